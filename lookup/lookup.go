@@ -1,0 +1,64 @@
+// Package lookup is what a DNS server and its source of answers say to each
+// other, so that neither imports the other.
+package lookup
+
+import (
+	"errors"
+	"net/netip"
+	"sync"
+
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+var (
+	// ErrNotAuthoritative means that a name is in none of the served zones.
+	ErrNotAuthoritative = errors.New("not authoritative for the name")
+	// ErrBusy means that a limit is reached and a later try may work.
+	ErrBusy = errors.New("over a limit")
+)
+
+// MaxHops is how many proxies may relay a question. Proxies that name each
+// other would otherwise keep their subscriptions alive for ever.
+const MaxHops = 3
+
+// Client says who is asking, and how.
+type Client struct {
+	// Subnet is the client's address, or its network if only that is known.
+	Subnet netip.Prefix
+	// Local is the server's address that was asked.
+	Local netip.Addr
+	// DNSSEC is set if the client wants signatures (RFC 3225).
+	DNSSEC bool
+	// Hops counts the proxies that relayed the question.
+	Hops uint8
+}
+
+// In reports whether one of networks contains all of the client's subnet.
+func (c Client) In(networks []netip.Prefix) bool {
+	for _, network := range networks {
+		if network.Bits() <= c.Subnet.Bits() && network.Contains(c.Subnet.Addr()) {
+			return true
+		}
+	}
+	return false
+}
+
+// An Update is one change to the answers to a question. Every subscriber to
+// the question gets the same Update and must not alter it.
+type Update struct {
+	Changes []wire.Change
+	// Empty is set if no answer remains.
+	Empty bool
+	// Err, if set, ends the subscription after Changes.
+	Err error
+
+	once    sync.Once
+	encoded []byte
+}
+
+// Encoded returns what encode makes of the changes. It calls encode once for
+// all subscribers, so all must pass the same function.
+func (u *Update) Encoded(encode func([]wire.Change) []byte) []byte {
+	u.once.Do(func() { u.encoded = encode(u.Changes) })
+	return u.encoded
+}

@@ -1,0 +1,75 @@
+package wire
+
+import "github.com/sdproxy/sdproxy/internal/smallmap"
+
+// A Change adds a record to a set or removes it. A removal repeats the
+// addition exactly, so a record whose TTL or case changes is removed and then
+// added.
+type Change struct {
+	Record
+	Removed bool
+}
+
+// A Diff collapses a sequence of changes to their net effect, which bounds
+// what a slow reader can be owed. The zero value is empty.
+type Diff struct {
+	records smallmap.Map[Key, transition]
+	size    int
+}
+
+type transition struct {
+	before, after Record // Type 0: absent
+}
+
+// Apply adds c to the sequence.
+func (d *Diff) Apply(c Change) {
+	key := c.Key()
+	t, known := d.records.Get(key)
+	if !known {
+		d.size += c.Len()
+	}
+	if t.after = c.Record; c.Removed {
+		t.after = Record{}
+		if !known {
+			t.before = c.Record
+		}
+	}
+	if t.before == t.after {
+		d.records.Delete(key)
+		d.size -= c.Len()
+	} else {
+		d.records.Set(key, t)
+	}
+}
+
+// Size returns the wire length of the records that differ.
+func (d *Diff) Size() int { return d.size }
+
+// Take returns the net changes and empties d.
+func (d *Diff) Take() []Change {
+	var changes []Change
+	for _, t := range d.records.All() {
+		if t.before.Type != 0 {
+			changes = append(changes, Change{t.before, true})
+		}
+		if t.after.Type != 0 {
+			changes = append(changes, Change{t.after, false})
+		}
+	}
+	*d = Diff{}
+	return changes
+}
+
+// SkipRetimed returns changes without the removals that are followed at once
+// by the same record with another TTL, so that a reader sees no gap.
+func SkipRetimed(changes []Change) []Change {
+	kept := make([]Change, 0, len(changes))
+	for _, c := range changes {
+		if last := len(kept) - 1; last >= 0 && kept[last].Removed && !c.Removed &&
+			kept[last].Question() == c.Question() && kept[last].Data == c.Data {
+			kept = kept[:last]
+		}
+		kept = append(kept, c)
+	}
+	return kept
+}
