@@ -1,0 +1,275 @@
+package mdns
+
+import (
+	"iter"
+	"math/rand/v2"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/smallmap"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// grace is how long a record outlives its goodbye or a cache flush (§10.1, §10.2).
+const grace = time.Second
+
+var arpa = wire.MustName("arpa")
+
+// A node is everything known or asked about one name.
+type node struct {
+	name           wire.Name // as announced or, until then, as first asked
+	announced      bool
+	records, bytes int32
+	sets           smallmap.Map[uint16, *rrset]
+	referrers      smallmap.Map[*entry, struct{}] // the PTRs and SRVs that point here
+}
+
+// An rrset is one question: its answers, its watchers and its queries.
+type rrset struct {
+	node    *node
+	rrtype  uint16
+	entries smallmap.Map[wire.Key, *entry]
+	watches []*Watch
+	series
+}
+
+// An entry is a cached record.
+type entry struct {
+	wire.Record
+	set *rrset
+	lifetime
+}
+
+func (n *node) set(rrtype uint16) *rrset {
+	if n == nil {
+		return nil
+	}
+	set, _ := n.sets.Get(rrtype)
+	return set
+}
+
+func (n *node) has(rrtype uint16) bool {
+	set := n.set(rrtype)
+	return set != nil && set.entries.Len() > 0
+}
+
+// answers yields the entries that answer a question about n. NSEC records
+// answer none: they only deny.
+func (n *node) answers(rrtype uint16) iter.Seq[*entry] {
+	return func(yield func(*entry) bool) {
+		if n == nil {
+			return
+		}
+		for t, set := range n.sets.All() {
+			if t == dns.TypeNSEC || t != rrtype && rrtype != dns.TypeANY {
+				continue
+			}
+			for _, e := range set.entries.All() {
+				if !yield(e) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// denies reports whether an NSEC record says that n has no rrtype (§6.1).
+// Some responders list the types that they lack instead, so an NSEC that
+// contradicts the cache is not believed.
+func (n *node) denies(rrtype uint16) bool {
+	if !n.has(dns.TypeNSEC) || rrtype == dns.TypeANY {
+		return false
+	}
+	for _, nsec := range n.set(dns.TypeNSEC).entries.All() {
+		if nsec.Lists(rrtype) {
+			return false
+		}
+		for t := range n.sets.All() {
+			if t != dns.TypeNSEC && n.has(t) && !nsec.Lists(t) {
+				return false
+			}
+		}
+	}
+	return true
+}
+
+// wanted reports whether a watch needs e kept fresh.
+func (e *entry) wanted() bool { return e.set.node.wants(e.Type) }
+
+func (n *node) wants(rrtype uint16) bool {
+	set, all := n.set(rrtype), n.set(dns.TypeANY)
+	return rrtype != dns.TypeNSEC && (set != nil && set.keepers > 0 || all != nil && all.keepers > 0)
+}
+
+func (l *Link) node(name wire.Name) *node {
+	key := name.Fold()
+	n := l.nodes[key]
+	if n == nil {
+		n = &node{name: name}
+		l.nodes[key] = n
+	}
+	return n
+}
+
+func (l *Link) rrset(q wire.Question) *rrset {
+	n := l.node(q.Name)
+	set := n.set(q.Type)
+	if set == nil {
+		set = &rrset{node: n, rrtype: q.Type}
+		n.sets.Set(q.Type, set)
+	}
+	return set
+}
+
+func (l *Link) find(r wire.Record) *entry {
+	set := l.nodes[r.Name.Fold()].set(r.Type)
+	if set == nil {
+		return nil
+	}
+	e, _ := set.entries.Get(r.Key())
+	return e
+}
+
+// prune forgets set, and then its node, if nothing needs them.
+func (l *Link) prune(set *rrset) {
+	if set.entries.Len() == 0 && len(set.watches) == 0 && !set.queued && set.node.set(set.rrtype) == set {
+		set.node.sets.Delete(set.rrtype)
+		l.pruneNode(set.node)
+	}
+}
+
+func (l *Link) pruneNode(n *node) {
+	if n.sets.Len() == 0 && n.referrers.Len() == 0 {
+		delete(l.nodes, n.name.Fold())
+	}
+}
+
+// learn caches the records of one response.
+func (l *Link) learn(records []record, f family, now instant) {
+	// Records that came together are refreshed together, in one query.
+	jitter := uint8(rand.N(maxJitter))
+	var flushed smallmap.Map[*rrset, struct{}]
+	for _, r := range records {
+		isLocal := r.Name.Within(dnssd.Local)
+		if !isLocal && !r.Name.Within(arpa) {
+			continue
+		}
+		e := l.find(r.Record)
+		if r.TTL == 0 {
+			if e != nil {
+				l.goodbye(e, f, now)
+			}
+			continue
+		}
+		if e = l.store(e, r.Record); e == nil {
+			continue
+		}
+		// Service PTRs are shared whatever a device says, or one faulty
+		// device would evict all the others.
+		e.unique = r.flush && (r.Type != dns.TypePTR || !isLocal)
+		if l.renew(e, f, jitter, now); e.unique {
+			flushed.Set(e.set, struct{}{})
+		}
+	}
+	for set := range flushed.All() {
+		for _, e := range set.entries.All() {
+			if now-e.received > grace {
+				l.condemn(e, now+grace, nil)
+			}
+		}
+	}
+}
+
+// store makes the cache hold r, of which e is the entry if there is one. It
+// returns nil if there is no room.
+func (l *Link) store(e *entry, r wire.Record) *entry {
+	if e == nil {
+		return l.insert(r)
+	}
+	// Only a goodbye changes a record's case: two responders that disagree
+	// about it would otherwise make it flap.
+	if !e.leaving {
+		r.Name, r.Data = e.Name, e.Data
+	}
+	if r != e.Record {
+		e.publish(true)
+		e.Record = r
+		e.publish(false)
+	}
+	return e
+}
+
+func (l *Link) insert(r wire.Record) *entry {
+	if !l.makeRoom(r) {
+		return nil
+	}
+	set := l.rrset(r.Question())
+	if r.Name == set.node.name {
+		r.Name = set.node.name // one copy of the bytes
+	}
+	e := &entry{Record: r, set: set}
+	set.entries.Set(r.Key(), e)
+	set.node.name, set.node.announced = r.Name, true
+	if target, ok := referent(r); ok {
+		n := l.node(target)
+		n.referrers.Set(e, struct{}{})
+		if n.records == 0 {
+			n.name, n.announced = target, true
+		}
+	}
+	l.account(e, +1)
+	e.publish(false)
+	return e
+}
+
+func (l *Link) remove(e *entry) {
+	set := e.set
+	l.ageing.cancel(e)
+	set.entries.Delete(e.Key())
+	l.account(e, -1)
+	e.publish(true)
+	if target, ok := referent(e.Record); ok {
+		n := l.node(target)
+		n.referrers.Delete(e)
+		l.pruneNode(n)
+	}
+	l.resumeSeries(set)
+	l.prune(set)
+}
+
+func referent(r wire.Record) (wire.Name, bool) {
+	if r.Type != dns.TypePTR && r.Type != dns.TypeSRV {
+		return wire.Name{}, false
+	}
+	return r.Target()
+}
+
+func (l *Link) account(e *entry, sign int) {
+	l.stats.Records += sign
+	l.stats.Bytes += sign * e.Len()
+	e.set.node.records += int32(sign)
+	e.set.node.bytes += int32(sign * e.Len())
+}
+
+// makeRoom reports whether r fits the limits. In a full cache a record that
+// someone wants displaces one that nobody does, so junk cannot lock it out.
+func (l *Link) makeRoom(r wire.Record) bool {
+	n := l.nodes[r.Name.Fold()]
+	if n != nil && (int(n.records) >= l.limits.NameRecords || int(n.bytes)+r.Len() > l.limits.NameBytes) {
+		l.stats.OverNameLimit++
+		return false
+	}
+	const samples = 32
+	for try := 0; l.stats.Records >= l.limits.Records || l.stats.Bytes+r.Len() > l.limits.Bytes; try++ {
+		if try == samples || !n.wants(r.Type) || len(l.ageing) == 0 {
+			l.stats.OverLinkLimit++
+			return false
+		}
+		if victim := l.ageing[rand.N(len(l.ageing))]; !victim.wanted() {
+			l.remove(victim)
+		}
+	}
+	return true
+}

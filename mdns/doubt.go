@@ -1,0 +1,60 @@
+package mdns
+
+import "github.com/sdproxy/sdproxy/wire"
+
+// The methods in this file are the steps of RFC 6762 §10.4. Package reconfirm
+// puts them in order.
+
+// Doubt leaves r out of known-answer lists until it is heard again. It
+// reports whether r is cached.
+func (l *Link) Doubt(r wire.Record) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	e := l.find(r)
+	if e != nil {
+		e.doubted, e.doubtedAt = true, e.set.sent
+	}
+	return e != nil
+}
+
+// Doubted reports whether r is cached and unheard since [Link.Doubt], and how
+// many queries for it have gone out since.
+func (l *Link) Doubted(r wire.Record) (queries int, doubted bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if e := l.find(r); e != nil && e.doubted {
+		return int(e.set.sent - e.doubtedAt), true
+	}
+	return 0, false
+}
+
+// Ask sends q once, as soon as the query rate allows.
+func (l *Link) Ask(q wire.Question) {
+	l.mu.Lock()
+	defer l.unlock()
+	l.ask(l.rrset(q), verification, true)
+}
+
+// Evict removes records at once.
+func (l *Link) Evict(records ...wire.Record) {
+	l.mu.Lock()
+	defer l.unlock()
+	for _, r := range records {
+		if e := l.find(r); e != nil {
+			l.remove(e)
+		}
+	}
+}
+
+// Referrers returns the cached PTR and SRV records that point at name.
+func (l *Link) Referrers(name wire.Name) []wire.Record {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	var records []wire.Record
+	if n := l.nodes[name.Fold()]; n != nil {
+		for e := range n.referrers.All() {
+			records = append(records, e.Record)
+		}
+	}
+	return records
+}

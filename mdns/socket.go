@@ -1,0 +1,41 @@
+package mdns
+
+import "net/netip"
+
+// A Socket carries one address family's packets on one link.
+type Socket interface {
+	// Receive waits for a packet, whose Data it puts in buf.
+	Receive(buf []byte) (Packet, error)
+	// Send sends to an address, or to the group if to is the zero value.
+	Send(data []byte, to netip.AddrPort) error
+	// Room returns the largest payload that needs no fragments.
+	Room() int
+	IsIPv6() bool
+	// Close ends a Receive in progress.
+	Close() error
+}
+
+// A Packet is a received datagram.
+type Packet struct {
+	Data []byte
+	From netip.AddrPort
+	// Unicast is set if the packet was not addressed to the group.
+	Unicast bool
+	// OnLink is set if From is in one of the link's subnets.
+	OnLink bool
+}
+
+// A family is a set of address families.
+type family uint8
+
+const (
+	ipv4Family family = 1 << iota
+	ipv6Family
+)
+
+func familyOf(socket Socket) family {
+	if socket.IsIPv6() {
+		return ipv6Family
+	}
+	return ipv4Family
+}

@@ -1,0 +1,163 @@
+package mdns
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// Effort is what a [Watch] makes the link send.
+type Effort int
+
+const (
+	// Discover queries for answers and keeps them fresh.
+	Discover Effort = iota
+	// Maintain keeps fresh the answers that turn up.
+	Maintain
+	// Overhear sends nothing.
+	Overhear
+)
+
+// WatchOptions configures a [Watch].
+type WatchOptions struct {
+	// Notify is called when Take has something new to return. The link is
+	// locked during the call, so it must neither block nor use the link.
+	Notify func()
+	Effort Effort
+	// Asker is whose turn the queries use. Askers share the query rate equally.
+	Asker netip.Addr
+}
+
+// Progress says how far the link has got with a question.
+type Progress struct {
+	// Asked is when the question first went out. It is zero until then, and
+	// stays so while the cache has the whole answer.
+	Asked time.Time
+	// Denied is set if the name's owner says that it has no such type.
+	Denied bool
+}
+
+// A Watch follows the answers to one question. All watches of a question
+// share one continuous query, which ends with the last of them.
+type Watch struct {
+	link     *Link
+	set      *rrset
+	notify   func()
+	pending  *wire.Diff
+	effort   Effort
+	notified bool
+}
+
+// Watch starts to follow q. The first [Watch.Take] returns what is cached.
+func (l *Link) Watch(q wire.Question, options WatchOptions) *Watch {
+	l.mu.Lock()
+	defer l.unlock()
+	set := l.rrset(q)
+	w := &Watch{link: l, set: set, notify: options.Notify, effort: options.Effort}
+	for e := range set.node.answers(q.Type) {
+		w.add(wire.Change{Record: e.Record})
+	}
+	set.watches = append(set.watches, w)
+	if w.effort != Overhear {
+		set.keepers++
+	}
+	if w.effort == Discover {
+		if set.askers++; set.askers == 1 {
+			l.stats.Questions++
+			set.asker = options.Asker
+			l.beginSeries(set)
+		}
+	}
+	return w
+}
+
+// Take returns the net changes since the last call.
+func (w *Watch) Take() (changes []wire.Change, progress Progress) {
+	w.link.mu.Lock()
+	defer w.link.mu.Unlock()
+	if w.pending != nil {
+		changes, w.pending = w.pending.Take(), nil
+	}
+	w.notified = false
+	if w.set.firstSent != 0 {
+		progress.Asked = w.link.epoch.Add(w.set.firstSent)
+	}
+	progress.Denied = w.set.node.denies(w.set.rrtype)
+	return changes, progress
+}
+
+// Close ends the watch. Notify is not called afterwards.
+func (w *Watch) Close() {
+	l, set := w.link, w.set
+	l.mu.Lock()
+	defer l.unlock()
+	i := slices.Index(set.watches, w)
+	if i < 0 {
+		return
+	}
+	set.watches, w.pending = slices.Delete(set.watches, i, i+1), nil
+	if w.effort != Overhear {
+		set.keepers--
+	}
+	if w.effort == Discover {
+		if set.askers--; set.askers == 0 {
+			l.stats.Questions--
+			l.endSeries(set)
+		}
+	}
+	l.prune(set)
+}
+
+func (w *Watch) add(c wire.Change) {
+	if w.pending == nil {
+		w.pending = new(wire.Diff)
+	}
+	w.pending.Apply(c)
+}
+
+func (w *Watch) signal() {
+	if !w.notified && w.notify != nil {
+		w.notified = true
+		w.notify()
+	}
+}
+
+func (set *rrset) signal() {
+	for _, w := range set.watches {
+		w.signal()
+	}
+}
+
+// publish tells the watches that e came or went.
+func (e *entry) publish(removed bool) {
+	n := e.set.node
+	if n.has(dns.TypeNSEC) || e.Type == dns.TypeNSEC {
+		for _, set := range n.sets.All() {
+			set.signal() // what is denied may have changed
+		}
+	}
+	for _, set := range [...]*rrset{e.set, n.set(dns.TypeANY)} {
+		if set == nil || e.Type == dns.TypeNSEC {
+			continue
+		}
+		for _, w := range set.watches {
+			w.add(wire.Change{Record: e.Record, Removed: removed})
+			w.signal()
+		}
+	}
+}
+
+// Lookup returns the cached answers to q and sends nothing.
+func (l *Link) Lookup(q wire.Question) []wire.Record {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	var records []wire.Record
+	for e := range l.nodes[q.Name.Fold()].answers(q.Type) {
+		records = append(records, e.Record)
+	}
+	return records
+}

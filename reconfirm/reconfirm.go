@@ -1,0 +1,225 @@
+// Package reconfirm finds out whether a doubted record is still on its link
+// (RFC 6762 §10.4, RFC 8765 §6.5), and removes it and its dependants if not.
+package reconfirm
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// ErrBusy means that too many records are being verified.
+var ErrBusy = errors.New("too many records in doubt")
+
+// Link is the cache and querier under a [Verifier]. *mdns.Link is one.
+type Link interface {
+	Lookup(wire.Question) []wire.Record
+	Referrers(wire.Name) []wire.Record
+	Doubt(wire.Record) bool
+	Doubted(wire.Record) (queries int, doubted bool)
+	Ask(wire.Question)
+	Evict(...wire.Record)
+}
+
+// Options configures a [Verifier]. A zero field means its default.
+type Options struct {
+	// Wait is how long a device has to answer. The default is 5 s.
+	Wait time.Duration
+	// Limit is how many records may be in doubt at once. The default is 256.
+	Limit int
+}
+
+// Stats counts what became of doubts.
+type Stats struct {
+	Started, Joined, Refused, Confirmed, Removed uint64
+}
+
+// askAt is when the queries go out. Each also ends a verification that has
+// been answered.
+var askAt = []time.Duration{0, time.Second, 3 * time.Second}
+
+const (
+	// A record is removed only if this many queries really went out, which on
+	// a busy link can take longer than Wait.
+	minQueries = 2
+	patience   = 30 * time.Second
+)
+
+// A Verifier handles the doubts about one link. It is safe for concurrent use.
+type Verifier struct {
+	link Link
+
+	mu      sync.Mutex
+	options Options
+	open    map[wire.Key]*verification
+	stats   Stats
+}
+
+type verification struct {
+	record  wire.Record
+	doubted []wire.Record // record, and the other addresses of its host
+	began   time.Time
+	timer   *time.Timer
+	again   bool // doubted anew after the device had answered
+}
+
+// New returns a Verifier for link.
+func New(link Link, options Options) *Verifier {
+	v := &Verifier{link: link, open: map[wire.Key]*verification{}}
+	v.Configure(options)
+	return v
+}
+
+// Configure replaces the options.
+func (v *Verifier) Configure(options Options) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.options = Options{cmp.Or(options.Wait, 5*time.Second), cmp.Or(options.Limit, 256)}
+}
+
+// Stats returns the counts so far.
+func (v *Verifier) Stats() Stats {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.stats
+}
+
+// Close abandons the verifications in progress.
+func (v *Verifier) Close() {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	for _, c := range v.open {
+		c.timer.Stop()
+	}
+	clear(v.open)
+}
+
+// Doubt starts to verify r, unless that is under way or r is not cached.
+func (v *Verifier) Doubt(r wire.Record) error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if c := v.open[r.Key()]; c != nil {
+		_, unanswered := v.link.Doubted(r)
+		c.again = c.again || !unanswered
+		v.stats.Joined++
+		return nil
+	}
+	if len(v.open) >= v.options.Limit {
+		v.stats.Refused++
+		return ErrBusy
+	}
+	v.begin(r)
+	return nil
+}
+
+func (v *Verifier) begin(r wire.Record) {
+	if !v.link.Doubt(r) {
+		return
+	}
+	c := &verification{record: r, doubted: []wire.Record{r}, began: time.Now()}
+	// Whether a dead address takes services with it depends on the others.
+	if _, isAddress := r.Addr(); isAddress {
+		for _, other := range v.addresses(r.Name) {
+			if _, already := v.link.Doubted(other); other.Key() != r.Key() && (already || v.link.Doubt(other)) {
+				c.doubted = append(c.doubted, other)
+			}
+		}
+	}
+	v.open[r.Key()] = c
+	v.stats.Started++
+	v.ask(c.doubted)
+	c.timer = time.AfterFunc(v.nextStep(0), func() { v.step(c) })
+}
+
+// nextStep returns the time from elapsed to the next query or the deadline.
+func (v *Verifier) nextStep(elapsed time.Duration) time.Duration {
+	for _, at := range askAt {
+		if at > elapsed && at < v.options.Wait {
+			return at - elapsed
+		}
+	}
+	if elapsed < v.options.Wait {
+		return v.options.Wait - elapsed
+	}
+	return time.Second
+}
+
+func (v *Verifier) step(c *verification) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.open[c.record.Key()] != c {
+		return
+	}
+	elapsed := time.Since(c.began)
+	queries, unanswered := v.link.Doubted(c.record)
+	c.doubted = slices.DeleteFunc(c.doubted, func(r wire.Record) bool {
+		_, doubted := v.link.Doubted(r)
+		return !doubted
+	})
+	switch {
+	case !unanswered || elapsed > v.options.Wait+patience:
+		delete(v.open, c.record.Key())
+		if v.stats.Confirmed++; c.again {
+			v.begin(c.record)
+		}
+	case elapsed < v.options.Wait || queries < minQueries:
+		v.ask(c.doubted)
+		c.timer.Reset(v.nextStep(elapsed))
+	default:
+		delete(v.open, c.record.Key())
+		v.stats.Removed++
+		dead := v.withDependants(c.doubted)
+		v.link.Evict(dead...)
+		v.ask(dead) // so that a mistake heals
+	}
+}
+
+func (v *Verifier) ask(records []wire.Record) {
+	asked := map[wire.Question]bool{}
+	for _, r := range records {
+		if q := r.Question(); !asked[q.Fold()] {
+			asked[q.Fold()] = true
+			v.link.Ask(q)
+		}
+	}
+}
+
+// withDependants adds to dead what is useless without it: the SRVs of a host
+// with no address left, and the PTRs and TXT of a service with no SRV left.
+func (v *Verifier) withDependants(dead []wire.Record) []wire.Record {
+	isDead := map[wire.Key]bool{}
+	for _, r := range dead {
+		isDead[r.Key()] = true
+	}
+	survives := func(r wire.Record) bool { return !isDead[r.Key()] }
+	for i := 0; i < len(dead); i++ {
+		name := dead[i].Name
+		var dependants []wire.Record
+		switch dead[i].Type {
+		case dns.TypeA, dns.TypeAAAA:
+			if !slices.ContainsFunc(v.addresses(name), survives) {
+				dependants = v.link.Referrers(name)
+			}
+		case dns.TypeSRV:
+			if !slices.ContainsFunc(v.link.Lookup(dead[i].Question()), survives) {
+				dependants = append(v.link.Referrers(name), v.link.Lookup(wire.Question{Name: name, Type: dns.TypeTXT})...)
+			}
+		}
+		for _, r := range dependants {
+			if survives(r) {
+				isDead[r.Key()], dead = true, append(dead, r)
+			}
+		}
+	}
+	return dead
+}
+
+func (v *Verifier) addresses(host wire.Name) []wire.Record {
+	return append(v.link.Lookup(wire.Question{Name: host, Type: dns.TypeA}), v.link.Lookup(wire.Question{Name: host, Type: dns.TypeAAAA})...)
+}
