@@ -1,0 +1,105 @@
+package bridge
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// Config says what a [Bridge] serves. No two domains in it may be the same.
+type Config struct {
+	// Self is this proxy. With no Addresses, it answers for its name with the
+	// address that was asked.
+	Self Server
+	// Peers are the other proxies on the same links (RFC 8766 §6.2).
+	Peers []Server
+	// Mailbox is the RNAME of SOA records. The default is hostmaster at Self.
+	Mailbox wire.Name
+
+	Zones       []Zone
+	Merges      []Merge
+	Realms      []Realm
+	Enumeration Enumeration
+
+	// QueryWait is how long a query waits for an answer. The default is 1.5 s.
+	QueryWait time.Duration
+	// Questions and ClientQuestions limit the unanswered questions of ordinary
+	// queries, in all and for one client. The defaults are 8,192 and 1,024.
+	Questions, ClientQuestions int
+
+	// Signer, if not nil, signs the answers to clients that want DNSSEC.
+	Signer Signer
+}
+
+// A Server is a proxy as NS and DNS Push SRV records name it.
+type Server struct {
+	Name      wire.Name
+	Addresses []netip.Addr
+	// PushPort is zero if it offers no DNS Push.
+	PushPort, Priority, Weight uint16
+	// TLSA is the RDATA of its TLSA record, if it has one.
+	TLSA string
+	// Domains, if not empty, limits a peer to the zones with those domains.
+	Domains []wire.Name
+}
+
+// A Zone is the names that one source provides.
+type Zone struct {
+	Source Source
+	// Domain holds the services. HostDomain, if set, holds the hosts (§5.3).
+	Domain, HostDomain wire.Name
+	// Remote is set if Source is another proxy, whose names need no translation.
+	Remote bool
+	// Subnets are the link's own networks.
+	Subnets []netip.Prefix
+	// Reverse lists the networks whose reverse names are served (§5.4).
+	Reverse []netip.Prefix
+	// Rules says who sees what. The first that matches a client applies. With
+	// no rules everyone sees everything.
+	Rules []Rule
+	// KeepUnusable turns suppression off (§5.5.2).
+	KeepUnusable bool
+	// DropTXTKeys are removed from TXT records (§5.5.5).
+	DropTXTKeys []string
+}
+
+// A Rule says what some clients see of a zone.
+type Rule struct {
+	Clients []netip.Prefix
+	// Services lists types in lower case, such as "_ipp._tcp". Nil means all.
+	Services, DenyServices []string
+	// Instances lists patterns, in which * is any text and ? any character.
+	// Nil means all.
+	Instances, DenyInstances []string
+}
+
+// A Merge is one browse domain over several zones.
+type Merge struct {
+	Domain wire.Name
+	From   []wire.Name
+}
+
+// A Realm is addresses that only some clients can reach (§5.5.2).
+type Realm struct {
+	Networks, Clients []netip.Prefix
+}
+
+// Enumeration says where clients are told which domains to browse (§5.2.1),
+// besides under every domain and every link's subnets.
+type Enumeration struct {
+	// Domains are those that DHCP hands out.
+	Domains []wire.Name
+	// Subnets are networks of clients.
+	Subnets []netip.Prefix
+	// Browse, if not empty, replaces the list of domains that clients get.
+	Browse []wire.Name
+}
+
+// A Signer signs zones online (RFC 8766 §7).
+type Signer interface {
+	// Keys returns a zone's DNSKEY records.
+	Keys(apex wire.Name) []wire.Record
+	// Sign returns the RRSIG of one record set.
+	Sign(apex wire.Name, rrset []wire.Record) (wire.Record, error)
+}

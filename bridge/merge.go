@@ -1,0 +1,43 @@
+package bridge
+
+import (
+	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// followMembers feeds a merge's view from the same question in each member.
+func (v *view) followMembers() {
+	for _, member := range v.scope.members {
+		name, ok := v.key.Name.Rebase(v.scope.merge.apex, member.origin.Domain)
+		if parsed, _ := member.origin.parse(name); !ok || !member.permits(parsed) {
+			continue
+		}
+		source := member.open(viewKey{Question: wire.Question{Name: name, Type: dns.TypePTR}}, v.asker)
+		v.held = append(v.held, source)
+		for _, r := range source.records() {
+			v.merge(wire.Change{Record: r}, member.origin)
+		}
+		out := source.connect()
+		out.merges = append(out.merges, v)
+	}
+}
+
+// merge applies a member's change. Instances stay in the member's domain;
+// only the lists move.
+func (v *view) merge(c wire.Change, from *origin) {
+	toMerge := func(name wire.Name) (wire.Name, bool) { return name.Rebase(from.Domain, v.scope.merge.apex) }
+	owner, _ := from.parse(c.Name)
+	var ok bool
+	if c.Name, ok = toMerge(c.Name); ok && owner.Shape == dnssd.Types {
+		c.Record, ok = c.MapNames(toMerge)
+	}
+	switch {
+	case !ok:
+	case c.Removed:
+		v.remove(c.Record)
+	default:
+		v.add(c.Record, condition{})
+	}
+}

@@ -1,0 +1,66 @@
+package bridge
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/sdproxy/sdproxy/lookup"
+	"github.com/sdproxy/sdproxy/mdns"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// Reconfirm has a record verified at its source (RFC 8765 §6.5). A record that
+// is unknown, or hidden from client, is ignored.
+func (b *Bridge) Reconfirm(record wire.Record, client lookup.Client) error {
+	b.mu.Lock()
+	defer b.unlock()
+	r, err := b.layout.route(record.Question(), client)
+	if err != nil {
+		return err
+	}
+	s := r.scope(record.Question(), client, false)
+	switch {
+	case s == nil:
+		return nil
+	case s.merge == nil:
+		return s.reconfirm(record)
+	}
+	target, _ := record.Target()
+	owns := func(member *scope) bool { return target.Within(member.origin.Domain) }
+	owned := slices.ContainsFunc(s.members, owns)
+	for _, member := range s.members {
+		// A remote member may be a merge itself, and list any domain.
+		if owns(member) || !owned && member.origin.Remote {
+			theirs := record
+			theirs.Name, _ = record.Name.Rebase(r.zone.apex, member.origin.Domain)
+			err = errors.Join(err, member.reconfirm(theirs))
+		}
+	}
+	return err
+}
+
+func (s *scope) reconfirm(record wire.Record) error {
+	gate, allowed := s.judge(record)
+	if !allowed || gate.key.kind == vouchersView && !s.vouches(gate.key.Name) {
+		return nil
+	}
+	o := s.origin
+	if o.Remote {
+		return o.Source.Reconfirm(record, s.hops)
+	}
+	// Translation cannot be undone, so look for what translates to the record.
+	name, ok := o.toSource(record.Name)
+	if !ok {
+		return nil
+	}
+	w := o.Source.Watch(wire.Question{Name: name, Type: record.Type}, s.hops, mdns.WatchOptions{Effort: mdns.Overhear})
+	cached, _ := w.Take()
+	w.Close()
+	key := record.Key()
+	for _, c := range cached {
+		if translated, ok := o.fromSource(c.Record, record.Name); ok && translated.Key() == key {
+			return o.Source.Reconfirm(c.Record, s.hops)
+		}
+	}
+	return nil
+}

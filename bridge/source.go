@@ -1,0 +1,46 @@
+package bridge
+
+import (
+	"errors"
+
+	"github.com/sdproxy/sdproxy/lookup"
+	"github.com/sdproxy/sdproxy/mdns"
+	"github.com/sdproxy/sdproxy/reconfirm"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// A Source is where a zone's records come from. Its methods must not block.
+type Source interface {
+	// Watch follows q for a client that is hops relays away.
+	Watch(q wire.Question, hops uint8, options mdns.WatchOptions) Watch
+	// Reconfirm has a record verified.
+	Reconfirm(r wire.Record, hops uint8) error
+}
+
+// A Watch follows one question, as an [mdns.Watch] does.
+type Watch interface {
+	Take() ([]wire.Change, mdns.Progress)
+	Close()
+}
+
+// LinkSource returns the source for a local link.
+func LinkSource(link *mdns.Link, verifier *reconfirm.Verifier) Source {
+	return linkSource{link, verifier}
+}
+
+type linkSource struct {
+	link     *mdns.Link
+	verifier *reconfirm.Verifier
+}
+
+func (s linkSource) Watch(q wire.Question, _ uint8, options mdns.WatchOptions) Watch {
+	return s.link.Watch(q, options)
+}
+
+func (s linkSource) Reconfirm(r wire.Record, _ uint8) error {
+	err := s.verifier.Doubt(r)
+	if errors.Is(err, reconfirm.ErrBusy) {
+		return errors.Join(lookup.ErrBusy, err)
+	}
+	return err
+}

@@ -1,0 +1,157 @@
+package bridge
+
+import (
+	"github.com/sdproxy/sdproxy/lookup"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// An outlet is the part of a view that faces clients. Most views only gate
+// others and have none.
+type outlet struct {
+	subscribers []*subscription
+	pending     wire.Diff
+	snapshot    *lookup.Update
+	merges      []*view
+
+	poll     *poll   // the ordinary queries for this view
+	waiting  []*poll // those that also look at it
+	prepared keySet
+	version  uint64
+}
+
+type subscription struct {
+	question wire.Question
+	client   lookup.Client
+	deliver  func(*lookup.Update)
+	view     *view // nil once ended
+	index    int   // in view.outlet.subscribers
+}
+
+func (v *view) connect() *outlet {
+	if v.outlet == nil {
+		v.outlet = new(outlet)
+	}
+	return v.outlet
+}
+
+func (v *view) emit(c wire.Change) {
+	out := v.outlet
+	out.snapshot = nil
+	out.version++
+	v.bridge().prepared.forget(out)
+	if len(out.subscribers) > 0 {
+		out.pending.Apply(c)
+		v.list()
+	}
+	for _, m := range out.merges {
+		m.merge(c, v.scope.origin)
+	}
+	v.wakePolls()
+}
+
+// Subscribe follows q for client. Before it returns it calls deliver with the
+// present answers, even if there are none, and then calls it with each change
+// until cancel returns. deliver must neither block nor use the bridge.
+func (b *Bridge) Subscribe(q wire.Question, client lookup.Client, deliver func(*lookup.Update)) (cancel func(), err error) {
+	b.mu.Lock()
+	defer b.unlock()
+	s := &subscription{question: q, client: client, deliver: deliver}
+	v, err := b.layout.openFor(s)
+	if err != nil {
+		return nil, err
+	}
+	b.settle()
+	s.join(v)
+	deliver(v.snapshot())
+	return func() {
+		b.mu.Lock()
+		defer b.unlock()
+		s.leave()
+	}, nil
+}
+
+func (l *layout) openFor(s *subscription) (*view, error) {
+	r, err := l.route(s.question, s.client)
+	if err != nil {
+		return nil, err
+	}
+	return r.open(s.question, s.client, false), nil
+}
+
+func (v *view) snapshot() *lookup.Update {
+	out := v.connect()
+	if out.snapshot == nil {
+		out.snapshot = &lookup.Update{Empty: v.visible == 0}
+		for _, r := range v.records() {
+			out.snapshot.Changes = append(out.snapshot.Changes, wire.Change{Record: r})
+		}
+	}
+	return out.snapshot
+}
+
+func (s *subscription) join(v *view) {
+	out := v.connect()
+	s.view, s.index = v, len(out.subscribers)
+	out.subscribers = append(out.subscribers, s)
+	v.bridge().subscribed[v] = struct{}{}
+}
+
+func (s *subscription) leave() {
+	v := s.view
+	if v == nil {
+		return
+	}
+	out, last := v.outlet, len(v.outlet.subscribers)-1
+	out.subscribers[s.index] = out.subscribers[last]
+	out.subscribers[s.index].index = s.index
+	out.subscribers[last] = nil
+	if out.subscribers = out.subscribers[:last]; last == 0 {
+		delete(v.bridge().subscribed, v)
+	}
+	s.view = nil
+	v.release()
+}
+
+// moveSubscriptions puts every subscription on a view of the new layout. The
+// old views close afterwards, so the links' queries carry on unbroken.
+func (b *Bridge) moveSubscriptions() {
+	type move struct {
+		from, to *view
+		err      error
+	}
+	var subscriptions []*subscription
+	var moves []move
+	for v := range b.subscribed {
+		for _, s := range v.outlet.subscribers {
+			to, err := b.layout.openFor(s)
+			subscriptions, moves = append(subscriptions, s), append(moves, move{v, to, err})
+		}
+	}
+	b.settle()
+	updates := map[move]*lookup.Update{}
+	for i, m := range moves {
+		if updates[m] == nil {
+			updates[m] = difference(m.from, m.to, m.err)
+		}
+		s := subscriptions[i]
+		if s.leave(); m.err == nil {
+			s.join(m.to)
+		}
+		if update := updates[m]; len(update.Changes) > 0 || update.Err != nil {
+			s.deliver(update)
+		}
+	}
+}
+
+func difference(from, to *view, err error) *lookup.Update {
+	var diff wire.Diff
+	for _, r := range from.records() {
+		diff.Apply(wire.Change{Record: r, Removed: true})
+	}
+	if to != nil {
+		for _, r := range to.records() {
+			diff.Apply(wire.Change{Record: r})
+		}
+	}
+	return &lookup.Update{Changes: diff.Take(), Empty: to == nil || to.visible == 0, Err: err}
+}

@@ -1,0 +1,115 @@
+package bridge
+
+import (
+	"strings"
+
+	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// An origin is a Zone with its defaults filled in. It translates names between
+// its source and its clients (RFC 8766 §5.5).
+type origin struct {
+	Zone
+}
+
+func newOrigin(z Zone) *origin {
+	if z.HostDomain.IsRoot() {
+		z.HostDomain = z.Domain
+	}
+	return &origin{z}
+}
+
+// domainOf returns which of o's two domains a client's name is in.
+func (o *origin) domainOf(name wire.Name) (wire.Name, bool) {
+	inDomain, inHosts := name.Within(o.Domain), name.Within(o.HostDomain)
+	if inDomain && (!inHosts || o.Domain.Len() >= o.HostDomain.Len()) {
+		return o.Domain, true
+	}
+	return o.HostDomain, inHosts
+}
+
+// toSource returns the name under which the source knows a client's name.
+func (o *origin) toSource(name wire.Name) (wire.Name, bool) {
+	if domain, ok := o.domainOf(name); ok && !o.Remote {
+		return name.Rebase(domain, dnssd.Local)
+	}
+	return name, true
+}
+
+// fromSource translates a record that answers a question about asked. It fails
+// if a name grows too long.
+func (o *origin) fromSource(r wire.Record, asked wire.Name) (wire.Record, bool) {
+	if r.Type == dns.TypeTXT {
+		r = dnssd.DropKeys(r, o.DropTXTKeys)
+	}
+	if o.Remote {
+		return r, true
+	}
+	domain, forward := o.domainOf(asked)
+	if forward {
+		var ok bool
+		if r.Name, ok = r.Name.Rebase(dnssd.Local, domain); !ok {
+			return r, false
+		}
+	}
+	if r.Type == dns.TypeTXT {
+		return dnssd.RewriteURLs(r, o.urlHost), true
+	}
+	return r.MapNames(func(name wire.Name) (wire.Name, bool) {
+		switch parsed, isLocal := dnssd.Parse(name, dnssd.Local); {
+		case !isLocal:
+			return name, true
+		case r.Type == dns.TypeSRV || parsed.Shape == dnssd.Host:
+			return name.Rebase(dnssd.Local, o.HostDomain)
+		}
+		return name.Rebase(dnssd.Local, domain)
+	})
+}
+
+func (o *origin) urlHost(host string) (string, bool) {
+	const suffix = ".local"
+	if !strings.HasSuffix(dnssd.Fold(host), suffix) {
+		return "", false
+	}
+	return host[:len(host)-len(suffix)] + "." + dnssd.URLHost(o.HostDomain), true
+}
+
+// parse takes apart a client's name. A service may be in any domain, because a
+// PTR may point anywhere. ours says whether the name is in one of o's.
+func (o *origin) parse(name wire.Name) (parsed dnssd.Name, ours bool) {
+	domain, ours := o.domainOf(name)
+	if !ours {
+		domain, _ = dnssd.DomainOf(name)
+	}
+	parsed, _ = dnssd.Parse(name, domain)
+	return parsed, ours
+}
+
+// isJunk reports whether a translated record points at nothing that can exist.
+func (o *origin) isJunk(r wire.Record) bool {
+	target, _ := r.Target()
+	switch r.Type {
+	case dns.TypeSRV:
+		_, parent := target.Cut()
+		return parent.IsRoot() || target.Equal(o.HostDomain)
+	case dns.TypePTR:
+		owner, _ := o.parse(r.Name)
+		pointee, ours := o.parse(target)
+		switch owner.Shape {
+		case dnssd.Types:
+			return pointee.Shape != dnssd.Type || !ours
+		case dnssd.Type, dnssd.Subtype:
+			return pointee.Shape != dnssd.Instance || !ours && !hasDomain(target)
+		}
+	}
+	return false
+}
+
+// hasDomain reports whether a service's name goes on after its type.
+func hasDomain(service wire.Name) bool {
+	domain, _ := dnssd.DomainOf(service)
+	return !domain.IsRoot()
+}

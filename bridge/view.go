@@ -1,0 +1,325 @@
+package bridge
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/smallmap"
+	"github.com/sdproxy/sdproxy/mdns"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+type viewKind uint8
+
+const (
+	// answersView holds the answers to a question.
+	answersView viewKind = iota
+	// addressesView holds a host's usable addresses of both families.
+	addressesView
+	// vouchersView counts the visible services that point at a host.
+	vouchersView
+)
+
+type viewKey struct {
+	wire.Question
+	kind viewKind
+}
+
+// A view is a live set of records as one scope's clients see it. Its entries
+// may wait for other views: a PTR for its SRV, an SRV for an address.
+type view struct {
+	scope *scope
+	key   viewKey
+	asker netip.Addr
+
+	inputs     []*input
+	held       []*view // kept open for this view's sake
+	entries    smallmap.Map[wire.Key, *entry]
+	dependants smallmap.Map[*entry, struct{}] // entries that wait for this view
+	outlet     *outlet
+
+	users, visible int32
+	listed, closed bool
+}
+
+type entry struct {
+	wire.Record
+	view    *view
+	gate    *view // shows while this is not empty
+	vouches *view // counts there while it shows
+	copies  int32 // different records at the source can translate to one
+	visible bool
+}
+
+// An input is a watch that feeds a view.
+type input struct {
+	view     *view
+	watch    Watch
+	progress mdns.Progress
+	heard    time.Time // when a record last arrived
+	records  int32     // before any was hidden
+	seeking  bool      // it is there only to make the source ask
+}
+
+func (v *view) bridge() *Bridge { return v.scope.layout.bridge }
+
+// open returns the view for key, up to date, with one more user.
+func (s *scope) open(key viewKey, asker netip.Addr) *view {
+	folded := viewKey{key.Fold(), key.kind}
+	if v := s.views[folded]; v != nil {
+		v.users++
+		return v
+	}
+	v := &view{scope: s, key: folded, asker: asker, users: 1}
+	s.views[folded] = v
+	s.layout.bridge.stats.Views++
+	switch {
+	case s.merge != nil:
+		v.followMembers()
+	case key.kind == answersView:
+		v.followAnswers(key.Question)
+	case key.kind == addressesView:
+		v.follow(wire.Question{Name: key.Name, Type: dns.TypeA}, mdns.Maintain)
+		v.follow(wire.Question{Name: key.Name, Type: dns.TypeAAAA}, mdns.Maintain)
+		v.list()
+	}
+	return v
+}
+
+// fixedView returns a view of records that only a new layout can change.
+func (l *layout) fixedView(records []wire.Record) *view {
+	v := &view{scope: l.fixed, users: 1}
+	l.bridge.stats.Views++
+	for _, r := range records {
+		v.add(r, condition{})
+	}
+	return v
+}
+
+func (v *view) followAnswers(q wire.Question) {
+	s := v.scope
+	parsed, _ := s.origin.parse(q.Name)
+	if s.rule != nil && s.rule.Services != nil && parsed.Shape == dnssd.Types {
+		// The rule names the types, so there is no need to ask for them.
+		const typeTTL = 4500
+		domain, _ := s.origin.domainOf(q.Name)
+		for _, service := range s.rule.Services {
+			if name, err := dnssd.Join(service, domain); err == nil {
+				v.admit(wire.Change{Record: wire.NewPTR(q.Name, typeTTL, name)})
+			}
+		}
+		return
+	}
+	v.follow(q, mdns.Discover)
+	if v.needsVoucher() && !s.passive {
+		// Following every visible service keeps their hosts vouched for.
+		if types, err := dnssd.Join(dnssd.TypesPrefix, s.origin.Domain); err == nil {
+			v.held = append(v.held, s.open(viewKey{Question: wire.Question{Name: types, Type: dns.TypePTR}}, v.asker))
+		}
+	}
+}
+
+// needsVoucher reports whether v is about a host, for clients under a rule.
+func (v *view) needsVoucher() bool {
+	parsed, _ := v.scope.origin.parse(v.key.Name)
+	return v.scope.rule != nil && (parsed.Shape == dnssd.Host || isAddressType(v.key.Type))
+}
+
+func (v *view) follow(q wire.Question, effort mdns.Effort) {
+	s, in := v.scope, &input{view: v}
+	name, ok := s.origin.toSource(q.Name)
+	if !ok {
+		return
+	}
+	if s.passive {
+		effort = mdns.Overhear
+	}
+	in.seeking = v.key.kind == addressesView && effort == mdns.Discover
+	options := mdns.WatchOptions{Effort: effort, Asker: v.asker, Notify: func() { v.bridge().notify(in) }}
+	in.watch = s.origin.Source.Watch(wire.Question{Name: name, Type: q.Type}, s.hops, options)
+	v.inputs = append(v.inputs, in)
+	in.read()
+	in.heard = time.Time{} // what was cached is no news
+}
+
+// seekAddresses asks for a host's addresses only while it has no usable one.
+// Most hosts lack one family, and asking for that would never end.
+func (v *view) seekAddresses() {
+	seeking := slices.ContainsFunc(v.inputs, func(in *input) bool { return in.seeking })
+	switch {
+	case v.scope.passive:
+	case v.visible == 0 && !seeking:
+		v.follow(wire.Question{Name: v.key.Name, Type: dns.TypeA}, mdns.Discover)
+		v.follow(wire.Question{Name: v.key.Name, Type: dns.TypeAAAA}, mdns.Discover)
+	case v.visible > 0 && seeking:
+		v.inputs = slices.DeleteFunc(v.inputs, func(in *input) bool {
+			if in.seeking {
+				in.close()
+			}
+			return in.seeking
+		})
+	}
+}
+
+func (in *input) read() {
+	if in.watch == nil {
+		return
+	}
+	v := in.view
+	var changes []wire.Change
+	changes, in.progress = in.watch.Take()
+	for _, c := range changes {
+		if c.Removed {
+			in.records--
+		} else {
+			in.records, in.heard = in.records+1, time.Now()
+		}
+		var ok bool
+		if c.Record, ok = v.scope.origin.fromSource(c.Record, v.key.Name); ok && !in.seeking {
+			v.admit(c)
+		}
+	}
+	v.wakePolls()
+}
+
+func (in *input) close() {
+	in.watch.Close()
+	in.watch = nil
+}
+
+// admit applies a translated change, if the scope allows its record.
+func (v *view) admit(c wire.Change) {
+	if c.Removed {
+		v.remove(c.Record)
+	} else if v.key.kind == addressesView {
+		if addr, _ := c.Addr(); v.scope.usable(addr) {
+			v.add(c.Record, condition{})
+		}
+	} else if gate, allowed := v.scope.judge(c.Record); allowed {
+		v.add(c.Record, gate)
+	}
+}
+
+func (v *view) add(r wire.Record, gate condition) {
+	key := r.Key()
+	if e, ok := v.entries.Get(key); ok {
+		e.copies++
+		return
+	}
+	s, e := v.scope, &entry{Record: r, view: v, copies: 1}
+	v.entries.Set(key, e)
+	if target, _ := r.Target(); r.Type == dns.TypeSRV && s.rule != nil && gate.key.kind != vouchersView {
+		e.vouches = s.open(s.vouchedFor(target).key, v.asker)
+	}
+	if gate.set {
+		e.gate = s.open(gate.key, v.asker)
+		e.gate.dependants.Set(e, struct{}{})
+	}
+	e.show(e.gate == nil || e.gate.visible > 0)
+}
+
+func (v *view) remove(r wire.Record) {
+	key := r.Key()
+	if e, ok := v.entries.Get(key); ok {
+		if e.copies--; e.copies == 0 {
+			v.entries.Delete(key)
+			e.retire()
+		}
+	}
+}
+
+func (e *entry) retire() {
+	e.show(false)
+	if e.gate != nil {
+		e.gate.dependants.Delete(e)
+		e.gate.release()
+	}
+	if e.vouches != nil {
+		e.vouches.release()
+	}
+}
+
+// show makes e visible or not, with all that follows from it.
+func (e *entry) show(visible bool) {
+	if e.visible == visible {
+		return
+	}
+	e.visible = visible
+	if e.view.outlet != nil {
+		e.view.emit(wire.Change{Record: e.Record, Removed: !visible})
+	}
+	e.view.count(visible)
+	if e.vouches != nil {
+		e.vouches.count(visible)
+	}
+}
+
+// count notes one more or one less visible record.
+func (v *view) count(more bool) {
+	wasEmpty := v.visible == 0
+	if more {
+		v.visible++
+	} else {
+		v.visible--
+	}
+	if wasEmpty != (v.visible == 0) {
+		for e := range v.dependants.All() {
+			e.show(wasEmpty)
+		}
+		if v.key.kind == addressesView {
+			v.list()
+		}
+	}
+}
+
+// list has v published when the bridge settles.
+func (v *view) list() {
+	if b := v.bridge(); !v.listed {
+		v.listed, b.changed = true, append(b.changed, v)
+	}
+}
+
+func (v *view) records() []wire.Record {
+	records := make([]wire.Record, 0, v.visible)
+	for _, e := range v.entries.All() {
+		if e.visible {
+			records = append(records, e.Record)
+		}
+	}
+	return records
+}
+
+func (v *view) release() {
+	if v.users--; v.users == 0 {
+		v.bridge().idle = append(v.bridge().idle, v)
+	}
+}
+
+func (v *view) closeIfUnused() {
+	if v.users > 0 || v.closed {
+		return
+	}
+	v.closed = true
+	v.bridge().stats.Views--
+	delete(v.scope.views, v.key)
+	if v.outlet != nil {
+		v.bridge().prepared.forget(v.outlet)
+		v.outlet = nil
+	}
+	for _, in := range v.inputs {
+		in.close()
+	}
+	for _, e := range v.entries.All() {
+		e.retire()
+	}
+	for _, held := range v.held {
+		if held.outlet != nil {
+			held.outlet.merges = slices.DeleteFunc(held.outlet.merges, func(m *view) bool { return m == v })
+		}
+		held.release()
+	}
+}
