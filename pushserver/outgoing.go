@@ -1,0 +1,203 @@
+package pushserver
+
+import (
+	"runtime"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/sdproxy/sdproxy/dso"
+	"github.com/sdproxy/sdproxy/lookup"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+const (
+	// maxQueued is how many items wait for a flush before updates collapse.
+	maxQueued = 256
+	// maxTold bounds the memory of overlapping subscriptions. Forgetting costs
+	// a duplicate notification at worst.
+	maxTold = 4096
+)
+
+// outgoing is what a session has yet to write.
+type outgoing struct {
+	queue     []item
+	behind    []*subscription
+	collapsed int  // bytes that those are owed
+	scheduled bool // in the flusher's queue
+
+	spare []item                   // guarded by writing
+	told  map[wire.Key]wire.Change // guarded by writing; the last word on overlapping records
+}
+
+// An item is a message, or an update for a subscription.
+type item struct {
+	msg      []byte
+	sub      *subscription
+	update   *lookup.Update
+	initial  bool
+	overlaps bool
+}
+
+func (c *session) send(msg []byte) { c.enqueue(item{msg: msg}) }
+
+func (c *session) push(sub *subscription, update *lookup.Update, initial bool) {
+	c.enqueue(item{sub: sub, update: update, initial: initial, overlaps: sub.overlaps})
+}
+
+func (c *session) enqueue(it item) {
+	if !c.dismissed && !c.closed {
+		c.queue = append(c.queue, it)
+	}
+}
+
+// collapse keeps only the net effect of an update, for a client that is behind.
+func (c *session) collapse(sub *subscription, update *lookup.Update) {
+	if sub.behind == nil {
+		sub.behind, c.behind = new(wire.Diff), append(c.behind, sub)
+	}
+	c.collapsed -= sub.behind.Size()
+	for _, change := range update.Changes {
+		sub.behind.Apply(change)
+	}
+	c.collapsed += sub.behind.Size()
+}
+
+// catchUp queues what sub has collapsed.
+func (c *session) catchUp(sub *subscription) {
+	if sub.behind == nil {
+		return
+	}
+	c.collapsed -= sub.behind.Size()
+	if changes := sub.behind.Take(); !sub.ended {
+		c.push(sub, &lookup.Update{Changes: changes}, false)
+	}
+	sub.behind = nil
+}
+
+// flush writes what is queued. It never waits for the client.
+func (c *session) flush() {
+	if !c.write() {
+		c.dropAsSlow()
+	}
+}
+
+func (c *session) write() (keepingUp bool) {
+	o := c.server.options.Load()
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	c.mu.Lock()
+	owed := int(c.stream.owed.Load())
+	if owed == 0 {
+		for _, sub := range c.behind {
+			c.catchUp(sub)
+		}
+		c.behind = nil
+	}
+	items := c.queue
+	c.queue, c.spare, c.scheduled = c.spare, nil, false
+	if slices.ContainsFunc(items, func(it item) bool { return it.update != nil && len(it.update.Changes) > 0 }) {
+		c.timers.Activity(time.Now())
+	}
+	keepingUp = c.collapsed <= o.Limits.Backlog && (len(items) == 0 || owed <= max(o.Limits.Backlog, readPause))
+	c.mu.Unlock()
+
+	if keepingUp {
+		if data := c.encode(items, o); len(data) > 0 {
+			_, _ = c.conn.Write(data) // a broken connection shows in the reader
+		}
+	}
+	if clear(items); cap(items) <= 4 {
+		c.spare = items[:0]
+	}
+	return keepingUp
+}
+
+// encode returns the frames for items. An update alone is not even copied: all
+// subscribers write the same bytes.
+func (c *session) encode(items []item, o *Options) (data []byte) {
+	for _, it := range items {
+		if it.update == nil {
+			data = dso.AppendFrame(data, it.msg)
+			continue
+		}
+		frames := c.encodeUpdate(it, o)
+		if len(frames) > 0 {
+			c.server.counters.updates.Add(1)
+		}
+		if len(items) == 1 {
+			return frames
+		}
+		data = append(data, frames...)
+	}
+	return data
+}
+
+func (c *session) encodeUpdate(it item, o *Options) []byte {
+	if it.initial {
+		c.told = nil // it may be out of date about this subscription's records
+	}
+	switch changes := it.update.Changes; {
+	case len(changes) == 0:
+		return nil
+	case it.overlaps:
+		return dso.EncodePush(c.untold(changes, it.initial))
+	case o.CollectiveRemoves && it.update.Empty && len(changes) > 1:
+		return dso.EncodeRemoveAll(wire.Question{Name: changes[0].Name, Type: it.sub.question.Type})
+	}
+	return it.update.Encoded(dso.EncodePush)
+}
+
+// untold returns the changes that no overlapping subscription has brought yet
+// (RFC 8765 §6.3.1). A new subscription gets all of its answers.
+func (c *session) untold(changes []wire.Change, initial bool) (news []wire.Change) {
+	if c.told == nil || len(c.told) > maxTold {
+		c.told = map[wire.Key]wire.Change{}
+	}
+	for _, change := range wire.SkipRetimed(changes) {
+		if key := change.Key(); initial || c.told[key] != change {
+			c.told[key], news = change, append(news, change)
+		}
+	}
+	return news
+}
+
+// A flusher writes to sessions with at most one goroutine for each processor.
+type flusher struct {
+	mu      sync.Mutex
+	queue   []*session
+	workers int
+}
+
+const flushBatch = 64
+
+func (f *flusher) add(c *session) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.queue = append(f.queue, c)
+	if f.workers == 0 || len(f.queue)%flushBatch == 0 && f.workers < runtime.GOMAXPROCS(0) {
+		f.workers++
+		go f.work()
+	}
+}
+
+func (f *flusher) work() {
+	for batch := f.take(); batch != nil; batch = f.take() {
+		for _, c := range batch {
+			c.flush()
+		}
+	}
+}
+
+func (f *flusher) take() (batch []*session) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if len(f.queue) == 0 {
+		f.queue = nil
+		f.workers--
+		return nil
+	}
+	n := min(len(f.queue), flushBatch)
+	batch, f.queue = f.queue[:n:n], f.queue[n:]
+	return batch
+}

@@ -1,0 +1,171 @@
+// Package pushserver serves ordinary DNS over UDP, TCP and TLS, and DNS Push
+// (RFC 8765 over RFC 8490), from a [Backend].
+package pushserver
+
+import (
+	"context"
+	"io"
+	"maps"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/dso"
+	"github.com/sdproxy/sdproxy/lookup"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// A Backend has the answers. Its errors are those of package lookup; any
+// other is a server failure.
+type Backend interface {
+	// Prepared returns an answer that needs no waiting, or nil. name is in
+	// wire form and is valid only during the call.
+	Prepared(name []byte, rrtype uint16, client lookup.Client) *lookup.Answer
+	// Resolve answers a query for which nothing was prepared.
+	Resolve(ctx context.Context, q wire.Question, client lookup.Client) (*lookup.Answer, error)
+	// Subscribe calls deliver once before it returns, with the present
+	// answers, and then with each change in order until cancel returns.
+	Subscribe(q wire.Question, client lookup.Client, deliver func(*lookup.Update)) (cancel func(), err error)
+	// Reconfirm has a record verified.
+	Reconfirm(r wire.Record, client lookup.Client) error
+}
+
+// A Server serves any number of listeners. It is safe for concurrent use.
+type Server struct {
+	backend Backend
+	options atomic.Pointer[Options]
+	ctx     context.Context // ends the queries that wait
+	cancel  context.CancelFunc
+	work    sync.WaitGroup
+
+	counters   counters
+	flusher    flusher
+	handshakes handshakes
+	public     publicLimiter
+	queries    quota
+	admitted   quota
+	shed       quota // sessions that are over a limit and being told so
+	draining   atomic.Bool
+
+	mu        sync.Mutex
+	listeners map[io.Closer]struct{}
+	sessions  map[*session]struct{}
+}
+
+// New returns a server that listens nowhere yet.
+func New(backend Backend, options Options) *Server {
+	s := &Server{backend: backend, listeners: map[io.Closer]struct{}{}, sessions: map[*session]struct{}{}}
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	s.options.Store(options.withDefaults())
+	return s
+}
+
+// Configure replaces the options. Sessions go on unless their client is no
+// longer allowed, and are told if their timeouts shrink.
+func (s *Server) Configure(options Options) {
+	o := options.withDefaults()
+	s.options.Store(o)
+	for _, c := range s.openSessions() {
+		if o.allows(c.client) {
+			c.limitTimeouts(o.Timeouts)
+		} else {
+			c.dismiss(dns.RcodeRefused, dso.DefaultRetryDelay(dns.RcodeRefused))
+		}
+	}
+}
+
+// Shutdown closes the listeners and asks each client to come back a little
+// later than the one before (RFC 8490 §6.6.1.1). It returns when all have gone,
+// which takes five seconds at most, or when ctx ends.
+func (s *Server) Shutdown(ctx context.Context) {
+	const firstDelay, step, spread = time.Second, 100 * time.Millisecond, 10 * time.Second
+	s.mu.Lock()
+	s.draining.Store(true)
+	for listener := range s.listeners {
+		_ = listener.Close()
+	}
+	s.mu.Unlock()
+	s.handshakes.abortAll()
+
+	sessions := s.openSessions()
+	for i, c := range sessions {
+		c.dismiss(dns.RcodeSuccess, firstDelay+time.Duration(i)*max(time.Millisecond, min(step, spread/time.Duration(len(sessions)))))
+	}
+	if len(sessions) == 0 {
+		s.cancel()
+	}
+	stop := context.AfterFunc(ctx, func() {
+		s.cancel()
+		for _, c := range s.openSessions() {
+			c.abort("shutting down")
+		}
+	})
+	defer stop()
+	s.work.Wait()
+	s.cancel()
+}
+
+func (s *Server) openSessions() []*session {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Collect(maps.Keys(s.sessions))
+}
+
+// track lets Shutdown close listener and wait until done is called.
+func (s *Server) track(listener io.Closer) (done func(), err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.draining.Load() {
+		_ = listener.Close()
+		return nil, net.ErrClosed
+	}
+	s.listeners[listener] = struct{}{}
+	s.work.Add(1)
+	return func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.listeners, listener)
+		s.work.Done()
+	}, nil
+}
+
+// A quota counts something in all and by address.
+type quota struct {
+	mu        sync.Mutex
+	total     int
+	byAddress map[netip.Addr]int
+}
+
+func (q *quota) take(addr netip.Addr, total, each int) bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.total >= total || q.byAddress[addr] >= each {
+		return false
+	}
+	if q.byAddress == nil {
+		q.byAddress = map[netip.Addr]int{}
+	}
+	q.total++
+	q.byAddress[addr]++
+	return true
+}
+
+func (q *quota) release(addr netip.Addr) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.total--
+	if q.byAddress[addr]--; q.byAddress[addr] == 0 {
+		delete(q.byAddress, addr)
+	}
+}
+
+func (q *quota) used() int {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return q.total
+}

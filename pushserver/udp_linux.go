@@ -1,0 +1,175 @@
+package pushserver
+
+import (
+	"encoding/binary"
+	"net"
+	"net/netip"
+	"strconv"
+	"syscall"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	batchLen   = 32
+	controlLen = 64
+	// receiveBuffer rides out a burst while the reader is not scheduled.
+	receiveBuffer = 1 << 20
+)
+
+// A udpSocket moves datagrams in batches, and answers each from the address
+// that was asked. x/net's batch calls would allocate for every message.
+type udpSocket struct {
+	conn  *net.UDPConn
+	raw   syscall.RawConn
+	local netip.Addr // unspecified if the socket has many
+
+	batch     [batchLen]datagram
+	slots     [batchLen]slot
+	in, out   [batchLen]mmsghdr
+	unsent    []mmsghdr
+	received  int
+	errno     syscall.Errno
+	recv, snd func(fd uintptr) bool // bound once, as a method value allocates
+}
+
+// A slot is the memory that the kernel reads and writes for one datagram.
+type slot struct {
+	control [controlLen]byte // first, for its alignment
+	peer    unix.RawSockaddrInet6
+	iov     [2]unix.Iovec // query, response
+	data    [maxQueryLen]byte
+}
+
+type mmsghdr struct {
+	unix.Msghdr
+	length uint32
+}
+
+func newUDPSocket(conn *net.UDPConn) (*udpSocket, error) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	s := &udpSocket{conn: conn, raw: raw, local: conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr()}
+	s.recv, s.snd = s.recvmmsg, s.sendmmsg
+	for i := range s.slots {
+		slot, h := &s.slots[i], &s.in[i]
+		slot.iov[0].Base = &slot.data[0]
+		slot.iov[0].SetLen(len(slot.data))
+		h.Name, h.Iov, h.Control = (*byte)(unsafe.Pointer(&slot.peer)), &slot.iov[0], &slot.control[0]
+		h.SetIovlen(1)
+	}
+	s.received = batchLen
+	_ = conn.SetReadBuffer(receiveBuffer)
+	if !s.local.IsUnspecified() {
+		return s, nil
+	}
+	if controlErr := raw.Control(func(fd uintptr) {
+		// On a dual-stack socket the IPv6 option covers IPv4 too.
+		if err = unix.SetsockoptInt(int(fd), unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1); err != nil {
+			err = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_PKTINFO, 1)
+		}
+	}); controlErr != nil {
+		return nil, controlErr
+	}
+	return s, err
+}
+
+func (s *udpSocket) receive() ([]datagram, error) {
+	for i := range s.received {
+		s.in[i].Namelen = unix.SizeofSockaddrInet6
+		s.in[i].SetControllen(controlLen)
+	}
+	if err := s.raw.Read(s.recv); err != nil {
+		return nil, err
+	} else if s.errno != 0 {
+		return nil, s.errno
+	}
+	for i := range s.received {
+		slot, d := &s.slots[i], &s.batch[i]
+		d.query, d.from, d.to = slot.data[:s.in[i].length], slot.from(), s.local
+		if s.in[i].Controllen > 0 {
+			d.to = slot.turnAround()
+		}
+	}
+	return s.batch[:s.received], nil
+}
+
+func (s *udpSocket) recvmmsg(fd uintptr) bool {
+	n, _, errno := unix.Syscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&s.in)), batchLen, 0, 0, 0)
+	if s.received, s.errno = int(n), errno; errno != 0 {
+		s.received = 0
+	}
+	return errno != unix.EAGAIN && errno != unix.EINTR
+}
+
+func (slot *slot) from() netip.AddrPort {
+	port := binary.BigEndian.Uint16((*[2]byte)(unsafe.Pointer(&slot.peer.Port))[:])
+	if slot.peer.Family == unix.AF_INET {
+		return netip.AddrPortFrom(netip.AddrFrom4((*unix.RawSockaddrInet4)(unsafe.Pointer(&slot.peer)).Addr), port)
+	}
+	addr := netip.AddrFrom16(slot.peer.Addr)
+	if slot.peer.Scope_id != 0 {
+		addr = addr.WithZone(strconv.Itoa(int(slot.peer.Scope_id)))
+	}
+	return netip.AddrPortFrom(addr, port)
+}
+
+// turnAround returns the address that was asked, and makes the control
+// message name it as the source. The interface is left to the routing table.
+func (slot *slot) turnAround() netip.Addr {
+	data := unsafe.Pointer(&slot.control[unix.CmsgLen(0)])
+	if slot.peer.Family == unix.AF_INET {
+		info := (*unix.Inet4Pktinfo)(data)
+		info.Ifindex = 0
+		return netip.AddrFrom4(info.Spec_dst)
+	}
+	info := (*unix.Inet6Pktinfo)(data)
+	addr := netip.AddrFrom16(info.Addr)
+	if addr.Is4In6() || !addr.IsLinkLocalUnicast() {
+		info.Ifindex = 0
+	}
+	return addr
+}
+
+// respond sends the responses that the last batch has.
+func (s *udpSocket) respond(batch []datagram) {
+	s.unsent = s.out[:0]
+	for i := range batch {
+		if response := batch[i].response; len(response) > 0 {
+			h, iov := s.in[i], &s.slots[i].iov[1]
+			iov.Base, h.Iov = &response[0], iov
+			iov.SetLen(len(response))
+			s.unsent = append(s.unsent, h)
+		}
+	}
+	if len(s.unsent) > 0 {
+		_ = s.raw.Write(s.snd) // a closed socket shows in receive
+	}
+}
+
+func (s *udpSocket) sendmmsg(fd uintptr) bool {
+	for len(s.unsent) > 0 {
+		n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, fd, uintptr(unsafe.Pointer(&s.unsent[0])), uintptr(len(s.unsent)), 0, 0, 0)
+		if errno != 0 {
+			n = 1 // lost, as UDP allows; waiting would stall every other client
+		}
+		s.unsent = s.unsent[n:]
+	}
+	return true
+}
+
+// send sends one response. It may be called from any goroutine.
+func (s *udpSocket) send(response []byte, from netip.Addr, to netip.AddrPort) {
+	var control []byte
+	switch {
+	case !s.local.IsUnspecified():
+	case from.Is4():
+		control = unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: from.As4()})
+	default:
+		control = unix.PktInfo6(&unix.Inet6Pktinfo{Addr: from.As16()})
+	}
+	_, _, _ = s.conn.WriteMsgUDPAddrPort(response, control, to)
+}

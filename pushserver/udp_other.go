@@ -1,0 +1,68 @@
+//go:build !linux
+
+package pushserver
+
+import (
+	"net"
+	"net/netip"
+
+	"golang.org/x/net/ipv4"
+	"golang.org/x/net/ipv6"
+)
+
+// A udpSocket moves one datagram at a time, and answers it from the address
+// that was asked.
+type udpSocket struct {
+	conn    *net.UDPConn
+	local   netip.Addr // unspecified if the socket has many
+	batch   [1]datagram
+	data    [maxQueryLen]byte
+	control [128]byte
+}
+
+func newUDPSocket(conn *net.UDPConn) (*udpSocket, error) {
+	s := &udpSocket{conn: conn, local: conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr()}
+	switch {
+	case !s.local.IsUnspecified():
+		return s, nil
+	case s.local.Is4():
+		return s, ipv4.NewPacketConn(conn).SetControlMessage(ipv4.FlagDst, true)
+	}
+	return s, ipv6.NewPacketConn(conn).SetControlMessage(ipv6.FlagDst, true)
+}
+
+func (s *udpSocket) receive() ([]datagram, error) {
+	n, controlLen, _, from, err := s.conn.ReadMsgUDPAddrPort(s.data[:], s.control[:])
+	if err != nil {
+		return nil, err
+	}
+	d := &s.batch[0]
+	d.query, d.from, d.to = s.data[:n], from, s.local
+	var v4 ipv4.ControlMessage
+	var v6 ipv6.ControlMessage
+	if v4.Parse(s.control[:controlLen]) == nil && v4.Dst != nil {
+		d.to, _ = netip.AddrFromSlice(v4.Dst.To4())
+	} else if v6.Parse(s.control[:controlLen]) == nil && v6.Dst != nil {
+		d.to, _ = netip.AddrFromSlice(v6.Dst)
+	}
+	return s.batch[:], nil
+}
+
+func (s *udpSocket) respond(batch []datagram) {
+	if d := batch[0]; len(d.response) > 0 {
+		s.send(d.response, d.to, d.from)
+	}
+}
+
+// send sends one response. It may be called from any goroutine.
+func (s *udpSocket) send(response []byte, from netip.Addr, to netip.AddrPort) {
+	var control []byte
+	switch {
+	case !s.local.IsUnspecified() || from.IsUnspecified():
+	case from.Unmap().Is4():
+		control = (&ipv4.ControlMessage{Src: from.Unmap().AsSlice()}).Marshal()
+	default:
+		control = (&ipv6.ControlMessage{Src: from.AsSlice()}).Marshal()
+	}
+	_, _, _ = s.conn.WriteMsgUDPAddrPort(response, control, to)
+}
