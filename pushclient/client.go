@@ -1,0 +1,179 @@
+// Package pushclient follows DNS records live with DNS Push (RFC 8765).
+//
+// A [Client] finds a zone's servers, shares one connection to each among all
+// subscriptions, reconnects, and polls when Push is not to be had. A
+// subscriber sees only real differences through all of that.
+package pushclient
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/miekg/dns"
+	"golang.org/x/sync/singleflight"
+
+	"github.com/sdproxy/sdproxy/dso"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// Options configures a [Client]. The zero value discovers servers through the
+// system's resolvers and verifies them against the system's roots.
+type Options struct {
+	// Server, as host or host:port, is used for everything in place of
+	// discovery.
+	Server string
+	// Resolvers, as host or host:port, are asked for discovery and polling.
+	Resolvers []string
+
+	// TLS is the base of each connection's configuration.
+	TLS *tls.Config
+	// Pins, if any, are the only keys that a server may have. See [Pin].
+	Pins []string
+	// DANE accepts a server by its TLSA record (RFC 8765 §7.2), if the
+	// resolver says that it validated that and the SRV record. The path to the
+	// resolver must be one that you trust.
+	DANE bool
+
+	// Keepalive is how long a connection may be silent before it is checked.
+	// The default is 15 s and the least is 10 s.
+	Keepalive time.Duration
+	// Grace is how long records outlive the loss of every server. The default
+	// is each record's TTL (RFC 8765 §6.3.1).
+	Grace time.Duration
+	// NoPolling turns the fallback of RFC 8765 §6.8 off.
+	NoPolling bool
+	// ConnectionClose honours the flag of draft-bellis-dnsop-connection-close.
+	ConnectionClose bool
+	// Hops, for a proxy that relays, is the number of relays including itself.
+	Hops uint8
+
+	// Dial replaces [net.Dialer.DialContext].
+	Dial func(ctx context.Context, network, address string) (net.Conn, error)
+}
+
+// ErrClosed is returned after [Client.Close].
+var ErrClosed = errors.New("push client closed")
+
+// A RefusedError is a server's "no".
+type RefusedError struct {
+	Rcode int
+	// RetryDelay is how long the server wants to be left alone.
+	RetryDelay time.Duration
+}
+
+func (e *RefusedError) Error() string {
+	if e.Rcode == dns.RcodeSuccess {
+		return fmt.Sprintf("the server is restarting; back in %v", e.RetryDelay)
+	}
+	return "the server answered " + cmp.Or(dns.RcodeToString[e.Rcode], fmt.Sprint("RCODE ", e.Rcode))
+}
+
+const (
+	pushPort = "853"
+	// answerTimeout is for connecting and for every response.
+	answerTimeout = 5 * time.Second
+)
+
+// A Client holds the connections of many subscriptions. It is safe for
+// concurrent use.
+type Client struct {
+	options Options
+	pins    [][]byte
+	ctx     context.Context
+	cancel  context.CancelCauseFunc
+	work    sync.WaitGroup
+	flights singleflight.Group
+
+	mu        sync.Mutex
+	endpoints map[string]*endpoint
+	answers   map[wire.Question]*response // of discovery, for their TTL
+	idle      map[string]*idleConn
+}
+
+// New returns a client that has no connections yet.
+func New(options Options) (*Client, error) {
+	c := &Client{endpoints: map[string]*endpoint{}, answers: map[wire.Question]*response{}, idle: map[string]*idleConn{}}
+	for _, text := range options.Pins {
+		pin, err := parsePin(text)
+		if err != nil {
+			return nil, err
+		}
+		c.pins = append(c.pins, pin)
+	}
+	if options.Server != "" {
+		options.Server = withPort(options.Server, pushPort)
+	}
+	if options.Dial == nil {
+		options.Dial = new(net.Dialer).DialContext
+	}
+	options.Keepalive = max(cmp.Or(options.Keepalive, dso.DefaultTimeout), dso.MinKeepalive)
+	c.options = options
+	c.ctx, c.cancel = context.WithCancelCause(context.Background())
+	return c, nil
+}
+
+func withPort(address, port string) string {
+	if _, err := netip.ParseAddr(address); err != nil {
+		if _, _, err := net.SplitHostPort(address); err == nil {
+			return address
+		}
+	}
+	return net.JoinHostPort(strings.Trim(address, "[]"), port)
+}
+
+// Close ends all subscriptions and connections, and waits for that. It must
+// not be called from a subscription's handler.
+func (c *Client) Close() {
+	c.mu.Lock()
+	c.cancel(ErrClosed)
+	for _, idle := range c.idle {
+		idle.timer.Stop()
+		_ = idle.Close()
+	}
+	clear(c.idle)
+	c.mu.Unlock()
+	c.work.Wait()
+}
+
+// spawn runs f unless the client is closed.
+func (c *Client) spawn(f func()) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.ctx.Err() == nil {
+		c.work.Go(f)
+	}
+	return c.ctx.Err() == nil
+}
+
+// Reconfirm asks the server to verify a record (RFC 8765 §6.5). It returns
+// when the server has read the request. Subscribers learn the outcome.
+func (c *Client) Reconfirm(ctx context.Context, r wire.Record) error {
+	servers, err := c.Discover(ctx, r.Name)
+	for _, server := range servers {
+		var s *session
+		if s, err = c.connect(ctx, server); err != nil {
+			continue
+		}
+		s.send(dso.Message{TLVs: c.withHops(dso.Reconfirm(r))})
+		// Messages are acted on in order, so any response proves it was read.
+		if err = s.keepalive(ctx); err == nil {
+			return nil
+		}
+	}
+	return err
+}
+
+func (c *Client) withHops(primary dso.TLV) []dso.TLV {
+	if c.options.Hops == 0 {
+		return []dso.TLV{primary}
+	}
+	return []dso.TLV{primary, {Type: dso.TypeHops, Data: []byte{c.options.Hops}}}
+}

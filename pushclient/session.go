@@ -1,0 +1,322 @@
+package pushclient
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/dso"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+var (
+	errIdle     = errors.New("the session was idle")
+	errSilent   = errors.New("the server stopped answering")
+	errProtocol = errors.New("the server broke the protocol")
+)
+
+// A session is a DSO session with one server.
+type session struct {
+	client   *Client
+	endpoint *endpoint
+	server   string
+	conn     net.Conn
+	began    time.Time
+	done     chan struct{}
+	wake     chan struct{}
+
+	mu      sync.Mutex
+	err     error
+	out     []byte
+	timers  dso.Timers
+	lastID  uint16
+	wrapped bool
+	pending map[uint16]*request
+	feeds   map[wire.Name][]*feed // by folded name
+	active  int                   // feeds
+	refusal *retryError           // applies to every SUBSCRIBE (RFC 8765 §6.2.2)
+
+	unanswered          int
+	waitingSince, heard time.Time
+}
+
+// A request is an operation that holds a message ID.
+type request struct {
+	feed     *feed      // for a SUBSCRIBE
+	answered chan error // for a Keepalive
+}
+
+func (c *Client) establish(e *endpoint, server Server, conn net.Conn) (*session, error) {
+	now := time.Now()
+	s := &session{
+		client: c, endpoint: e, server: server.key(), conn: conn, began: now, heard: now, timers: dso.NewTimers(now),
+		done: make(chan struct{}), wake: make(chan struct{}, 1), pending: map[uint16]*request{}, feeds: map[wire.Name][]*feed{},
+	}
+	if !c.spawn(s.read) || !c.spawn(s.write) {
+		return nil, s.end(ErrClosed)
+	}
+	if err := s.keepalive(c.ctx); err != nil {
+		return nil, s.end(err)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.err != nil {
+		return nil, s.err
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	e.session = s
+	return s, nil
+}
+
+// end closes the session, and returns the first reason that it was given.
+func (s *session) end(err error) error {
+	s.mu.Lock()
+	if s.err != nil {
+		defer s.mu.Unlock()
+		return s.err
+	}
+	s.err = s.client.fail(s.endpoint, fmt.Errorf("%s: %w", s.server, err), time.Since(s.began))
+	s.mu.Unlock()
+	if errors.Is(err, errProtocol) || errors.Is(err, errSilent) {
+		raw := s.conn.(*tls.Conn).NetConn()
+		if tcp, ok := raw.(interface{ SetLinger(int) error }); ok {
+			_ = tcp.SetLinger(0) // a TCP RST (RFC 8490 §5.3)
+		}
+		_ = raw.Close()
+	}
+	close(s.done)
+	_ = s.conn.Close()
+	return s.err
+}
+
+func (s *session) send(m dso.Message) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.enqueue(m)
+}
+
+func (s *session) enqueue(m dso.Message) {
+	s.out = dso.AppendFrame(s.out, m.Bytes())
+	if len(m.TLVs) > 0 && m.TLVs[0].Type == dso.TypeKeepalive {
+		s.timers.Maintenance(time.Now())
+	} else {
+		s.timers.Activity(time.Now())
+	}
+	s.rouse()
+}
+
+func (s *session) rouse() {
+	select {
+	case s.wake <- struct{}{}:
+	default:
+	}
+}
+
+// ask sends a request and returns its ID, or 0 if all are in use.
+func (s *session) ask(r *request, tlvs ...dso.TLV) uint16 {
+	if len(s.pending) >= math.MaxUint16 {
+		return 0
+	}
+	for s.lastID++; s.lastID == 0 || s.pending[s.lastID] != nil; s.lastID++ {
+		s.wrapped = true
+	}
+	s.pending[s.lastID] = r
+	if s.unanswered++; s.unanswered == 1 {
+		s.waitingSince = time.Now()
+	}
+	s.enqueue(dso.Message{ID: s.lastID, TLVs: tlvs})
+	return s.lastID
+}
+
+func (s *session) askKeepalive() <-chan error {
+	r := &request{answered: make(chan error, 1)}
+	if s.ask(r, dso.Timeouts{Inactivity: dso.DefaultTimeout, Keepalive: s.client.options.Keepalive}.TLV()) == 0 {
+		r.answered <- errTooMany
+	}
+	return r.answered
+}
+
+// keepalive makes one Keepalive exchange.
+func (s *session) keepalive(ctx context.Context) error {
+	s.mu.Lock()
+	answered := s.askKeepalive()
+	s.mu.Unlock()
+	select {
+	case err := <-answered:
+		return err
+	case <-s.done:
+		return s.end(nil)
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+// write sends what is queued and keeps the timers.
+func (s *session) write() {
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for {
+		s.mu.Lock()
+		next, err := s.checkTimers(time.Now())
+		out := s.out
+		s.out = nil
+		s.mu.Unlock()
+		if err == nil && len(out) > 0 {
+			_ = s.conn.SetWriteDeadline(time.Now().Add(2 * answerTimeout))
+			_, err = s.conn.Write(out)
+		}
+		if err != nil {
+			_ = s.end(err)
+			return
+		}
+		timer.Reset(time.Until(next))
+		select {
+		case <-s.wake:
+		case <-timer.C:
+		case <-s.done:
+			return
+		case <-s.client.ctx.Done():
+			_ = s.end(ErrClosed)
+			return
+		}
+	}
+}
+
+// checkTimers returns when to look again, or why the session is over.
+func (s *session) checkTimers(now time.Time) (next time.Time, err error) {
+	// Any message shows that the server lives, however long its queue is.
+	if s.unanswered > 0 {
+		if next = later(s.waitingSince, s.heard).Add(answerTimeout); !now.Before(next) {
+			return next, errSilent
+		}
+		return next, nil
+	}
+	if s.active == 0 && !now.Before(s.timers.IdleAt()) { // RFC 8490 §6.4.1
+		return next, errIdle
+	}
+	if next = s.heard.Add(s.client.options.Keepalive); s.timers.KeepaliveAt().Before(next) {
+		next = s.timers.KeepaliveAt()
+	}
+	if !now.Before(next) {
+		s.askKeepalive()
+		return now.Add(answerTimeout), nil
+	}
+	if s.active == 0 && s.timers.IdleAt().Before(next) {
+		next = s.timers.IdleAt()
+	}
+	return next, nil
+}
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
+}
+
+func (s *session) read() {
+	for {
+		msg, err := dso.ReadFrame(s.conn)
+		if err == nil {
+			s.mu.Lock()
+			err = s.handle(msg)
+			s.mu.Unlock()
+		}
+		if err != nil {
+			_ = s.end(err)
+			return
+		}
+	}
+}
+
+func protocolError(reason string) error { return fmt.Errorf("%w: %s", errProtocol, reason) }
+
+// handle acts on a message. An error ends the session.
+func (s *session) handle(msg []byte) error {
+	now := time.Now()
+	s.heard = now
+	m, err := dso.Parse(msg)
+	switch {
+	case m.Response && m.Rcode != dns.RcodeSuccess && err != nil:
+		return s.handleResponse(dso.Message{ID: m.ID, Rcode: m.Rcode}) // from a server without DSO
+	case err != nil && m.ID != 0 && !m.Response:
+		s.enqueue(m.Reply(dns.RcodeFormatError))
+		return nil
+	case err != nil:
+		return protocolError(err.Error())
+	case m.Response:
+		return s.handleResponse(m)
+	}
+	switch primary := m.TLVs[0]; {
+	case m.ID == 0 && primary.Type == dso.TypePush:
+		s.timers.Activity(now)
+		return s.handlePush(m)
+	case m.ID == 0 && primary.Type == dso.TypeKeepalive:
+		return s.adoptTimeouts(primary)
+	case m.ID == 0 && primary.Type == dso.TypeRetryDelay:
+		delay, err := primary.Delay()
+		if err != nil {
+			return protocolError(err.Error())
+		}
+		return &RefusedError{m.Rcode, delay}
+	case m.ID == 0, dso.TypeKeepalive <= primary.Type && primary.Type <= dso.TypeRetryDelay,
+		dso.TypeSubscribe <= primary.Type && primary.Type <= dso.TypeReconfirm:
+		return protocolError("a message that a server may not send")
+	}
+	s.enqueue(m.Reply(dso.RcodeTypeNotImplemented))
+	return nil
+}
+
+func (s *session) handleResponse(m dso.Message) error {
+	r := s.pending[m.ID]
+	var refusal error
+	if m.Rcode != dns.RcodeSuccess {
+		delay := dso.DefaultRetryDelay(m.Rcode)
+		if tlv, ok := m.Find(dso.TypeRetryDelay); ok {
+			delay, _ = tlv.Delay()
+		}
+		refusal = &RefusedError{m.Rcode, delay}
+	}
+	accepted := r != nil && r.feed != nil && r.feed.accepted
+	if r != nil && !accepted {
+		s.unanswered--
+	}
+	switch {
+	case r == nil && refusal != nil && m.ID != 0 && (s.wrapped || m.ID <= s.lastID):
+		return nil // the server cancelled what we were cancelling
+	case r == nil || accepted && refusal == nil:
+		return protocolError("a response to no request") // RFC 8490 §5.5.2
+	case r.feed != nil:
+		s.timers.Activity(s.heard)
+		s.answerFeed(r.feed, refusal)
+		return nil
+	}
+	delete(s.pending, m.ID)
+	if refusal == nil {
+		tlv, _ := m.Find(dso.TypeKeepalive)
+		if err := s.adoptTimeouts(tlv); err != nil {
+			return err
+		}
+	}
+	r.answered <- refusal
+	return nil
+}
+
+func (s *session) adoptTimeouts(tlv dso.TLV) error {
+	timeouts, err := tlv.Timeouts()
+	if err != nil || timeouts.Keepalive < dso.MinKeepalive { // RFC 8490 §6.5.2
+		return protocolError("a bad Keepalive")
+	}
+	s.timers.Maintenance(s.heard)
+	s.timers.Set(timeouts, s.heard)
+	s.rouse()
+	return nil
+}
