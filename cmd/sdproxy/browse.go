@@ -1,0 +1,115 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/catalog"
+	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/pushclient"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+func newBrowse() *cobra.Command {
+	var flags clientFlags
+	cmd := &cobra.Command{
+		Use:   "browse [TYPE] [DOMAIN]",
+		Short: "List services, live",
+		Long: "List services as they appear (+), change (~) and go (-). TYPE is a service type,\n" +
+			"a subtype, or a set such as printers; the default is all. The default DOMAIN\n" +
+			"is those that the network says to browse.",
+		Example: "  sdproxy browse _ipp._tcp br-iot.home.arpa --server 192.168.1.1 --pin sha256/...",
+		Args:    usageArgs(0, 2),
+		RunE:    func(cmd *cobra.Command, args []string) error { return browse(cmd, &flags, args) },
+	}
+	flags.register(cmd)
+	return cmd
+}
+
+func browse(cmd *cobra.Command, flags *clientFlags, args []string) error {
+	types, domains, err := parseBrowseArgs(args)
+	if err != nil {
+		return err
+	}
+	c, err := flags.connect(cmd)
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	if len(domains) == 0 {
+		if domains, err = browseDomains(c); err != nil {
+			return err
+		}
+	}
+	services := catalog.New(c.follow)
+	for _, domain := range domains {
+		for _, serviceType := range types {
+			list, err := dnssd.Join(serviceType, domain)
+			if err != nil {
+				return fmt.Errorf("browse %s in %v: %w", wire.Printable(serviceType), domain, err)
+			}
+			services.Browse(list)
+		}
+	}
+	show := func(e catalog.Event) error {
+		if flags.json {
+			return printJSON(cmd.OutOrStdout(), e)
+		}
+		_, err := fmt.Fprintln(cmd.OutOrStdout(), e)
+		return err
+	}
+	if !flags.once {
+		return errors.Join(services.Narrate(c.ctx, show), c.result(cmd))
+	}
+	for _, s := range services.Collect(c.ctx, c.gathered(flags.wait)) {
+		if err := show(catalog.Event{Kind: "add", Summary: s.Summary()}); err != nil {
+			return err
+		}
+	}
+	return c.result(cmd)
+}
+
+// parseBrowseArgs tells a type from a domain by its shape.
+func parseBrowseArgs(args []string) (types []string, domains []wire.Name, err error) {
+	types = []string{dnssd.TypesPrefix}
+	for i, arg := range args {
+		name, err := wire.ParseName(arg)
+		if err != nil {
+			return nil, nil, err
+		}
+		expanded, typeErr := dnssd.Expand(arg)
+		domain, isService := dnssd.DomainOf(name)
+		switch {
+		case i == 0 && isService:
+			prefix, _ := name.Rebase(domain, wire.Name{})
+			if types, name = []string{catalog.Display(prefix)}, domain; domain.IsRoot() {
+				continue
+			}
+		case i == 0 && typeErr == nil:
+			types = expanded
+			continue
+		case i == 0 && (len(args) == 2 || strings.HasPrefix(arg, "_")):
+			return nil, nil, typeErr
+		}
+		if name.Within(dnssd.Local) {
+			return nil, nil, errors.New(`.local is multicast on this link; name the proxy's domain for a link, like "br-iot.home.arpa"`)
+		}
+		domains = append(domains, name)
+	}
+	return types, domains, nil
+}
+
+func browseDomains(c *connection) ([]wire.Name, error) {
+	domains, err := catalog.Enumerate(c.ctx, c.Client, "lb", append(catalog.SearchDomains(), config.Default().Enumeration.Domains...))
+	if _, refused := errors.AsType[*pushclient.RefusedError](err); err != nil && !refused {
+		return nil, explain(err)
+	}
+	if len(domains) == 0 {
+		return nil, errors.New(`the network names no domain to browse; give one, or run "sdproxy doctor"`)
+	}
+	return domains, nil
+}

@@ -1,0 +1,58 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sdproxy/sdproxy/internal/catalog"
+	"github.com/sdproxy/sdproxy/internal/daemon"
+	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+func newCheck() *cobra.Command {
+	var flags configFlags
+	cmd := &cobra.Command{
+		Use:   "check [FILE]",
+		Short: "Check a configuration and show what it serves",
+		Long:  "Check a configuration and the files that it names, and show what it serves.\nNothing is started or written.",
+		Args:  usageArgs(0, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 1 && flags.file != "" {
+				return errors.New("the file is named twice; drop --config or the argument")
+			} else if len(args) == 1 {
+				flags.file = args[0]
+			}
+			cfg, p, err := flags.plan()
+			if err != nil {
+				return err
+			}
+			if err := daemon.CheckFiles(cfg); err != nil {
+				return err
+			}
+			out := cmd.OutOrStdout()
+			for _, l := range p.Links {
+				fmt.Fprintf(out, "link    %s: services in %s, hosts in %s\n", wire.Printable(l.Interface), catalog.Display(l.Domain), catalog.Display(l.HostDomain))
+				for _, m := range l.Mirrors {
+					fmt.Fprintf(out, "mirror  %s: %s from %s\n", wire.Printable(l.Interface), strings.Join(plan.Types(m.Services), " "), catalog.Display(m.From))
+				}
+			}
+			for _, r := range cfg.Remotes {
+				fmt.Fprintf(out, "remote  %s\n", catalog.Display(r.Domain))
+			}
+			for _, m := range p.Bridge.Merges {
+				fmt.Fprintf(out, "merge   %s: %d domains\n", catalog.Display(m.Domain), len(m.From))
+			}
+			for _, warning := range p.Warnings {
+				fmt.Fprintln(cmd.ErrOrStderr(), "warning:", warning)
+			}
+			fmt.Fprintln(out, "configuration ok")
+			return nil
+		},
+	}
+	flags.register(cmd)
+	return cmd
+}

@@ -1,0 +1,178 @@
+package main
+
+import (
+	"context"
+	"crypto/tls"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/miekg/dns"
+	"github.com/spf13/cobra"
+
+	"github.com/sdproxy/sdproxy/internal/certs"
+	"github.com/sdproxy/sdproxy/pushclient"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// trustFlags say how to find and verify a server.
+type trustFlags struct {
+	resolvers, pins []string
+	dane            bool
+	trust           certs.Trust
+}
+
+func (f *trustFlags) register(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.StringArrayVar(&f.resolvers, "resolver", nil, "ask `HOST[:PORT]` in place of the system's resolvers")
+	flags.StringVar(&f.trust.CA, "ca", "", "trust the certificates in `FILE`")
+	flags.StringArrayVar(&f.pins, "pin", nil, "trust the key with this `PIN`, which the proxy logs when it starts")
+	flags.BoolVar(&f.dane, "dane", false, "trust a TLSA record that the resolver has validated")
+	flags.BoolVar(&f.trust.Insecure, "insecure", false, "do not verify the server")
+	flags.StringVar(&f.trust.ServerName, "server-name", "", "the `NAME` that the certificate must have")
+	flags.StringVar(&f.trust.Cert, "cert", "", "client certificate `FILE`")
+	flags.StringVar(&f.trust.Key, "key", "", "client key `FILE`")
+}
+
+func (f *trustFlags) options() (pushclient.Options, error) {
+	config, err := f.trust.Config()
+	return pushclient.Options{Resolvers: f.resolvers, TLS: config, Pins: f.pins, DANE: f.dane}, err
+}
+
+// clientFlags are those of the commands that subscribe.
+type clientFlags struct {
+	trustFlags
+	server     string
+	json, once bool
+	wait       time.Duration
+}
+
+func (f *clientFlags) register(cmd *cobra.Command) {
+	f.trustFlags.register(cmd)
+	flags := cmd.Flags()
+	flags.StringVar(&f.server, "server", "", "the DNS Push server, as `HOST[:PORT]` (default: discovered)")
+	flags.BoolVar(&f.json, "json", false, "print one JSON object a line")
+	flags.BoolVar(&f.once, "once", false, "print what is there and exit")
+	flags.DurationVar(&f.wait, "wait", 1500*time.Millisecond, "how long devices have to answer, with --once and for reconfirm")
+}
+
+// A connection is a client that reports how its subscriptions fare.
+type connection struct {
+	*pushclient.Client
+	ctx      context.Context // ends with an error that retrying will not cure
+	fail     context.CancelCauseFunc
+	answered chan struct{} // closed when a server has first answered
+	notes    io.Writer
+
+	mu    sync.Mutex
+	state pushclient.State
+	begun bool
+}
+
+func (f *clientFlags) connect(cmd *cobra.Command) (*connection, error) {
+	options, err := f.options()
+	if err != nil {
+		return nil, err
+	}
+	// Nobody offers DNS Push on port 53, so that is a place to ask for it.
+	if options.Server = f.server; strings.HasSuffix(f.server, ":53") {
+		options.Server, options.Resolvers = "", append(options.Resolvers, f.server)
+	}
+	c := &connection{answered: make(chan struct{}), notes: cmd.ErrOrStderr()}
+	c.ctx, c.fail = context.WithCancelCause(cmd.Context())
+	c.Client, err = pushclient.New(options)
+	return c, err
+}
+
+// follow is a [catalog.Follow].
+func (c *connection) follow(q wire.Question, deliver func([]wire.Change)) (cancel func()) {
+	return c.Subscribe(q, func(e pushclient.Event) {
+		if c.observe(e) {
+			deliver(e.Changes)
+		}
+	}).Close
+}
+
+// observe reports whether e's changes may be shown.
+func (c *connection) observe(e pushclient.Event) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	_, untrusted := errors.AsType[*tls.CertificateVerificationError](e.Err)
+	refused, isRefusal := errors.AsType[*pushclient.RefusedError](e.Err)
+	switch {
+	case untrusted || e.State == pushclient.Offline && !c.begun:
+		c.fail(explain(e.Err))
+		return false
+	case c.begun && isRefusal && refused.Rcode == dns.RcodeNotAuth:
+		return true // one name, such as a host in another domain
+	case e.State == pushclient.Polling && (!c.begun || c.state != e.State):
+		fmt.Fprintf(c.notes, "sdproxy: polling, as DNS Push is not available: %v\n", e.Err)
+	case e.State == pushclient.Offline && c.state != e.State:
+		fmt.Fprintf(c.notes, "sdproxy: reconnecting: %v\n", e.Err)
+	case e.State == pushclient.Live && c.begun && c.state != e.State:
+		fmt.Fprintln(c.notes, "sdproxy: live again")
+	}
+	if c.state = e.State; !c.begun {
+		c.begun = true
+		close(c.answered)
+	}
+	return true
+}
+
+// explain adds the remedy to a client's error.
+func explain(err error) error {
+	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
+		return fmt.Errorf("%w\npass --pin with the pin from the proxy's log, --ca with its certificate, or --insecure", err)
+	}
+	if refused, ok := errors.AsType[*pushclient.RefusedError](err); ok && refused.Rcode == dns.RcodeNotAuth {
+		return fmt.Errorf("%w\nthe server does not serve that domain", err)
+	}
+	return err
+}
+
+// gathered returns a channel that fires wait after the first answer.
+func (c *connection) gathered(wait time.Duration) <-chan struct{} {
+	done := make(chan struct{})
+	go func() {
+		select {
+		case <-c.answered:
+			time.AfterFunc(wait, func() { close(done) })
+		case <-c.ctx.Done():
+		}
+	}()
+	return done
+}
+
+// result is nil if the user ended the command.
+func (c *connection) result(cmd *cobra.Command) error {
+	if cmd.Context().Err() != nil {
+		return nil
+	}
+	return context.Cause(c.ctx)
+}
+
+func parseQuestion(name, rrtype string) (q wire.Question, err error) {
+	if q.Name, err = wire.ParseName(name); err != nil {
+		return q, err
+	}
+	var known bool
+	if q.Type, known = dns.StringToType[strings.ToUpper(rrtype)]; known {
+		return q, nil
+	}
+	number, err := strconv.ParseUint(strings.TrimPrefix(strings.ToUpper(rrtype), "TYPE"), 10, 16)
+	if q.Type = uint16(number); err != nil {
+		return q, fmt.Errorf("%q is not a record type; write one like PTR, SRV, TXT, A, AAAA or ANY", rrtype)
+	}
+	return q, nil
+}
+
+func printJSON[T any](w io.Writer, value T) error {
+	encoder := json.NewEncoder(w)
+	encoder.SetEscapeHTML(false)
+	return encoder.Encode(value)
+}

@@ -1,0 +1,60 @@
+// Command sdproxy is a Discovery Proxy (RFC 8766) and its client.
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sdproxy/sdproxy/internal/version"
+)
+
+func main() { os.Exit(run()) }
+
+func run() int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop) // a second signal ends the program at once
+	if err := newRoot().ExecuteContext(ctx); err != nil {
+		for line := range strings.Lines(err.Error()) {
+			fmt.Fprintln(os.Stderr, "sdproxy:", strings.TrimSuffix(line, "\n"))
+		}
+		return 1
+	}
+	return 0
+}
+
+func newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "sdproxy",
+		Short: "Find printers and other devices across subnets",
+		Long: "sdproxy listens to Multicast DNS on each link and serves what it finds as\n" +
+			"ordinary DNS and as live DNS Push (RFC 8766, RFC 8765).",
+		Version:       version.String(),
+		SilenceUsage:  true,
+		SilenceErrors: true,
+	}
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		return fmt.Errorf("%w; see %q", err, cmd.CommandPath()+" --help")
+	})
+	root.AddCommand(
+		newServe(), newDemo(), newBrowse(), newWatch(), newReconfirm(), newCheck(), newDoctor(),
+		newResolverConfig(), newDNSSEC(), newHealth(), newReferenceConfig(), newVersion(), newManual(),
+	)
+	return root
+}
+
+// usageArgs accepts from least to most arguments, and otherwise shows the usage.
+func usageArgs(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) < least || len(args) > most {
+			return fmt.Errorf("wrong number of arguments; usage: %s", cmd.UseLine())
+		}
+		return nil
+	}
+}

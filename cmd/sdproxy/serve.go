@@ -1,0 +1,84 @@
+package main
+
+import (
+	"context"
+	"net"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/rs/zerolog"
+	"github.com/spf13/cobra"
+
+	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/daemon"
+	"github.com/sdproxy/sdproxy/internal/logging"
+	"github.com/sdproxy/sdproxy/internal/version"
+)
+
+func newServe() *cobra.Command {
+	var flags configFlags
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Run the proxy",
+		Long: "Run the proxy. SIGHUP reloads the configuration, and keeps the former one if\n" +
+			"the new one is wrong. SIGTERM tells clients when to come back, and exits.",
+		Example: "  sdproxy serve --link br-iot --link 'br-lan=Living Room.home.arpa'",
+		Args:    usageArgs(0, 0),
+		RunE:    func(cmd *cobra.Command, _ []string) error { return serve(cmd.Context(), &flags) },
+	}
+	flags.register(cmd)
+	return cmd
+}
+
+func serve(ctx context.Context, flags *configFlags) error {
+	hangup := make(chan os.Signal, 1)
+	signal.Notify(hangup, syscall.SIGHUP)
+	defer signal.Stop(hangup)
+
+	cfg, err := flags.load()
+	if err != nil {
+		return err
+	}
+	setLogLevel(cfg)
+	log := logging.New(os.Stderr)
+	d, err := daemon.Start(cfg, log)
+	if err != nil {
+		return err
+	}
+	log.Info().Str("version", version.String()).Msg("ready")
+	notifySystemd("READY=1")
+	for {
+		select {
+		case <-hangup:
+			err := d.Reload(func() (*config.Config, error) {
+				cfg, err = flags.load()
+				return cfg, err
+			})
+			if err == nil {
+				setLogLevel(cfg)
+			}
+		case <-ctx.Done():
+			notifySystemd("STOPPING=1")
+			log.Info().Msg("stopping")
+			d.Stop(context.WithoutCancel(ctx))
+			return nil
+		}
+	}
+}
+
+func setLogLevel(cfg *config.Config) {
+	if level, err := zerolog.ParseLevel(cfg.LogLevel); err == nil {
+		zerolog.SetGlobalLevel(level)
+	}
+}
+
+// notifySystemd is sd_notify(3). Without systemd it does nothing.
+func notifySystemd(state string) {
+	if socket := os.Getenv("NOTIFY_SOCKET"); socket != "" {
+		if conn, err := net.DialUnix("unixgram", nil, &net.UnixAddr{Name: socket}); err == nil {
+			_, _ = conn.Write([]byte(state))
+			_ = conn.Close()
+		}
+	}
+}

@@ -1,0 +1,224 @@
+// Package daemon wires the proxy together and keeps it in line with its
+// configuration and the machine's interfaces.
+package daemon
+
+import (
+	"context"
+	"reflect"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/sdproxy/sdproxy/bridge"
+	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/ifwatch"
+	"github.com/sdproxy/sdproxy/internal/logging"
+	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/internal/status"
+	"github.com/sdproxy/sdproxy/pushserver"
+)
+
+// A Daemon is a running proxy.
+type Daemon struct {
+	log, sampled zerolog.Logger
+	started      time.Time
+	bridge       *bridge.Bridge
+	server       *pushserver.Server
+	status       *status.Handler
+	keys         atomic.Pointer[keys]
+	hints        dialectHints
+	stopWatching context.CancelFunc
+	work         sync.WaitGroup
+
+	mu        sync.Mutex // held while anything below changes
+	config    *config.Config
+	plan      *plan.Plan
+	ifaces    []ifwatch.Interface
+	gone      map[string]time.Time // interfaces that are remembered a while
+	links     map[string]*link
+	remotes   []*upstream
+	listeners map[listenKey]*listener
+	stopping  bool
+
+	reloads, failedReloads uint64
+}
+
+// Start returns a daemon that is serving cfg.
+func Start(cfg *config.Config, log zerolog.Logger) (*Daemon, error) {
+	d := &Daemon{
+		log: log, sampled: logging.Sampled(log), started: time.Now(), bridge: bridge.New(bridge.Config{}),
+		gone: map[string]time.Time{}, links: map[string]*link{}, listeners: map[listenKey]*listener{},
+	}
+	d.server, d.status = pushserver.New(d.bridge, pushserver.Options{}), status.New(d)
+	ctx, stop := context.WithCancel(context.Background())
+	d.stopWatching = stop
+	changed, err := ifwatch.Watch(ctx)
+	if err == nil {
+		err = d.adopt(cfg)
+	}
+	if err != nil {
+		stop()
+		return nil, err
+	}
+	d.work.Go(func() { d.follow(ctx, changed) })
+	return d, nil
+}
+
+// Reload applies the configuration that load returns. With an error, the
+// former one stays whole.
+func (d *Daemon) Reload(load func() (*config.Config, error)) error {
+	cfg, err := load()
+	if err == nil {
+		err = d.adopt(cfg)
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if err != nil {
+		d.failedReloads++
+		d.event(d.log.Error().Err(err), "reload failed; the former configuration stays")
+		return err
+	}
+	d.reloads++
+	d.event(d.log.Info(), "configuration reloaded")
+	return nil
+}
+
+// adopt does everything that can fail before it changes anything.
+func (d *Daemon) adopt(cfg *config.Config) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if err := d.scan(); err != nil {
+		return err
+	}
+	keys, err := loadKeys(cfg, plan.Make(cfg, d.ifaces), d.log)
+	if err != nil {
+		return err
+	}
+	remotes, err := d.openRemotes(cfg)
+	if err != nil {
+		return err
+	}
+	defer d.serveListeners() // also those that a failure has bound anew
+	if err := d.bindListeners(cfg); err != nil {
+		closeRemotes(remotes, d.remotes)
+		return err
+	}
+	former := d.remotes
+	d.config, d.remotes = cfg, remotes
+	d.useKeys(keys)
+	d.apply(true)
+	closeRemotes(former, remotes)
+	return nil
+}
+
+// apply makes the parts follow the configuration and the interfaces.
+func (d *Daemon) apply(reloaded bool) {
+	p := plan.Make(d.config, d.ifaces)
+	if d.config.Push.Port == 0 && len(d.config.Listen.TLS) > 0 {
+		if l := d.listeners[listenKey{kind: tlsKind, address: d.config.Listen.TLS[0]}]; l != nil {
+			p.Bridge.Self.PushPort = l.addr.Port() // it may have been 0
+		}
+	}
+	keys := d.keys.Load()
+	if keys.signer != nil {
+		p.Bridge.Self.TLSA = keys.tlsa()
+	}
+	former := d.plan
+	d.plan = p
+	removed := d.updateLinks()
+	if !reloaded && len(removed) == 0 && reflect.DeepEqual(former.Bridge, p.Bridge) && reflect.DeepEqual(former.Server, p.Server) {
+		return
+	}
+	for _, warning := range p.Warnings {
+		if reloaded || !slices.Contains(former.Warnings, warning) {
+			d.log.Warn().Msg(warning)
+		}
+	}
+	served := d.withSources(p.Bridge)
+	if keys.signer != nil {
+		served.Signer = keys.signer
+	}
+	d.bridge.Configure(served)
+	options := p.Server
+	options.Log, options.Rejected = d.sampled, d.hintAtDialect
+	d.server.Configure(options)
+	d.updateMirrors()
+	d.status.Configure(status.Options{
+		Hosts: append([]string{d.config.Hostname.String()}, d.config.Listen.StatusHosts...),
+		Allow: options.Allow, Deny: options.Deny, Zones: served.Zones,
+	})
+	for _, l := range removed {
+		l.close()
+	}
+}
+
+func (d *Daemon) withSources(planned bridge.Config) bridge.Config {
+	planned.Zones = slices.Clone(planned.Zones)
+	for i, l := range d.plan.Links {
+		planned.Zones[i].Source = bridge.LinkSource(d.links[l.Interface].mdns, d.links[l.Interface].verifier)
+	}
+	for i, r := range d.remotes {
+		planned.Zones[len(d.plan.Links)+i].Source = r.source
+	}
+	return planned
+}
+
+// follow applies changes to the interfaces, and tries again what has failed.
+func (d *Daemon) follow(ctx context.Context, changed <-chan struct{}) {
+	const settle, retry, routine = 50 * time.Millisecond, 2 * time.Second, time.Minute
+	for wait := retry; ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-changed:
+			time.Sleep(settle) // changes come in bursts
+		case <-time.After(wait):
+		}
+		d.mu.Lock()
+		err := d.scan()
+		if err != nil {
+			d.sampled.Warn().Err(err).Msg("will try again")
+		} else {
+			d.apply(false)
+		}
+		if wait = routine; err != nil || d.anyLinkFailed() {
+			wait = retry
+		}
+		d.mu.Unlock()
+	}
+}
+
+// Stop says goodbye on the links, sends clients away and returns when they
+// have gone, or ctx has ended.
+func (d *Daemon) Stop(ctx context.Context) {
+	d.stopWatching()
+	d.mu.Lock()
+	d.stopping = true
+	for _, l := range d.links {
+		l.stopMirror()
+	}
+	d.mu.Unlock()
+
+	d.server.Shutdown(ctx)
+	d.mu.Lock()
+	for _, l := range d.listeners {
+		l.close()
+	}
+	d.mu.Unlock()
+	d.work.Wait()
+	d.status.Close()
+	d.bridge.Close()
+	closeRemotes(d.remotes, nil)
+	for _, l := range d.links {
+		l.close()
+	}
+}
+
+// event logs something that the status page shows too.
+func (d *Daemon) event(entry *zerolog.Event, text string) {
+	entry.Msg(text)
+	d.status.Note(text)
+}

@@ -1,0 +1,128 @@
+package daemon
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net/netip"
+	"path/filepath"
+	"strings"
+
+	"github.com/rs/zerolog"
+
+	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/certs"
+	"github.com/sdproxy/sdproxy/internal/dnssec"
+	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/pushclient"
+)
+
+// keys is what a configuration has for TLS and DNSSEC. Either part may be nil.
+type keys struct {
+	cert   *certs.Source
+	tls    *tls.Config
+	signer *dnssec.Signer
+}
+
+func loadKeys(cfg *config.Config, p *plan.Plan, log zerolog.Logger) (k *keys, err error) {
+	k = new(keys)
+	if cfg.DNSSEC.Enabled {
+		if k.signer, err = LoadSigner(cfg); err != nil {
+			return nil, err
+		}
+	}
+	if len(cfg.Listen.TLS)+len(cfg.Listen.Drafts) == 0 {
+		return k, nil
+	}
+	if k.cert, err = LoadCertificate(cfg, p, log); err != nil {
+		return nil, err
+	}
+	k.tls = &tls.Config{
+		MinVersion:     tls.VersionTLS12,
+		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return k.cert.Get(), nil },
+		// Sessions are long, and a ticket would not outlive the restart that ends them.
+		SessionTicketsDisabled: true,
+		// A PUSH is of use only whole, so small first records would only cost writes.
+		DynamicRecordSizingDisabled: true,
+	}
+	if cfg.TLS.ClientCA != "" {
+		k.tls.ClientAuth = tls.RequireAndVerifyClientCert
+		if k.tls.ClientCAs, err = certs.ReadPool(cfg.TLS.ClientCA); err != nil {
+			return nil, fmt.Errorf("load tls.client_ca: %w", err)
+		}
+	}
+	return k, nil
+}
+
+// LoadCertificate returns the configured certificate, or the generated one.
+func LoadCertificate(cfg *config.Config, p *plan.Plan, log zerolog.Logger) (*certs.Source, error) {
+	if cfg.TLS.Cert != "" {
+		return certs.FromFiles(cfg.TLS.Cert, cfg.TLS.Key, log)
+	}
+	const maxAddresses = 16 // every handshake carries them
+	addrs := p.Addresses()
+	addrs = append(addrs[:min(len(addrs), maxAddresses)], netip.AddrFrom4([4]byte{127, 0, 0, 1}), netip.IPv6Loopback())
+	return certs.Generated(cfg.StateDir, strings.TrimSuffix(cfg.Hostname.String(), "."), addrs, log)
+}
+
+// LoadSigner returns a signer with the configured key, or the generated one.
+func LoadSigner(cfg *config.Config) (*dnssec.Signer, error) {
+	read, file := certs.ReadKey, cfg.DNSSEC.Key
+	if file == "" {
+		read, file = certs.KeepKey, filepath.Join(cfg.StateDir, dnssec.KeyFile)
+	}
+	key, err := read(file)
+	if err != nil {
+		return nil, fmt.Errorf("load the DNSSEC key: %w", err)
+	}
+	return dnssec.New(key)
+}
+
+func (k *keys) pin() string {
+	if k == nil || k.cert == nil {
+		return ""
+	}
+	return pushclient.Pin(k.cert.Get().Leaf)
+}
+
+func (k *keys) tlsa() string {
+	if k.cert == nil {
+		return ""
+	}
+	return dnssec.TLSA(k.cert.Get().Leaf)
+}
+
+func (d *Daemon) useKeys(k *keys) {
+	if former := d.keys.Swap(k); k.pin() != former.pin() && k.pin() != "" {
+		d.log.Info().Str("pin", k.pin()).Msg("clients can trust this proxy by its pin")
+	}
+}
+
+// tlsConfig follows reloads.
+func (d *Daemon) tlsConfig() *tls.Config {
+	return &tls.Config{
+		MinVersion: tls.VersionTLS12, SessionTicketsDisabled: true,
+		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return d.keys.Load().tls, nil },
+	}
+}
+
+// CheckFiles reads the keys and certificates that cfg names, and creates none.
+func CheckFiles(cfg *config.Config) error {
+	var errs []error
+	if cfg.TLS.Cert != "" {
+		_, err := certs.FromFiles(cfg.TLS.Cert, cfg.TLS.Key, zerolog.Nop())
+		errs = append(errs, err)
+	}
+	if cfg.TLS.ClientCA != "" {
+		if _, err := certs.ReadPool(cfg.TLS.ClientCA); err != nil {
+			errs = append(errs, fmt.Errorf("load tls.client_ca: %w", err))
+		}
+	}
+	if cfg.DNSSEC.Enabled && cfg.DNSSEC.Key != "" {
+		_, err := LoadSigner(cfg)
+		errs = append(errs, err)
+	}
+	remotes, err := new(Daemon).openRemotes(cfg)
+	closeRemotes(remotes, nil)
+	return errors.Join(append(errs, err)...)
+}

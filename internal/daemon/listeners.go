@@ -1,0 +1,230 @@
+package daemon
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	stdlog "log"
+	"maps"
+	"net"
+	"net/http"
+	"net/netip"
+	"os"
+	"slices"
+	"syscall"
+	"time"
+
+	"golang.org/x/net/netutil"
+
+	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/drafts"
+	"github.com/sdproxy/sdproxy/internal/plan"
+)
+
+// A kind is a sort of listener, named by its key in the configuration.
+type kind string
+
+const (
+	dnsKind    kind = "listen.dns"
+	tlsKind    kind = "listen.tls"
+	draftKind  kind = "listen.drafts"
+	statusKind kind = "listen.status"
+)
+
+type listenKey struct {
+	kind    kind
+	address string
+	index   int // tells apart addresses with port 0
+	dialect drafts.Dialect
+}
+
+type listener struct {
+	addr    netip.AddrPort
+	tcp     net.Listener
+	udp     *net.UDPConn
+	http    *http.Server
+	serving bool
+}
+
+func wantedListeners(listen config.Listen) (keys []listenKey) {
+	add := func(key listenKey) {
+		for slices.Contains(keys, key) {
+			key.index++
+		}
+		keys = append(keys, key)
+	}
+	for _, address := range listen.DNS {
+		add(listenKey{kind: dnsKind, address: address})
+	}
+	for _, address := range listen.TLS {
+		add(listenKey{kind: tlsKind, address: address})
+	}
+	for _, draft := range listen.Drafts {
+		add(listenKey{kind: draftKind, address: draft.Address, dialect: drafts.Dialect(draft.Dialect)})
+	}
+	if listen.Status != "" {
+		add(listenKey{kind: statusKind, address: listen.Status})
+	}
+	return keys
+}
+
+// bindListeners makes the listeners those of cfg, or leaves them as they were.
+// Connections do not depend on the listener that accepted them.
+func (d *Daemon) bindListeners(cfg *config.Config) error {
+	former := slices.Collect(maps.Keys(d.listeners))
+	err := d.setListeners(wantedListeners(cfg.Listen))
+	if err != nil {
+		return errors.Join(err, d.setListeners(former))
+	}
+	return nil
+}
+
+func (d *Daemon) setListeners(keys []listenKey) error {
+	// The old ones go first, since a new one may want the same port.
+	for key, l := range d.listeners {
+		if !slices.Contains(keys, key) {
+			l.close()
+			delete(d.listeners, key)
+		}
+	}
+	for _, key := range keys {
+		if d.listeners[key] == nil {
+			l, err := bind(key)
+			if err != nil {
+				return err
+			}
+			d.listeners[key] = l
+		}
+	}
+	return nil
+}
+
+func bind(key listenKey) (*listener, error) {
+	// With port 0, the port that UDP gets may be taken for TCP.
+	const tries = 10
+	for try := 1; ; try++ {
+		l, network, err := bindOnce(key)
+		if err == nil {
+			return l, nil
+		}
+		if plan.Port(key.address) != 0 || try == tries {
+			return nil, explainBind(key, network, err)
+		}
+	}
+}
+
+func bindOnce(key listenKey) (l *listener, network string, err error) {
+	// An address of one family leaves the other free for another entry.
+	address, family := key.address, ""
+	if parsed, err := netip.ParseAddrPort(address); err == nil {
+		if family = "6"; parsed.Addr().Is4() {
+			family = "4"
+		}
+	}
+	host, _, _ := net.SplitHostPort(address)
+	listen := net.ListenConfig{KeepAlive: -1} // DSO has its own
+	listen.SetMultipathTCP(false)
+	l = new(listener)
+	if key.kind == dnsKind {
+		conn, err := listen.ListenPacket(context.Background(), "udp"+family, address)
+		if err != nil {
+			return nil, "udp", err
+		}
+		l.udp = conn.(*net.UDPConn)
+		address = net.JoinHostPort(host, fmt.Sprint(l.udp.LocalAddr().(*net.UDPAddr).Port))
+	}
+	if l.tcp, err = listen.Listen(context.Background(), "tcp"+family, address); err != nil {
+		l.close()
+		return nil, "tcp", err
+	}
+	l.addr = l.tcp.Addr().(*net.TCPAddr).AddrPort()
+	return l, "", nil
+}
+
+func explainBind(key listenKey, network string, err error) error {
+	var why string
+	switch isDNS := plan.Port(key.address) == 53; {
+	case errors.Is(err, syscall.EADDRINUSE) && isDNS && resolvedHasPort53():
+		why = `address in use by systemd-resolved; set listen.dns to this machine's own addresses, like ["192.168.1.1:53"], ` +
+			`or set DNSStubListener=no in /etc/systemd/resolved.conf`
+	case errors.Is(err, syscall.EADDRINUSE) && isDNS:
+		why = "address in use (dnsmasq or systemd-resolved?); set listen.dns to another port and forward to it"
+	case errors.Is(err, syscall.EADDRINUSE):
+		why = fmt.Sprintf("address in use (another sdproxy?); set %s to another port", key.kind)
+	case errors.Is(err, syscall.EACCES):
+		why = fmt.Sprintf("permission denied; run with CAP_NET_BIND_SERVICE, or set %s to a port above 1023", key.kind)
+	case errors.Is(err, syscall.EADDRNOTAVAIL):
+		why = fmt.Sprintf("this machine has no such address; correct %s", key.kind)
+	default:
+		return fmt.Errorf("%s: %w", key.kind, err)
+	}
+	return fmt.Errorf("listen %s %s: %s", network, key.address, why)
+}
+
+// resolvedHasPort53 looks for the stub's 127.0.0.53:53, in either byte order.
+func resolvedHasPort53() bool {
+	sockets, _ := os.ReadFile("/proc/net/udp")
+	return bytes.Contains(sockets, []byte(" 3500007F:0035 ")) || bytes.Contains(sockets, []byte(" 7F000035:0035 "))
+}
+
+func (d *Daemon) serveListeners() {
+	for key, l := range d.listeners {
+		if l.serving {
+			continue
+		}
+		l.serving = true
+		d.log.Info().Str("for", string(key.kind)).Stringer("address", l.addr).Msg("listening")
+		switch key.kind {
+		case dnsKind:
+			d.work.Go(func() { d.server.ServeTCP(l.tcp) })
+			d.work.Go(func() {
+				if err := d.server.ServeUDP(l.udp); err != nil {
+					d.log.Error().Err(err).Msg("not answering over UDP")
+				}
+			})
+		case tlsKind:
+			d.work.Go(func() { d.server.ServeTLS(l.tcp, d.tlsConfig(), nil) })
+		case draftKind:
+			translate := func(conn net.Conn) net.Conn { return key.dialect.Translate(conn, d.bridge.Serves) }
+			d.work.Go(func() { d.server.ServeTLS(l.tcp, d.tlsConfig(), translate) })
+		case statusKind:
+			const timeout, maxViewers = 30 * time.Second, 64
+			l.http = &http.Server{
+				Handler: d.status, ReadTimeout: timeout / 3, WriteTimeout: timeout, IdleTimeout: timeout,
+				MaxHeaderBytes: 16 << 10, ErrorLog: stdlog.New(d.sampled, "", 0),
+			}
+			d.work.Go(func() { _ = l.http.Serve(netutil.LimitListener(l.tcp, maxViewers)) }) // ends by close
+		}
+	}
+}
+
+func (l *listener) close() {
+	if l.http != nil {
+		_ = l.http.Close()
+	}
+	if l.tcp != nil {
+		_ = l.tcp.Close()
+	}
+	if l.udp != nil {
+		_ = l.udp.Close()
+	}
+}
+
+// Addrs is where a daemon listens: the first address of each kind.
+type Addrs struct {
+	DNS, TLS, Drafts, Status netip.AddrPort
+}
+
+// Addrs returns the addresses, with the ports that were really bound.
+func (d *Daemon) Addrs() (addrs Addrs) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	fields := map[kind]*netip.AddrPort{dnsKind: &addrs.DNS, tlsKind: &addrs.TLS, draftKind: &addrs.Drafts, statusKind: &addrs.Status}
+	for _, key := range slices.Backward(wantedListeners(d.config.Listen)) {
+		if l := d.listeners[key]; l != nil {
+			*fields[key.kind] = l.addr
+		}
+	}
+	return addrs
+}

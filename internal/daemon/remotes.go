@@ -1,0 +1,79 @@
+package daemon
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/catalog"
+	"github.com/sdproxy/sdproxy/internal/certs"
+	"github.com/sdproxy/sdproxy/internal/remote"
+	"github.com/sdproxy/sdproxy/pushclient"
+)
+
+const defaultGrace = 30 * time.Second
+
+// An upstream is the source of one remote zone.
+type upstream struct {
+	source *remote.Source
+	// identity is everything that its connections depend on.
+	identity string
+}
+
+// openRemotes returns a source for each remote, keeping those that have not changed.
+func (d *Daemon) openRemotes(cfg *config.Config) (remotes []*upstream, err error) {
+	for _, r := range cfg.Remotes {
+		r.Rules = nil
+		identity := fmt.Sprint(r, cfg.Push.ConnectionClose)
+		for _, file := range []string{r.CA, r.Cert, r.Key} {
+			content, _ := os.ReadFile(file) // an error shows when it is loaded
+			identity += string(content)
+		}
+		if i := slices.IndexFunc(d.remotes, func(u *upstream) bool { return u.identity == identity }); i >= 0 {
+			remotes = append(remotes, d.remotes[i])
+			continue
+		}
+		domain := catalog.Display(r.Domain)
+		options, err := remoteOptions(r)
+		u := &upstream{identity: identity}
+		if options.ConnectionClose = cfg.Push.ConnectionClose; err == nil {
+			u.source, err = remote.New(options, func(err error) {
+				if err != nil {
+					d.event(d.sampled.Warn().Err(err), "remote "+domain+" is not reachable")
+				} else {
+					d.event(d.sampled.Info(), "remote "+domain+" is back")
+				}
+			})
+		}
+		if err != nil {
+			closeRemotes(remotes, d.remotes)
+			return nil, fmt.Errorf("remote %s: %w", domain, err)
+		}
+		remotes = append(remotes, u)
+	}
+	return remotes, nil
+}
+
+// remoteOptions returns how to reach a remote, having read its files.
+func remoteOptions(r config.Remote) (options pushclient.Options, err error) {
+	options = pushclient.Options{Server: r.Server, DANE: r.DANE, Grace: cmp.Or(r.Grace.Duration, defaultGrace)}
+	if r.Pin != "" {
+		options.Pins = []string{r.Pin}
+	}
+	if r.Resolver != "" {
+		options.Resolvers = []string{r.Resolver}
+	}
+	options.TLS, err = certs.Trust{CA: r.CA, ServerName: r.ServerName, Insecure: r.Insecure, Cert: r.Cert, Key: r.Key}.Config()
+	return options, err
+}
+
+func closeRemotes(remotes, except []*upstream) {
+	for _, u := range remotes {
+		if !slices.Contains(except, u) {
+			u.source.Close()
+		}
+	}
+}

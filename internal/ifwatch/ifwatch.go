@@ -1,0 +1,47 @@
+// Package ifwatch lists the network interfaces and says when they change.
+package ifwatch
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+)
+
+// An Interface is a network interface at one moment.
+type Interface struct {
+	net.Interface
+	// Addrs are its usable addresses, with their prefix lengths.
+	Addrs []netip.Prefix
+}
+
+// IsUp reports whether the interface can carry packets.
+func (i Interface) IsUp() bool { return i.Flags&net.FlagUp != 0 && i.Flags&net.FlagRunning != 0 }
+
+// Subnets returns the interface's networks, in order, without link-local ones.
+func (i Interface) Subnets() (subnets []netip.Prefix) {
+	for _, p := range i.Addrs {
+		if !p.Addr().IsLinkLocalUnicast() && !slices.Contains(subnets, p.Masked()) {
+			subnets = append(subnets, p.Masked())
+		}
+	}
+	slices.SortFunc(subnets, netip.Prefix.Compare)
+	return subnets
+}
+
+// List returns all interfaces.
+func List() ([]Interface, error) {
+	ifaces, err := net.Interfaces()
+	if err != nil {
+		return nil, fmt.Errorf("list the interfaces: %w", err)
+	}
+	addrs, err := addresses(ifaces)
+	if err != nil {
+		return nil, fmt.Errorf("list the interfaces' addresses: %w", err)
+	}
+	list := make([]Interface, len(ifaces))
+	for i, iface := range ifaces {
+		list[i] = Interface{iface, addrs[iface.Index]}
+	}
+	return list, nil
+}

@@ -1,0 +1,155 @@
+package status
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/sdproxy/sdproxy/internal/catalog"
+)
+
+// The types in this file are the JSON that programs rely on.
+
+type summaryJSON struct {
+	Version       string    `json:"version"`
+	Hostname      string    `json:"hostname"`
+	Pin           string    `json:"pin"`
+	Started       time.Time `json:"started"`
+	Ready         bool      `json:"ready"`
+	Sessions      int       `json:"sessions"`
+	Subscriptions int       `json:"subscriptions"`
+}
+
+func (h *Handler) summary() summaryJSON {
+	s := h.daemon.State()
+	return summaryJSON{s.Version, catalog.Display(s.Hostname), s.Pin, s.Started, s.Ready, s.Server.Sessions, s.Server.Subscriptions}
+}
+
+// LinkJSON is an item of /api/v1/links.
+type LinkJSON struct {
+	Interface string         `json:"interface"`
+	Domain    string         `json:"domain"`
+	Up        bool           `json:"up"`
+	Problem   string         `json:"problem,omitempty"`
+	Addresses []netip.Prefix `json:"addresses"`
+	Records   int            `json:"records"`
+	Questions int            `json:"questions"`
+	Received  uint64         `json:"packets_received"`
+}
+
+func (h *Handler) links() []LinkJSON {
+	links := []LinkJSON{}
+	for _, l := range h.daemon.State().Links {
+		links = append(links, LinkJSON{
+			l.Interface, catalog.Display(l.Domain), l.Problem == "", l.Problem, append([]netip.Prefix{}, l.Addresses...),
+			l.Stats.Records, l.Stats.Questions, l.Stats.Received,
+		})
+	}
+	return links
+}
+
+type remoteJSON struct {
+	Domain        string `json:"domain"`
+	Subscriptions int    `json:"subscriptions"`
+	Problem       string `json:"problem,omitempty"`
+}
+
+func (h *Handler) remotes() []remoteJSON {
+	remotes := []remoteJSON{}
+	for _, r := range h.daemon.State().Remotes {
+		remotes = append(remotes, remoteJSON{catalog.Display(r.Domain), r.Subscriptions, r.Problem})
+	}
+	return remotes
+}
+
+type mirrorJSON struct {
+	Interface string `json:"interface"`
+	Source    string `json:"source"`
+	Local     string `json:"local"` // empty while held back
+}
+
+func (h *Handler) mirrors() []mirrorJSON {
+	mirrors := []mirrorJSON{}
+	for _, m := range h.daemon.Mirrors() {
+		for _, c := range m.Copies {
+			mirrors = append(mirrors, mirrorJSON{m.Interface, catalog.Display(c.Source), catalog.Display(c.Local)})
+		}
+	}
+	return mirrors
+}
+
+type sessionJSON struct {
+	Client        netip.Addr `json:"client"`
+	Since         time.Time  `json:"since"`
+	TLS           bool       `json:"tls"`
+	Subscriptions []string   `json:"subscriptions"`
+}
+
+func (h *Handler) sessions() []sessionJSON {
+	const maxSessions, maxSubscriptions = 500, 100
+	sessions := []sessionJSON{}
+	for _, s := range h.daemon.Sessions(maxSessions) {
+		questions := []string{}
+		for _, q := range s.Subscriptions[:min(len(s.Subscriptions), maxSubscriptions)] {
+			questions = append(questions, q.String())
+		}
+		sessions = append(sessions, sessionJSON{s.Client, s.Since, s.TLS, questions})
+	}
+	return sessions
+}
+
+// A Service is an item of /api/v1/services.
+type Service struct {
+	catalog.Summary
+	// Hidden says why no client sees it.
+	Hidden string `json:"hidden,omitempty"`
+	// HiddenFrom says which clients do not, and why.
+	HiddenFrom []string `json:"hidden_from,omitempty"`
+}
+
+type hostJSON struct {
+	Name      string       `json:"name"`
+	Addresses []netip.Addr `json:"addresses"`
+	Services  int          `json:"services"`
+}
+
+func hostsOf(services []Service) []hostJSON {
+	hosts, index := []hostJSON{}, map[string]int{}
+	for _, s := range services {
+		if i, seen := index[s.Host]; seen {
+			hosts[i].Services++
+		} else if s.Host != "" {
+			index[s.Host], hosts = len(hosts), append(hosts, hostJSON{s.Host, s.Addresses, 1})
+		}
+	}
+	slices.SortFunc(hosts, func(a, b hostJSON) int { return cmp.Compare(a.Name, b.Name) })
+	return hosts
+}
+
+type eventJSON struct {
+	Time time.Time `json:"time"`
+	Text string    `json:"text"`
+}
+
+type events struct {
+	mu   sync.Mutex
+	list []eventJSON
+}
+
+func (e *events) add(text string) {
+	const keep = 100
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.list = append(e.list[max(0, len(e.list)-keep+1):], eventJSON{time.Now(), text})
+}
+
+// recent returns the newest first.
+func (e *events) recent() []eventJSON {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	list := append([]eventJSON{}, e.list...)
+	slices.Reverse(list)
+	return list
+}

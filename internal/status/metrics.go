@@ -1,0 +1,119 @@
+package status
+
+import (
+	"bytes"
+	"net/http"
+	"runtime"
+	"strings"
+
+	"github.com/VictoriaMetrics/metrics"
+
+	"github.com/sdproxy/sdproxy/internal/catalog"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// A sheet collects metrics by family, as the text format wants them grouped.
+type sheet struct {
+	families []string
+	lines    map[string]*bytes.Buffer
+}
+
+var labelEscaper = strings.NewReplacer(`\`, `\\`, `"`, `\"`, "\n", `\n`)
+
+func label(name, value string) string { return name + `="` + labelEscaper.Replace(value) + `"` }
+
+func (s *sheet) add(name string, value uint64, labels ...string) {
+	name = "sdproxy_" + name
+	kind, write := "gauge", metrics.WriteGaugeUint64
+	if strings.HasSuffix(name, "_total") {
+		kind, write = "counter", metrics.WriteCounterUint64
+	}
+	if s.lines[name] == nil {
+		s.families, s.lines[name] = append(s.families, name), bytes.NewBufferString("# TYPE "+name+" "+kind+"\n")
+	}
+	series := name
+	if len(labels) > 0 {
+		series += "{" + strings.Join(labels, ",") + "}"
+	}
+	write(s.lines[name], series, value)
+}
+
+func flag(set bool) uint64 {
+	if set {
+		return 1
+	}
+	return 0
+}
+
+func (h *Handler) serveMetrics(w http.ResponseWriter, _ *http.Request) {
+	state, s := h.daemon.State(), &sheet{lines: map[string]*bytes.Buffer{}}
+	s.add("build_info", 1, label("version", state.Version))
+	s.add("goroutines", uint64(runtime.NumGoroutine()))
+	s.add("reloads_total", state.Reloads, label("result", "applied"))
+	s.add("reloads_total", state.FailedReloads, label("result", "rejected"))
+	s.addServer(state)
+	for _, l := range state.Links {
+		s.addLink(l)
+	}
+	for _, r := range state.Remotes {
+		domain := label("domain", catalog.Display(r.Domain))
+		s.add("remote_up", flag(r.Problem == ""), domain)
+		s.add("remote_subscriptions", uint64(r.Subscriptions), domain)
+	}
+	for _, m := range h.daemon.Mirrors() {
+		s.add("mirrored_services", uint64(len(m.Copies)), label("link", wire.Printable(m.Interface)))
+	}
+	w.Header().Set("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
+	for _, family := range s.families {
+		_, _ = s.lines[family].WriteTo(w)
+	}
+	metrics.WriteProcessMetrics(w)
+	metrics.WriteFDMetrics(w)
+}
+
+func (s *sheet) addServer(state State) {
+	server, over := state.Server, state.Server.OverLimit
+	s.add("sessions", uint64(server.Sessions))
+	s.add("handshakes", uint64(server.Handshakes))
+	s.add("subscriptions", uint64(server.Subscriptions))
+	s.add("queries_waiting", uint64(server.WaitingQueries))
+	s.add("questions_in_flight", uint64(state.Bridge.QuestionsInFlight))
+	s.add("views", uint64(state.Bridge.Views))
+	s.add("queries_total", server.Queries)
+	s.add("changes_total", state.Bridge.Changes)
+	s.add("pushes_total", server.Updates)
+	s.add("reconfirms_total", server.Reconfirms)
+	s.add("denied_total", server.Denied)
+	s.add("sessions_aborted_total", server.Aborted)
+	var records, nameRecords uint64
+	for _, l := range state.Links {
+		records, nameRecords = records+l.Stats.OverLinkLimit, nameRecords+l.Stats.OverNameLimit
+	}
+	for _, limit := range []struct {
+		name  string
+		count uint64
+	}{
+		{"sessions", over.Sessions}, {"handshakes", over.Handshakes}, {"subscriptions", over.Subscriptions},
+		{"backlog_bytes", over.Backlog}, {"queries", over.Queries}, {"questions", state.Bridge.Refused},
+		{"reconfirms", over.Reconfirms}, {"records", records}, {"records_per_name", nameRecords}, {"public_rate", over.PublicRate},
+	} {
+		s.add("over_limit_total", limit.count, label("limit", limit.name))
+	}
+}
+
+func (s *sheet) addLink(l Link) {
+	link := label("link", wire.Printable(l.Interface))
+	s.add("link_up", flag(l.Problem == ""), link)
+	s.add("link_records", uint64(l.Stats.Records), link)
+	s.add("link_bytes", uint64(l.Stats.Bytes), link)
+	s.add("link_questions", uint64(l.Stats.Questions), link)
+	s.add("link_packets_received_total", l.Stats.Received, link)
+	s.add("link_packets_ignored_total", l.Stats.Ignored, link)
+	s.add("link_bad_records_total", l.Stats.BadRecords, link)
+	s.add("link_queries_sent_total", l.Stats.QueriesSent, link)
+	s.add("link_responses_sent_total", l.Stats.ResponsesSent, link)
+	s.add("link_send_errors_total", l.Stats.SendErrors, link)
+	s.add("link_throttled_total", l.Stats.Throttled, link)
+	s.add("link_verifications_total", l.Reconfirm.Confirmed, link, label("result", "confirmed"))
+	s.add("link_verifications_total", l.Reconfirm.Removed, link, label("result", "removed"))
+}
