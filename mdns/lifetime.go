@@ -39,9 +39,10 @@ const (
 
 // Percentages of the TTL at which a wanted record is refreshed. RFC 6762 §5.2
 // has 80 to 95. With 20 % loss those four all fail about once in sixty times,
-// so there are more at the end and, once loss has been seen, at the start.
+// so there are more at the end, a second or more apart, and once loss has been
+// seen at the start too.
 var (
-	refreshPlan      = []int{80, 85, 90, 95, 96, 97, 98, 99}
+	refreshPlan      = []int{80, 85, 90, 93, 94, 95, 96, 97, 98, 99}
 	lossyRefreshPlan = append([]int{55, 60, 65, 70, 75}, refreshPlan...)
 )
 
@@ -106,9 +107,11 @@ func (l *Link) nextRefresh(e *entry, now instant) instant {
 		plan = lossyRefreshPlan
 	}
 	for _, percent := range plan {
-		share, gap := percent*100+int(e.jitter), minRefreshGap
-		if percent > 95 {
-			share, gap = percent*100, time.Second
+		share, gap := percent*100, minRefreshGap
+		if percent <= 90 {
+			share += int(e.jitter)
+		} else if percent != 95 {
+			gap = time.Second
 		}
 		if at := e.received + e.span()/10_000*time.Duration(share); at >= now+gap {
 			return at

@@ -1,0 +1,18 @@
+package simnet
+
+import (
+	"flag"
+	"testing"
+
+	"go.uber.org/goleak"
+)
+
+// Main runs a package's tests with a fixed seed for the property tests, unless
+// -rapid.seed gives another, and fails if they leave a goroutine behind.
+func Main(m *testing.M) {
+	if flag.Lookup("rapid.seed") != nil {
+		_ = flag.Set("rapid.seed", "8766")
+		_ = flag.Set("rapid.nofailfile", "true")
+	}
+	goleak.VerifyTestMain(m)
+}

@@ -1,0 +1,180 @@
+package pushserver_test
+
+import (
+	"context"
+	"fmt"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/dso"
+	"github.com/sdproxy/sdproxy/internal/simnet"
+	"github.com/sdproxy/sdproxy/pushserver"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+const overloaded = "b002" + counts + "0002 0004 0000ea60"
+
+func TestOnlyAllowedClientsConnect(t *testing.T) {
+	simulate(t, func(r *rig) {
+		simnet.Peer{TB: r, Conn: r.open(r.secure, "203.0.113.1")}.ExpectReset(time.Millisecond)
+		stays, leaves := r.subscribed(), r.dialFrom("10.6.6.6")
+		leaves.Send(keepalive)
+		leaves.Expect(kept)
+		r.configure(func(o *pushserver.Options) { o.Deny = prefixes("10.6.0.0/16") })
+		leaves.Expect("0000 3005" + counts + "0002 0004 000493e0")
+		r.toggle(address)
+		stays.Expect(added)
+	})
+}
+
+func TestSessionLimits(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.configure(func(o *pushserver.Options) { o.Limits = pushserver.Limits{Sessions: 3, SessionsPerAddress: 2} })
+		first := r.subscribed()
+		r.subscribed()
+		for _, test := range []struct{ from, response string }{{"10.0.0.2", "0001" + overloaded}, {"10.0.0.3", accepted}, {"10.0.0.4", "0001" + overloaded}} {
+			p := r.dialFrom(test.from)
+			p.Send(subscribe)
+			p.Expect(test.response)
+		}
+		r.toggle(address)
+		if first.Expect(added); r.server.Stats().OverLimit.Sessions != 2 {
+			r.Errorf("%+v", r.server.Stats())
+		}
+	})
+}
+
+func TestSubscriptionAndReconfirmLimits(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.configure(func(o *pushserver.Options) {
+			o.Limits = pushserver.Limits{Subscriptions: 1, TotalSubscriptions: 2, Reconfirms: 3}
+		})
+		p := r.subscribed()
+		p.Send("0002 3000" + counts + "0040 0009" + name + "0010 0001")
+		p.Expect("0002" + overloaded)
+		r.subscribed()
+		third := r.dial()
+		third.Send(subscribe)
+		third.Expect("0001" + overloaded)
+		for range 10 {
+			p.Send("0000 3000" + counts + "0043 000d" + name + "0001 0001 0a000001")
+		}
+		if synctest.Wait(); len(r.doubted) != 3 || r.server.Stats().OverLimit != (pushserver.LimitCounts{Subscriptions: 2, Reconfirms: 7}) {
+			r.Errorf("%d doubts, %+v", len(r.doubted), r.server.Stats())
+		}
+	})
+}
+
+func TestStalledHandshakesCannotKeepOthersOut(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.configure(func(o *pushserver.Options) { o.Limits.Handshakes = 4 })
+		for range 4 {
+			r.open(r.secure, "10.6.6.6")
+		}
+		began := time.Now()
+		if r.subscribed(); time.Since(began) > second || r.server.Stats().OverLimit.Handshakes != 1 {
+			r.Errorf("after %v: %+v", time.Since(began), r.server.Stats())
+		}
+	})
+}
+
+func TestOneAddressCannotTakeAllWaitingQueries(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.configure(func(o *pushserver.Options) { o.Limits.Queries = 4 })
+		const slow = "0000 0001 0000 0000 0000 04'slow' 01'z' 00 0001 0001"
+		p := r.dial()
+		p.Send("0001" + slow)
+		p.Send("0002" + slow)
+		p.Expect("0002 8002" + slow[4:])
+		if got := exchange(r.dialFrom("10.0.0.3"), new(dns.Msg).SetQuestion("slow.z.", dns.TypeA)); got.Rcode != dns.RcodeSuccess {
+			r.Errorf("got %v", got)
+		}
+	})
+}
+
+func numbered(i int) wire.Record {
+	return simnet.Record(fmt.Sprintf("a.z. 120 A 10.%d.%d.%d", i>>16, i>>8&255, i&255))
+}
+
+// replay reads until there is silence, and returns the set and the changes.
+func replay(p simnet.Peer) (set map[string]bool, changes int) {
+	set = map[string]bool{}
+	for {
+		msg, err := p.Next(time.Millisecond)
+		if err != nil {
+			return set, changes
+		}
+		m, _ := dso.Parse(msg)
+		notifications, _ := m.Notifications()
+		for _, n := range notifications {
+			if changes++; set[n.Data] == (n.Action == dso.Add) {
+				p.TB.Fatalf("%+v does not fit", n)
+			}
+			if set[n.Data] = true; n.Action == dso.Remove {
+				delete(set, n.Data)
+			}
+		}
+	}
+}
+
+func TestASubscriberThatFallsBehindGetsTheNetChange(t *testing.T) {
+	simulate(t, func(r *rig) {
+		slow, prompt := r.subscribed(), r.subscribed()
+		const toggles = 5001
+		for i := range toggles {
+			r.toggle(address)
+			prompt.Expect([]string{added, removed}[i%2])
+		}
+		r.toggle(numbered(7))
+		if set, changes := replay(slow); len(set) != 2 || changes > toggles/2 {
+			r.Errorf("%d records after %d changes", len(set), changes)
+		}
+	})
+}
+
+func TestASubscriberThatStopsReadingIsDropped(t *testing.T) {
+	for title, test := range map[string]struct {
+		backlog int
+		wait    time.Duration
+	}{"by size": {10_000, 0}, "by time": {1 << 20, 30 * second}} {
+		t.Run(title, func(t *testing.T) {
+			simulate(t, func(r *rig) {
+				r.configure(func(o *pushserver.Options) { o.Limits.Backlog = test.backlog })
+				r.subscribed()
+				for i := range 2000 {
+					r.toggle(numbered(i))
+					synctest.Wait()
+				}
+				time.Sleep(test.wait)
+				if synctest.Wait(); r.server.Stats().Sessions != 0 || r.server.Stats().OverLimit.Backlog != 1 {
+					r.Errorf("%+v", r.server.Stats())
+				}
+			})
+		})
+	}
+}
+
+func TestConnectionCloseFlag(t *testing.T) {
+	closing := func(p simnet.Peer) bool {
+		response := exchange(p, new(dns.Msg).SetQuestion("a.z.", dns.TypeA).SetEdns0(1232, false))
+		return response.Rcode == dns.RcodeSuccess && response.IsEdns0().Hdr.Ttl == 0x2000
+	}
+	simulate(t, func(r *rig) {
+		r.configure(func(o *pushserver.Options) { o.Limits.Sessions = 1 })
+		admitted := r.dialClear()
+		if closing(admitted) || closing(r.dialClear()) {
+			r.Error("set though the option is off")
+		}
+		r.configure(func(o *pushserver.Options) { o.ConnectionClose = true })
+		if shed := r.dialClear(); closing(admitted) || !closing(shed) || !closing(shed) {
+			r.Error("it should be set while shedding, for a client that is still served")
+		}
+		go r.server.Shutdown(context.Background())
+		if synctest.Wait(); !closing(admitted) || !closing(admitted) {
+			r.Error("it should be set while draining, for a client that is still served")
+		}
+	})
+}
