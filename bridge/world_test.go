@@ -15,7 +15,6 @@ import (
 	"github.com/sdproxy/sdproxy/internal/simnet"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/mdns"
-	"github.com/sdproxy/sdproxy/reconfirm"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -57,12 +56,9 @@ func simulate(t *testing.T, test func(w *world)) {
 
 func (w *world) addZone(domain, subnet string) (*simnet.Network, *mdns.Link) {
 	network := simnet.NewNetwork(w)
-	link := network.Link(mdns.Limits{})
-	verifier := reconfirm.New(link, reconfirm.Options{})
-	w.Cleanup(verifier.Close)
-	w.config.Zones = append(w.config.Zones, bridge.Zone{
-		Source: bridge.LinkSource(link, verifier), Domain: wire.MustName(domain), Subnets: prefixes(subnet), Reverse: prefixes(subnet),
-	})
+	zone, link := network.Zone(domain)
+	zone.Subnets, zone.Reverse = prefixes(subnet), prefixes(subnet)
+	w.config.Zones = append(w.config.Zones, zone)
 	return network, link
 }
 

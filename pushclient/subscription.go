@@ -92,7 +92,8 @@ func (s *Subscription) run() {
 			s.lose(err)
 		} else {
 			if !time.Now().Before(nextPoll) {
-				nextPoll = time.Now().Add(s.poll(err))
+				interval := s.poll(err)
+				nextPoll = time.Now().Add(interval)
 			}
 			if nextPoll.Before(retry) || errors.Is(err, ErrNoPushServer) {
 				retry = nextPoll

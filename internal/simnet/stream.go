@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -40,6 +41,9 @@ type Listener struct {
 	conns  chan net.Conn
 	closed chan struct{}
 	once   sync.Once
+
+	mu   sync.Mutex
+	ends []*Conn // the server's
 }
 
 var serverAddr = netip.MustParseAddrPort("10.0.0.1:853")
@@ -76,8 +80,28 @@ func (l *Listener) Connect(from string) (*Conn, error) {
 	default:
 	}
 	up, down, client := newPipe(), newPipe(), netip.AddrPortFrom(netip.MustParseAddr(from), 50000)
-	l.conns <- &Conn{in: up, out: down, local: serverAddr, remote: client}
+	end := &Conn{in: up, out: down, local: serverAddr, remote: client}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.ends = append(l.ends, end)
+	l.conns <- end
 	return &Conn{in: down, out: up, local: client, remote: serverAddr}, nil
+}
+
+// Connections returns the server's end of every connection so far.
+func (l *Listener) Connections() []*Conn {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.Clone(l.ends)
+}
+
+// Reset closes the listener and resets its connections, as a crash does.
+func (l *Listener) Reset() {
+	_ = l.Close()
+	for _, conn := range l.Connections() {
+		_ = conn.SetLinger(0)
+		_ = conn.Close()
+	}
 }
 
 // Dial suits pushclient.Options. It ignores the address.
