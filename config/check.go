@@ -43,7 +43,7 @@ func (c *Config) check(d *document) {
 	d.checkRange("query_wait", c.QueryWait, 100*time.Millisecond, 30*time.Second)
 	d.checkRange("reconfirm_wait", c.ReconfirmWait, time.Second, time.Minute)
 	d.checkRange("push.keepalive", c.Push.Keepalive, 10*time.Second, 24*time.Hour)
-	d.checkRange("push.inactivity", c.Push.Inactivity, time.Second, 24*time.Hour)
+	d.checkRange("push.inactivity", c.Push.Inactivity, 5*time.Second, 24*time.Hour)
 	d.checkPair("tls", c.TLS.Cert, c.TLS.Key)
 	c.checkListeners(d)
 	c.checkLimits(d)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"reflect"
 	"slices"
+	"sort"
 	"strconv"
 	"strings"
 
@@ -88,12 +89,14 @@ func (d *document) explain(err error) error {
 		return errors.Join(problems...)
 	}
 	decode, ok := errors.AsType[*toml.DecodeError](err)
-	if !ok {
-		return &Error{File: d.file, Problem: strings.TrimPrefix(err.Error(), "toml: ")}
+	lines := bytes.SplitAfter(d.text, []byte("\n"))
+	var line int
+	if ok {
+		line, _ = decode.Position()
+	} else {
+		line = d.firstBadLine(lines)
 	}
-	line, _ := decode.Position()
-	e := &Error{d.file, line, d.keyAt(line), strings.TrimPrefix(decode.Error(), "toml: ")}
-	lines := bytes.Split(d.text, []byte("\n"))
+	e := &Error{d.file, line, d.keyAt(line), strings.TrimPrefix(err.Error(), "toml: ")}
 	text := string(lines[min(line, len(lines))-1])
 	switch wanted := expected(e.Key); {
 	case toml.Unmarshal(d.text, new(map[string]any)) != nil: // not even TOML
@@ -108,6 +111,17 @@ func (d *document) explain(err error) error {
 		e.Problem += `; write an address like "192.168.1.1"`
 	}
 	return e
+}
+
+// firstBadLine places an error that the decoder does not, as for a number where
+// text belongs: it finds the first key with which the file fails.
+func (d *document) firstBadLine(lines [][]byte) int {
+	if len(d.keys) == 0 {
+		return 1
+	}
+	return d.keys[sort.Search(len(d.keys)-1, func(i int) bool {
+		return toml.Unmarshal(bytes.Join(lines[:d.keys[i+1].line-1], nil), new(Config)) != nil
+	})].line
 }
 
 func syntaxHint(line, problem string) string {

@@ -71,7 +71,7 @@ type RefusedError struct {
 
 func (e *RefusedError) Error() string {
 	if e.Rcode == dns.RcodeSuccess {
-		return fmt.Sprintf("the server is restarting; back in %v", e.RetryDelay)
+		return fmt.Sprintf("the server is restarting, and back in %v", e.RetryDelay)
 	}
 	return "the server answered " + cmp.Or(dns.RcodeToString[e.Rcode], fmt.Sprint("RCODE ", e.Rcode))
 }

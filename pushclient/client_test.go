@@ -357,6 +357,39 @@ func TestConnectionCloseIsHonouredByOption(t *testing.T) {
 	}
 }
 
+func TestPollingRespectsARetryDelay(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		proxy := startProxy(t, simnet.NewNetwork(t))
+		proxy.Options.Limits.Sessions = 1
+		proxy.Server.Configure(proxy.Options)
+		follow(t, newClient(t, direct(proxy)), printers).saw(t, pushclient.Live)
+		options := direct(proxy)
+		options.NoPolling = false
+		follow(t, newClient(t, options), printers)
+		if pass(59 * second); len(proxy.Listener.Connections()) != 2 {
+			t.Errorf("%d connections", len(proxy.Listener.Connections()))
+		}
+	})
+}
+
+func TestAServerInACrashLoopRemovesNothing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		network, current := simnet.NewNetwork(t), new(atomic.Pointer[simnet.Proxy])
+		network.Device(simnet.Quirks{}, simnet.Printer("P", "host", "10.0.0.9")...)
+		first := startProxy(t, network)
+		current.Store(first)
+		f := follow(t, newClient(t, via(current)), printers)
+		pass(time.Minute)
+		current.Store(startProxy(t, simnet.NewNetwork(t))) // it will not have heard the device yet
+		first.Kill()
+		pass(second)
+		f.saw(t, pushclient.Live, "+P")
+		current.Load().Kill()
+		pass(time.Minute)
+		f.saw(t, pushclient.Offline)
+	})
+}
+
 func ExampleClient_Subscribe() {
 	client, err := pushclient.New(pushclient.Options{Pins: []string{"sha256/47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU="}})
 	if err != nil {

@@ -72,6 +72,17 @@ func (c *Client) connect(ctx context.Context, server Server) (*session, error) {
 	})
 }
 
+// sentAway returns the Retry Delay that forbids connecting to server, if any
+// (RFC 8490 §6.6.3). A server that only lacks DSO can still be queried.
+func (c *Client) sentAway(server Server) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if e := c.endpoints[server.key()]; e != nil && e.failure != nil && time.Now().Before(e.failure.at) && errors.Is(e.failure, errDismissed) {
+		return e.failure
+	}
+	return nil
+}
+
 // fail notes that e's connection could not be made, or ended after lasted.
 func (c *Client) fail(e *endpoint, err error, lasted time.Duration) error {
 	c.mu.Lock()

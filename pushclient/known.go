@@ -10,6 +10,16 @@ import (
 // The methods here keep what the handler has been told, and tell it only the
 // differences.
 
+type held struct {
+	wire.Record        // as it was reported
+	ttl         uint32 // the latest
+	// Both are zero while a server vouches for it. expires runs from the loss of
+	// the server, and confirmBy from finding another.
+	expires, confirmBy time.Time
+}
+
+func (h *held) deadline() time.Time { return cmp.Or(h.confirmBy, h.expires) }
+
 // apply takes a server's changes. If they are its first, what it does not
 // confirm in time goes.
 func (s *Subscription) apply(changes []wire.Change, first bool) {
@@ -17,7 +27,7 @@ func (s *Subscription) apply(changes []wire.Change, first bool) {
 	defer s.mu.Unlock()
 	if first {
 		for _, h := range s.known {
-			h.expires = time.Now().Add(settle)
+			h.confirmBy = time.Now().Add(settle)
 		}
 		s.scheduleExpiry()
 	}
@@ -54,7 +64,7 @@ func (s *Subscription) lose(why error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, h := range s.known {
-		if h.expires.IsZero() {
+		if h.confirmBy = (time.Time{}); h.expires.IsZero() {
 			h.expires = time.Now().Add(cmp.Or(s.client.options.Grace, time.Duration(h.ttl)*time.Second))
 		}
 	}
@@ -64,7 +74,7 @@ func (s *Subscription) lose(why error) {
 
 func (s *Subscription) confirm(news []wire.Change, r wire.Record) []wire.Change {
 	if h := s.known[r.Key()]; h != nil {
-		h.ttl, h.expires = r.TTL, time.Time{}
+		*h = held{Record: h.Record, ttl: r.TTL}
 		return news
 	}
 	s.known[r.Key()] = &held{Record: r, ttl: r.TTL}
@@ -86,8 +96,8 @@ func (s *Subscription) report(news []wire.Change, state State, why error) {
 func (s *Subscription) scheduleExpiry() {
 	var next time.Time
 	for _, h := range s.known {
-		if !h.expires.IsZero() && (next.IsZero() || h.expires.Before(next)) {
-			next = h.expires
+		if at := h.deadline(); !at.IsZero() && (next.IsZero() || at.Before(next)) {
+			next = at
 		}
 	}
 	if s.expiry != nil {
@@ -103,7 +113,7 @@ func (s *Subscription) expire() {
 	defer s.mu.Unlock()
 	var news []wire.Change
 	for _, h := range s.known {
-		if !h.expires.IsZero() && !time.Now().Before(h.expires) {
+		if at := h.deadline(); !at.IsZero() && !time.Now().Before(at) {
 			news = s.forget(news, h)
 		}
 	}

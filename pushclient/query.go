@@ -66,6 +66,9 @@ func (c *Client) exchange(ctx context.Context, q wire.Question) (*response, erro
 
 	if c.options.Server != "" && len(c.options.Resolvers) == 0 {
 		server := c.configuredServer()
+		if err := c.sentAway(server); err != nil {
+			return nil, err
+		}
 		return checked(c.overStream(ctx, "tls "+server.key(), msg, func(ctx context.Context) (net.Conn, error) { return c.dialTLS(ctx, server) }))
 	}
 	resolvers, err := c.resolvers()

@@ -17,9 +17,10 @@ import (
 )
 
 var (
-	errIdle     = errors.New("the session was idle")
-	errSilent   = errors.New("the server stopped answering")
-	errProtocol = errors.New("the server broke the protocol")
+	errIdle      = errors.New("the session was idle")
+	errDismissed = errors.New("the session was ended")
+	errSilent    = errors.New("the server stopped answering")
+	errProtocol  = errors.New("the server broke the protocol")
 )
 
 // A session is a DSO session with one server.
@@ -199,7 +200,9 @@ func (s *session) checkTimers(now time.Time) (next time.Time, err error) {
 		}
 		return next, nil
 	}
-	if s.active == 0 && !now.Before(s.timers.IdleAt()) { // RFC 8490 §6.4.1
+	// Even with a timeout of zero, the session is kept for what it was opened for.
+	idleAt := later(s.timers.IdleAt(), s.began.Add(time.Second))
+	if s.active == 0 && !now.Before(idleAt) { // RFC 8490 §6.4.1
 		return next, errIdle
 	}
 	if next = s.heard.Add(s.client.options.Keepalive); s.timers.KeepaliveAt().Before(next) {
@@ -209,8 +212,8 @@ func (s *session) checkTimers(now time.Time) (next time.Time, err error) {
 		s.askKeepalive()
 		return now.Add(answerTimeout), nil
 	}
-	if s.active == 0 && s.timers.IdleAt().Before(next) {
-		next = s.timers.IdleAt()
+	if s.active == 0 && idleAt.Before(next) {
+		next = idleAt
 	}
 	return next, nil
 }
@@ -266,7 +269,7 @@ func (s *session) handle(msg []byte) error {
 		if err != nil {
 			return protocolError(err.Error())
 		}
-		return &RefusedError{m.Rcode, delay}
+		return fmt.Errorf("%w: %w", errDismissed, &RefusedError{m.Rcode, delay})
 	case m.ID == 0, dso.TypeKeepalive <= primary.Type && primary.Type <= dso.TypeRetryDelay,
 		dso.TypeSubscribe <= primary.Type && primary.Type <= dso.TypeReconfirm:
 		return protocolError("a message that a server may not send")

@@ -61,12 +61,6 @@ type Subscription struct {
 	expiry   *time.Timer
 }
 
-type held struct {
-	wire.Record           // as it was reported
-	ttl         uint32    // the latest
-	expires     time.Time // zero while a server vouches for it
-}
-
 // Subscribe follows q and returns at once. handle gets one event at a time,
 // and may subscribe and close subscriptions.
 func (c *Client) Subscribe(q wire.Question, handle func(Event)) *Subscription {

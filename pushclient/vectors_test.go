@@ -82,7 +82,7 @@ func TestWhatTheClientSends(t *testing.T) {
 		f.Close()
 		server.Expect("0000 3000" + counts + "0042 0002 0002")
 		server.Send("0000 3000" + counts + "0001 0008 00000000 00002710") // no idling
-		if msg, err := server.Next(time.Millisecond); !errors.Is(err, io.EOF) {
+		if msg, err := server.Next(second); !errors.Is(err, io.EOF) {
 			t.Errorf("want a graceful close, got %x, %v", msg, err)
 		}
 	})

@@ -2,6 +2,7 @@ package pushserver_test
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
 	"testing"
 	"testing/synctest"
@@ -108,6 +109,9 @@ func replay(p simnet.Peer) (set map[string]bool, changes int) {
 			return set, changes
 		}
 		m, _ := dso.Parse(msg)
+		if m.Response {
+			continue
+		}
 		notifications, _ := m.Notifications()
 		for _, n := range notifications {
 			if changes++; set[n.Data] == (n.Action == dso.Add) {
@@ -175,6 +179,86 @@ func TestConnectionCloseFlag(t *testing.T) {
 		go r.server.Shutdown(context.Background())
 		if synctest.Wait(); !closing(admitted) || !closing(admitted) {
 			r.Error("it should be set while draining, for a client that is still served")
+		}
+	})
+}
+
+// large returns about 200 bytes of TXT for each of count records.
+func large(owner string, count int) (records []wire.Record) {
+	for i := range count {
+		records = append(records, wire.NewTXT(wire.MustName(owner), 120, fmt.Sprintf("%0200d", i)))
+	}
+	return records
+}
+
+const subscribeTXT = "0003 3000" + counts + "0040 0009 01'b' 01'z' 00 0010 0001"
+
+func TestAKeepaliveOverTheLimitSucceedsAndIsDismissed(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.configure(func(o *pushserver.Options) { o.Limits.Sessions = 1 })
+		r.subscribed()
+		p := r.dial()
+		p.Send(keepalive)
+		p.Expect(kept)
+		p.Expect("0000 3" + overloaded[1:])
+	})
+}
+
+func TestAClientDeniedByAReloadCannotSubscribe(t *testing.T) {
+	simulate(t, func(r *rig) {
+		p := r.dial()
+		p.Send(plainDNS)
+		p.Receive()
+		r.configure(func(o *pushserver.Options) { o.ConnectionClose, o.Allow = true, nil })
+		p.Send(subscribe)
+		p.Expect("0001 b005" + counts + "0002 0004 000493e0")
+	})
+}
+
+func TestAClosingSessionCountsUntilItsSocketIsGone(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.records = large("b.z", 200)
+		p := r.dial()
+		p.Send(subscribeTXT)
+		_ = p.Conn.(*tls.Conn).CloseWrite()
+		for _, want := range []int{1, 0} {
+			if synctest.Wait(); r.server.Stats().Sessions != want {
+				r.Errorf("%+v", r.server.Stats())
+			}
+			time.Sleep(5 * second)
+		}
+	})
+}
+
+func TestASlowButSteadyReaderIsKept(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.records = large("b.z", 2000)
+		p := r.dial()
+		p.Send(keepalive)
+		p.Send(subscribeTXT)
+		for range 50 {
+			p.Receive()
+			time.Sleep(second)
+		}
+		if r.server.Stats().Aborted > 0 {
+			r.Error("aborted")
+		}
+	})
+}
+
+func TestOverlapLosesNoRemoveForAClientThatIsBehind(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.records = large("b.z", 200)
+		p := r.subscribed()
+		p.Send(subscribeTXT)
+		synctest.Wait()
+		r.toggle(address)
+		p.Send("0002 3000" + counts + "0040 0009" + name + "00ff 0001")
+		p.Send("0000 3000" + counts + "0042 0002 0002")
+		synctest.Wait()
+		r.toggle(address)
+		if set, _ := replay(p); set[address.Data] || len(set) != 200 {
+			r.Errorf("the client has %d records", len(set))
 		}
 	})
 }

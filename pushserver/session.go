@@ -242,6 +242,14 @@ func (c *session) checkTimers() {
 	}
 }
 
+// noteProgress spares a client that is reading a long backlog. Its Keepalives
+// are not read meanwhile.
+func (c *session) noteProgress() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.timers.Maintenance(time.Now())
+}
+
 func (c *session) dropAsSlow() {
 	if c.abort("not reading") {
 		c.server.counters.overBacklog.Add(1)
@@ -281,6 +289,7 @@ func (c *session) close(aborted bool) bool {
 		_ = c.conn.Close()
 		c.writing.Unlock()
 	}
-	c.server.release(c)
+	// It counts against the limits for as long as it holds a socket.
+	c.stream.afterBacklog(dso.CloseGrace, func() { c.server.release(c) })
 	return true
 }

@@ -47,21 +47,21 @@ func (c *session) handleDSO(msg []byte) (fault string) {
 }
 
 func (c *session) handleRequest(m dso.Message) (understood bool, fault string) {
-	switch primary := m.TLVs[0].Type; primary {
+	switch m.TLVs[0].Type {
 	case dso.TypeRetryDelay, dso.TypePush: // RFC 8490 §7.2.1, RFC 8765 §6.3
 		return false, "a message that only a server may send"
 	case dso.TypeUnsubscribe, dso.TypeReconfirm: // RFC 8490 §5.4.1
 		return false, "a unidirectional message with a message ID"
 	case dso.TypePadding:
 		c.reply(m, dns.RcodeFormatError)
-	case dso.TypeKeepalive, dso.TypeSubscribe:
-		if c.shed || c.server.draining.Load() {
-			c.refuse(m, dns.RcodeServerFailure)
-			return true, ""
-		} else if primary == dso.TypeSubscribe {
-			return true, c.subscribe(m)
+	case dso.TypeSubscribe:
+		return true, c.subscribe(m)
+	case dso.TypeKeepalive:
+		// Any other RCODE would tell the client that there is no DSO here (§5.2).
+		if understood = c.keepalive(m); understood && c.isTurnedAway() {
+			c.dismiss(dns.RcodeServerFailure, dso.DefaultRetryDelay(dns.RcodeServerFailure))
 		}
-		return c.keepalive(m), ""
+		return understood, ""
 	default:
 		c.reply(m, dso.RcodeTypeNotImplemented)
 	}
@@ -156,7 +156,7 @@ func (c *session) reconfirm(m dso.Message) (fault string) {
 		return err.Error()
 	}
 	s, o := c.server, c.server.options.Load()
-	if !c.secure || c.shed {
+	if !c.mayPush() || c.isTurnedAway() {
 		return ""
 	}
 	if !c.reconfirms.allow(o.Limits.Reconfirms) {

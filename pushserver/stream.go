@@ -33,6 +33,7 @@ type stream struct {
 	backlog []byte
 	moved   chan struct{} // closed when the backlog shrinks
 	closing bool
+	flushed func() // called when a closing stream's backlog has ended
 }
 
 func newStream(conn net.Conn, owner *session) *stream {
@@ -93,18 +94,22 @@ func (s *stream) drain() {
 			s.moved = nil
 		}
 		s.closing = s.closing || err != nil
-		done, closing := s.backlog == nil, s.closing
+		done, closing, flushed := s.backlog == nil, s.closing, s.flushed
 		s.mu.Unlock()
 
 		switch {
 		case errors.Is(err, os.ErrDeadlineExceeded):
 			s.owner.dropAsSlow()
 		case !done:
+			s.owner.noteProgress()
 			continue
 		case closing:
 			_ = s.Conn.Close()
 		default:
 			s.owner.flush()
+		}
+		if flushed != nil {
+			flushed()
 		}
 		return
 	}
@@ -138,6 +143,23 @@ func (s *stream) Close() error {
 		return nil
 	}
 	return s.Conn.Close()
+}
+
+// afterBacklog calls then when a closed stream has written its backlog, which
+// may take no longer than patience.
+func (s *stream) afterBacklog(patience time.Duration, then func()) {
+	s.mu.Lock()
+	if s.owed.Load() == 0 {
+		s.mu.Unlock()
+		then()
+		return
+	}
+	defer s.mu.Unlock()
+	timer := time.AfterFunc(patience, s.reset)
+	s.flushed = func() {
+		timer.Stop()
+		then()
+	}
 }
 
 // reset aborts the connection with a TCP RST (RFC 8490 §5.3).

@@ -29,8 +29,10 @@ func (c *session) subscribe(m dso.Message) (fault string) {
 	switch {
 	case err != nil:
 		c.refuse(m, dns.RcodeFormatError)
-	case !c.secure:
-		c.refuse(m, dns.RcodeRefused) // RFC 8765 §7
+	case !c.mayPush():
+		c.refuse(m, dns.RcodeRefused)
+	case c.isTurnedAway():
+		c.refuse(m, dns.RcodeServerFailure)
 	case q.Class != dns.ClassINET && q.Class != dns.ClassANY:
 		c.refuse(m, dns.RcodeNotAuth)
 	default:
@@ -38,6 +40,11 @@ func (c *session) subscribe(m dso.Message) (fault string) {
 	}
 	return ""
 }
+
+// mayPush needs TLS (RFC 8765 §7), and a client that no reload has since denied.
+func (c *session) mayPush() bool { return c.secure && c.server.options.Load().allows(c.client) }
+
+func (c *session) isTurnedAway() bool { return c.shed || c.server.draining.Load() }
 
 func (c *session) open(m dso.Message, q wire.ClassQuestion) (fault string) {
 	s, limits := c.server, c.server.options.Load().Limits
@@ -105,9 +112,16 @@ func (c *session) unregister(sub *subscription) {
 	if sub.ended {
 		return
 	}
-	sub.ended = true
 	key := sub.question.Name.Fold()
 	named, _ := c.byName.Get(key)
+	for _, other := range named {
+		// An add that sub has delivered must not cancel out with a later
+		// remove in what another has collapsed.
+		if sub.overlaps && other.overlaps {
+			c.catchUp(other)
+		}
+	}
+	sub.ended = true
 	if named = slices.DeleteFunc(named, func(other *subscription) bool { return other == sub }); len(named) > 0 {
 		c.byName.Set(key, named)
 	} else {

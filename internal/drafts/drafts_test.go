@@ -3,12 +3,15 @@ package drafts_test
 import (
 	"context"
 	"crypto/tls"
+	"errors"
+	"io"
 	"net"
 	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/drafts"
 	"github.com/sdproxy/sdproxy/internal/simnet"
 )
@@ -180,4 +183,20 @@ func TestRecognise(t *testing.T) {
 			t.Errorf("%s: got %q, want %q", message, got, want)
 		}
 	}
+}
+
+func TestACompressedReconfirmAndACancelledSubscription(t *testing.T) {
+	simulate(t, drafts.Signal05, func(b bench) {
+		b.Send("0001 3000" + counts + "0040 0011" + list + "000c 0001")
+		b.Receive()
+		b.device.Unplug()
+		b.Send("0002 3000" + counts + "0043 0017" + list + "000c 0001 0004 01'P' c000")
+		b.Expect("0002 3000" + counts + "8041 0026" + list + "000c 00fe 00000000 000f" + instance)
+
+		b.proxy.Bridge.Configure(bridge.Config{})
+		b.Expect("0003 3009" + counts + "0000 0004 00000000")
+		if msg, err := b.Next(6 * second); !errors.Is(err, io.EOF) {
+			b.TB.Errorf("the session goes on: %x, %v", msg, err)
+		}
+	})
 }

@@ -137,9 +137,15 @@ func (c *conn) reconfirm(data []byte) (rcode int) {
 	case q.Class != dns.ClassINET || !c.serves(q.Name):
 		return dns.RcodeNotAuth
 	}
+	_, _ = r.Data(dns.TypeNULL, 2) // steps over the RDLEN
+	// Pointers count from the TLV here, and from the header in the RFC.
+	rdata, err := r.Data(q.Type, len(rest)-2)
+	if err != nil {
+		return dns.RcodeFormatError
+	}
 	if !c.greeted { // the RFC wants a request first
 		c.begin(&operation{silent: true}, []dso.TLV{dso.Timeouts{Inactivity: dso.DefaultTimeout, Keepalive: dso.Forever}.TLV()})
 	}
-	c.forward(dso.Message{TLVs: []dso.TLV{dso.Reconfirm(wire.Record{Name: q.Name, Type: q.Type, Data: string(rest[2:])})}})
+	c.forward(dso.Message{TLVs: []dso.TLV{dso.Reconfirm(wire.Record{Name: q.Name, Type: q.Type, Data: rdata})}})
 	return dns.RcodeSuccess
 }

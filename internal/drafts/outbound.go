@@ -35,6 +35,7 @@ func (c *conn) translateOut(frames []byte, m dso.Message) []byte {
 	}
 	switch m.ID = op.draftID; {
 	case cancelled: // the drafts can only end the whole session
+		_ = c.SetReadDeadline(time.Now().Add(dso.CloseGrace))
 		return c.appendDraft(frames, dso.Message{Rcode: m.Rcode, TLVs: []dso.TLV{dso.RetryDelay(0)}})
 	case op.silent:
 		return frames

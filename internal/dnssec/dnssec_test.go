@@ -1,0 +1,52 @@
+package dnssec_test
+
+import (
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/internal/certs"
+	"github.com/sdproxy/sdproxy/internal/dnssec"
+	"github.com/sdproxy/sdproxy/internal/simnet"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+func typed[T dns.RR](r wire.Record) T {
+	rr, _ := r.RR()
+	return rr.(T)
+}
+
+func TestSignaturesVerifyAndAreReusedWhileFresh(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		key, err := certs.KeepKey(filepath.Join(t.TempDir(), dnssec.KeyFile))
+		if err != nil {
+			t.Fatal(err)
+		}
+		signer, _ := dnssec.New(key)
+		apex := wire.MustName("IoT.example")
+		dnskey := typed[*dns.DNSKEY](signer.Keys(apex)[0])
+		if got, want := typed[*dns.DS](signer.DS(apex)), dnskey.ToDS(dns.SHA256); !strings.EqualFold(got.Digest, want.Digest) || got.KeyTag != want.KeyTag {
+			t.Errorf("DS %v, want %v", got, want)
+		}
+		set := simnet.Records("_ipp._tcp.iot.example. 10 PTR Z._ipp._tcp.iot.example.", `_IPP._tcp.iot.example. 10 PTR a\032\195\169._ipp._tcp.iot.example.`)
+		first, _ := signer.Sign(apex, set)
+		for _, age := range []time.Duration{time.Hour, 7 * 24 * time.Hour} {
+			time.Sleep(age)
+			slices.Reverse(set)
+			signature, _ := signer.Sign(apex, set)
+			a, b := typed[*dns.PTR](set[0]), typed[*dns.PTR](set[1])
+			b.Hdr.Name = a.Hdr.Name
+			if rrsig := typed[*dns.RRSIG](signature); rrsig.Verify(dnskey, []dns.RR{a, b}) != nil || !rrsig.ValidityPeriod(time.Now()) {
+				t.Errorf("after %v it does not verify", age)
+			}
+			if reused := signature.Data == first.Data; reused != (age == time.Hour) {
+				t.Errorf("after %v, reused: %v", age, reused)
+			}
+		}
+	})
+}
