@@ -99,6 +99,7 @@ func TestOddResponders(t *testing.T) {
 	}{
 		"no additional records":   {simnet.Quirks{NoAdditionals: true}, printer(), "host", 300 * ms, 100},
 		"only additional records": {simnet.Quirks{NoAddressAnswers: true}, printer(), "host", 300 * ms, 150},
+		"only PTR answers":        {simnet.Quirks{OnlyPTRAnswers: true}, printer(), "host", 300 * ms, 250},
 		"picky":                   {simnet.Quirks{Picky: true}, simnet.Printer("P", "HoSt", "10.0.0.9"), "host", 300 * ms, 250},
 		"picky and terse":         {simnet.Quirks{Picky: true, NoAdditionals: true}, simnet.Printer("P", "HoSt", "10.0.0.9"), "host", wait, 300},
 		"tiny TTL":                {simnet.Quirks{}, tiny, "host", 300 * ms, 3600 / 2},
@@ -181,4 +182,66 @@ func TestPrintServerWithManyQueues(t *testing.T) {
 			list.saw(2000)
 		})
 	}
+}
+
+func TestDeviceWhoseNSECListsWhatItLacks(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.device(printer()...).Announce(append(printer(), simnet.Record("host.local. 4500 NSEC host.local. AAAA"))...)
+		w.pass(10 * time.Minute)
+		w.dig("host.iot.example A").is("host.iot.example. 10 A 10.0.0.9")
+	})
+}
+
+func TestDeviceThatReturnsUnannounced(t *testing.T) {
+	simulate(t, func(w *world) {
+		device := w.device(printer()...)
+		list := w.subscribe(browse)
+		w.pass(second)
+		device.Set()
+		w.pass(37 * time.Minute)
+		list.has()
+		device.Set(printer()...)
+		w.dig(browse).is(listed).within(300 * ms)
+		list.has(pushed)
+	})
+}
+
+func TestDeviceThatSaysGoodbyeToASharedType(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.device(printer()...)
+		leaves, types := w.device(simnet.Printer("Q", "other", "10.0.0.8")...), w.subscribe("_services._dns-sd._udp.iot.example PTR")
+		w.pass(time.Minute)
+		leaves.Goodbye()
+		w.pass(time.Minute)
+		types.saw(1)
+	})
+}
+
+func TestDeviceThatFillsAListWithJunk(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.link.SetLimits(mdns.Limits{NameRecords: 50})
+		for i := range 50 {
+			w.device().Announce(simnet.Record(fmt.Sprintf("_ipp._tcp.local. 2000000000 PTR junk%d._ipp._tcp.local.", i)))
+		}
+		w.pass(time.Minute)
+		w.device(printer()...)
+		w.dig(browse).is(listed)
+		if w.pass(4 * time.Hour); w.link.Stats().Records != 0 {
+			w.Errorf("%+v", w.link.Stats())
+		}
+	})
+}
+
+func TestAnAddressIsConfirmedThroughAnyOfItsServices(t *testing.T) {
+	simulate(t, func(w *world) {
+		device := w.network.Device(simnet.Quirks{NoAddressAnswers: true}, printer()...)
+		device.Announce(append(simnet.Service("Stopped", "_ssh._tcp", "host"), printer()...)...)
+		list := w.subscribe(browse)
+		w.pass(20 * second)
+		if err := w.bridge.Reconfirm(simnet.Record("host.iot.example. 0 A 10.0.0.9"), w.client); err != nil {
+			w.Fatal(err)
+		}
+		w.pass(10 * second)
+		list.saw(1)
+	})
 }

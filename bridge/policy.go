@@ -4,11 +4,13 @@ import (
 	"net/netip"
 	"path"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/smallmap"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -17,15 +19,17 @@ import (
 type scope struct {
 	scopeKey
 	layout  *layout
-	members []*scope // of a merge
+	rules   []*Rule                           // all must permit; with none, everything is visible
+	browsed smallmap.Map[wire.Name, struct{}] // types in which it has seen services
+	members []*scope                          // of a merge
 	views   map[viewKey]*view
 }
 
 type scopeKey struct {
 	origin *origin
-	rule   *Rule  // nil: everything is visible
+	ruled  string // the indexes of rules
 	merge  *zone  // set in place of origin
-	seen   string // one byte per realm, or for a merge per audience: 1 if the client is in it
+	seen   string // one byte per realm, or for a merge per audience: the client's membership
 	hops   uint8
 	// passive views show what is known already and cause no queries.
 	passive bool
@@ -34,28 +38,33 @@ type scopeKey struct {
 // scopeOf returns how client sees o, or nil if it sees nothing.
 func (l *layout) scopeOf(o *origin, client lookup.Client, passive bool) *scope {
 	key := scopeKey{origin: o, passive: passive}
-	if len(o.Rules) > 0 {
-		i := slices.IndexFunc(o.Rules, func(r Rule) bool { return client.In(r.Clients) })
-		if i < 0 || o.Rules[i].Services != nil && len(o.Rules[i].Services) == 0 {
-			return nil
+	// A subnet is also bound by the earlier rules for parts of it.
+	var rules []*Rule
+	matched := len(o.Rules) == 0
+	for i := 0; i < len(o.Rules) && !matched; i++ {
+		if rule := &o.Rules[i]; rule.restricts() && client.Overlaps(rule.Clients) {
+			rules, key.ruled = append(rules, rule), key.ruled+strconv.Itoa(i)+" "
 		}
-		if o.Rules[i].restricts() {
-			key.rule = &o.Rules[i]
-		}
+		matched = client.In(o.Rules[i].Clients)
+	}
+	if !matched || slices.ContainsFunc(rules, func(r *Rule) bool { return r.Services != nil && len(r.Services) == 0 }) {
+		return nil
 	}
 	if o.Remote {
 		key.hops = client.Hops
 	}
 	for _, realm := range l.Realms {
-		key.seen += membership(client, realm.Clients)
+		key.seen += string(membership(client, realm.Clients))
 	}
-	return l.intern(key)
+	s := l.intern(key)
+	s.rules = rules
+	return s
 }
 
 func (l *layout) mergeScopeOf(z *zone, client lookup.Client, passive bool) *scope {
 	key := scopeKey{merge: z, hops: client.Hops, passive: passive}
 	for _, audience := range l.audiences {
-		key.seen += membership(client, audience)
+		key.seen += string(membership(client, audience))
 	}
 	if s := l.scopes[key]; s != nil {
 		return s
@@ -78,11 +87,33 @@ func (l *layout) intern(key scopeKey) *scope {
 	return s
 }
 
-func membership(client lookup.Client, clients []netip.Prefix) string {
-	if client.In(clients) {
-		return "\x01"
+// Degrees of membership.
+const (
+	outside = iota
+	inside
+	partly
+)
+
+func membership(client lookup.Client, clients []netip.Prefix) byte {
+	switch {
+	case client.In(clients):
+		return inside
+	case client.Overlaps(clients):
+		return partly
 	}
-	return "\x00"
+	return outside
+}
+
+func (s *scope) restricted() bool { return len(s.rules) > 0 }
+
+// listedTypes returns the only types that the scope can see, or nil.
+func (s *scope) listedTypes() []string {
+	for _, rule := range s.rules {
+		if rule.Services != nil {
+			return rule.Services
+		}
+	}
+	return nil
 }
 
 func (r *Rule) restricts() bool {
@@ -114,15 +145,14 @@ func matchesAny(patterns []string, text string) bool {
 // permits is the one decision on service names. Hosts have no rule of their
 // own: they show while a visible service vouches for them.
 func (s *scope) permits(name dnssd.Name) bool {
-	switch {
-	case s.rule == nil:
+	switch name.Shape {
+	case dnssd.Type, dnssd.Subtype:
+		name.Label = ""
+	case dnssd.Instance:
+	default:
 		return true
-	case name.Shape == dnssd.Type || name.Shape == dnssd.Subtype:
-		return s.rule.Permits(name.Type, "")
-	case name.Shape == dnssd.Instance:
-		return s.rule.Permits(name.Type, name.Label)
 	}
-	return true
+	return !slices.ContainsFunc(s.rules, func(r *Rule) bool { return !r.Permits(name.Type, name.Label) })
 }
 
 func (s *scope) suppresses() bool { return !s.origin.KeepUnusable }
@@ -141,7 +171,7 @@ func (s *scope) usable(addr netip.Addr) bool {
 	fenced := false
 	for i, realm := range s.layout.Realms {
 		if slices.ContainsFunc(realm.Networks, within) {
-			if s.seen[i] == 1 {
+			if s.seen[i] == inside {
 				return true
 			}
 			fenced = true
@@ -168,7 +198,7 @@ func (s *scope) judge(r wire.Record) (c condition, allowed bool) {
 	}
 	target, _ := r.Target()
 	if addr, ok := dnssd.ReverseAddr(r.Name); ok {
-		if s.rule != nil {
+		if s.restricted() {
 			c = s.vouchedFor(target)
 		}
 		return c, s.usable(addr)
@@ -178,7 +208,7 @@ func (s *scope) judge(r wire.Record) (c condition, allowed bool) {
 	// Upstream has hidden a remote zone's unusable services already.
 	verify := ours && s.suppresses() && (!o.Remote || len(s.layout.Realms) > 0)
 	switch {
-	case s.rule != nil && (owner.Shape == dnssd.Host || isAddressType(r.Type)):
+	case s.restricted() && (owner.Shape == dnssd.Host || isAddressType(r.Type)):
 		return s.vouchedFor(r.Name), true
 	case !s.permits(owner):
 		return c, false
@@ -186,9 +216,9 @@ func (s *scope) judge(r wire.Record) (c condition, allowed bool) {
 		return needs(addressesView, target, 0), true
 	case r.Type != dns.TypePTR || owner.Shape == dnssd.Host:
 		return c, true
-	case owner.Shape == dnssd.Types && s.rule != nil:
+	case owner.Shape == dnssd.Types && s.restricted():
 		return needs(answersView, target, dns.TypePTR), s.permits(pointee)
-	case pointee.Shape == dnssd.Instance && (verify || ours && s.rule != nil):
+	case pointee.Shape == dnssd.Instance && (verify || ours && s.restricted()):
 		c = needs(answersView, target, dns.TypeSRV)
 	}
 	return c, s.permits(pointee)

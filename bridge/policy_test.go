@@ -128,3 +128,36 @@ func TestANewConfigurationAppliesToLiveSubscriptions(t *testing.T) {
 		}
 	})
 }
+
+func TestASubnetIsBoundByTheRulesForItsParts(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.configure(func(_ *bridge.Config, z *bridge.Zone) {
+			z.Rules = []bridge.Rule{{Clients: prefixes("192.168.1.128/25"), Services: []string{"_ipp._tcp"}}, {Clients: prefixes("192.168.0.0/16")}}
+		})
+		w.household()
+		w.dig("_smb._tcp.iot.example PTR").is("_smb._tcp.iot.example. 10 PTR NAS._smb._tcp.iot.example.")
+		w.client.Subnet = prefixes("192.168.1.0/24")[0]
+		w.dig("_smb._tcp.iot.example PTR").is()
+		w.dig("P._ipp._tcp.iot.example SRV").adds("host.iot.example. 10 A 10.0.0.9")
+	})
+}
+
+func TestARestrictedClientResolvesItsHostWhateverCameBefore(t *testing.T) {
+	const address = "host.iot.example. 10 A 10.0.0.9"
+	simulate(t, func(w *world) {
+		w.configure(func(_ *bridge.Config, z *bridge.Zone) {
+			z.Rules = []bridge.Rule{{Clients: guests, DenyServices: []string{"_smb._tcp"}}, {Clients: prefixes("192.168.1.0/24")}}
+		})
+		device := w.household()
+		w.dig("host.iot.example A").is(address)
+		w.pass(5 * second)
+		w.client = clientAt("192.168.30.5")
+		w.dig("host.iot.example A").is(address)
+
+		device.Set(slices.Delete(printer(), 3, 4)...) // it does not list its types
+		w.pass(2 * time.Hour)
+		w.dig(browse).is(listed)
+		w.pass(20 * second)
+		w.dig("host.iot.example A").is(address)
+	})
+}

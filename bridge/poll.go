@@ -74,6 +74,9 @@ func (b *Bridge) pollFor(r route, s *scope, q wire.Question, client lookup.Clien
 	asker := client.Subnet.Addr()
 	p := &poll{view: s.open(key, asker), isList: isList(r.shape) || q.Type == dns.TypeANY, began: time.Now()}
 	p.view.connect().poll = p
+	if existing != nil {
+		existing.hurry()
+	}
 	if p.view.visible == 0 {
 		p.charged = client.Subnet
 		b.inFlight.add(p.charged, +1)
@@ -90,6 +93,27 @@ func (b *Bridge) pollFor(r route, s *scope, q wire.Question, client lookup.Clien
 	p.timer = time.AfterFunc(life, func() { b.expire(p) })
 	b.polls[p] = struct{}{}
 	return p, nil
+}
+
+// hurry has the link asked afresh for what v lacks (RFC 8766 §5.6). A
+// subscriber's query may have backed off to once an hour.
+func (v *view) hurry() {
+	for _, in := range v.inputs {
+		in.watch.Hurry()
+		in.read()
+	}
+	var behind []*view
+	for _, e := range v.entries.All() {
+		if !e.visible && e.gate != nil {
+			behind = append(behind, e.gate)
+		}
+	}
+	if v.scope.merge != nil {
+		behind = v.held
+	}
+	for _, other := range behind {
+		other.hurry()
+	}
 }
 
 func (p *poll) views() []*view {
@@ -162,10 +186,6 @@ func (p *poll) nextWake() <-chan struct{} {
 func (p *poll) readyAt(wait time.Duration) time.Time {
 	v := p.view
 	deadline := p.began.Add(wait)
-	if asked := v.asked(); !asked.IsZero() {
-		// A subscriber may have had the link asked long ago.
-		deadline = earlier(deadline, asked.Add(wait))
-	}
 	switch {
 	case p.ready:
 		return time.Time{}

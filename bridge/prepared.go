@@ -49,12 +49,10 @@ func (p *prepared) appendKey(key, name []byte, rrtype uint16, client lookup.Clie
 		key[len(key)-1] = 1
 	}
 	for i, audience := range p.audiences {
-		if i%8 == 0 {
+		if i%4 == 0 {
 			key = append(key, 0)
 		}
-		if client.In(audience) {
-			key[len(key)-1] |= 1 << (i % 8)
-		}
+		key[len(key)-1] |= membership(client, audience) << (i % 4 * 2)
 	}
 	return key
 }

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/miekg/dns"
+
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/wire"
@@ -48,11 +50,16 @@ func (s *scope) reconfirm(record wire.Record) error {
 	if o.Remote {
 		return o.Source.Reconfirm(record, s.hops)
 	}
-	// Translation cannot be undone, so look for what translates to the record.
 	name, ok := o.toSource(record.Name)
 	if !ok {
 		return nil
 	}
+	if record.Type != dns.TypeTXT {
+		original, _ := record.MapNames(o.toSource)
+		original.Name = name
+		return o.Source.Reconfirm(original, s.hops)
+	}
+	// The translation of a TXT cannot be undone, so look for what gives it.
 	w := o.Source.Watch(wire.Question{Name: name, Type: record.Type}, s.hops, mdns.WatchOptions{Effort: mdns.Overhear})
 	cached, _ := w.Take()
 	w.Close()

@@ -85,7 +85,7 @@ func (b *Bridge) try(q wire.Question, client lookup.Client) (rep *reply, wait ti
 	}
 	rep = &reply{layout: l, zone: r.zone, answers: r.fixed}
 	if s := r.scope(q, client, false); s != nil && r.unlikely {
-		if s.rule != nil { // a service that is its own host vouches for itself
+		if s.restricted() { // a service that is its own host vouches for itself
 			l.peek(wire.Question{Name: q.Name, Type: dns.TypeSRV}, client)
 		}
 		rep.answers = l.peek(q, client)
@@ -156,6 +156,9 @@ func (l *layout) additionals(answers []wire.Record, client lookup.Client) (group
 		}
 	}
 	for _, r := range answers[:min(len(answers), maxDescribed)] {
+		if r.Type == dns.TypeSRV {
+			l.peek(r.Question(), client) // so that it vouches for its host
+		}
 		describe(r)
 	}
 	return groups

@@ -20,6 +20,7 @@ type Source interface {
 // A Watch follows one question, as an [mdns.Watch] does.
 type Watch interface {
 	Take() ([]wire.Change, mdns.Progress)
+	Hurry()
 	Close()
 }
 

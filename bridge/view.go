@@ -103,11 +103,11 @@ func (l *layout) fixedView(records []wire.Record) *view {
 func (v *view) followAnswers(q wire.Question) {
 	s := v.scope
 	parsed, _ := s.origin.parse(q.Name)
-	if s.rule != nil && s.rule.Services != nil && parsed.Shape == dnssd.Types {
+	if s.listedTypes() != nil && parsed.Shape == dnssd.Types {
 		// The rule names the types, so there is no need to ask for them.
 		const typeTTL = 4500
 		domain, _ := s.origin.domainOf(q.Name)
-		for _, service := range s.rule.Services {
+		for _, service := range s.listedTypes() {
 			if name, err := dnssd.Join(service, domain); err == nil {
 				v.admit(wire.Change{Record: wire.NewPTR(q.Name, typeTTL, name)})
 			}
@@ -120,13 +120,30 @@ func (v *view) followAnswers(q wire.Question) {
 		if types, err := dnssd.Join(dnssd.TypesPrefix, s.origin.Domain); err == nil {
 			v.held = append(v.held, s.open(viewKey{Question: wire.Question{Name: types, Type: dns.TypePTR}}, v.asker))
 		}
+		// Not every device lists its types.
+		for _, list := range slices.Collect(s.browsed.Keys()) {
+			v.held = append(v.held, s.open(viewKey{Question: wire.Question{Name: list, Type: dns.TypePTR}}, v.asker))
+		}
+	}
+}
+
+// noteBrowsed remembers a list that has shown a restricted client a service.
+func (v *view) noteBrowsed() {
+	const most = 64
+	if s := v.scope; s.restricted() && v.key.Type == dns.TypePTR && s.browsed.Len() < most {
+		if parsed, _ := s.origin.parse(v.key.Name); parsed.Shape == dnssd.Type || parsed.Shape == dnssd.Subtype {
+			s.browsed.Set(v.key.Name, struct{}{})
+		}
 	}
 }
 
 // needsVoucher reports whether v is about a host, for clients under a rule.
 func (v *view) needsVoucher() bool {
+	if !v.scope.restricted() {
+		return false
+	}
 	parsed, _ := v.scope.origin.parse(v.key.Name)
-	return v.scope.rule != nil && (parsed.Shape == dnssd.Host || isAddressType(v.key.Type))
+	return parsed.Shape == dnssd.Host || isAddressType(v.key.Type)
 }
 
 func (v *view) follow(q wire.Question, effort mdns.Effort) {
@@ -212,7 +229,7 @@ func (v *view) add(r wire.Record, gate condition) {
 	}
 	s, e := v.scope, &entry{Record: r, view: v, copies: 1}
 	v.entries.Set(key, e)
-	if target, _ := r.Target(); r.Type == dns.TypeSRV && s.rule != nil && gate.key.kind != vouchersView {
+	if target, _ := r.Target(); r.Type == dns.TypeSRV && s.restricted() && gate.key.kind != vouchersView {
 		e.vouches = s.open(s.vouchedFor(target).key, v.asker)
 	}
 	if gate.set {
@@ -273,6 +290,7 @@ func (v *view) count(more bool) {
 		if v.key.kind == addressesView {
 			v.list()
 		}
+		v.noteBrowsed()
 	}
 }
 

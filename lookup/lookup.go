@@ -5,6 +5,7 @@ package lookup
 import (
 	"errors"
 	"net/netip"
+	"slices"
 	"sync"
 
 	"github.com/sdproxy/sdproxy/wire"
@@ -41,6 +42,11 @@ func (c Client) In(networks []netip.Prefix) bool {
 		}
 	}
 	return false
+}
+
+// Overlaps reports whether one of networks contains any of the client's subnet.
+func (c Client) Overlaps(networks []netip.Prefix) bool {
+	return slices.ContainsFunc(networks, c.Subnet.Overlaps)
 }
 
 // An Update is one change to the answers to a question. Every subscriber to

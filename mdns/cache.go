@@ -75,21 +75,27 @@ func (n *node) answers(rrtype uint16) iter.Seq[*entry] {
 	}
 }
 
-// denies reports whether an NSEC record says that n has no rrtype (§6.1).
-// Some responders list the types that they lack instead, so an NSEC that
-// contradicts the cache is not believed.
-func (n *node) denies(rrtype uint16) bool {
-	if !n.has(dns.TypeNSEC) || rrtype == dns.TypeANY {
+// denied reports whether an NSEC record says that the name has no such type
+// (§6.1). Some responders list the types that they lack instead, so one is
+// believed only if it agrees with the cache, and is either borne out by it or
+// newer than the question.
+func (set *rrset) denied() bool {
+	n := set.node
+	if !n.has(dns.TypeNSEC) || set.rrtype == dns.TypeANY {
 		return false
 	}
 	for _, nsec := range n.set(dns.TypeNSEC).entries.All() {
-		if nsec.Lists(rrtype) {
-			return false
-		}
+		credible := set.lastSent != 0 && nsec.received >= set.lastSent
 		for t := range n.sets.All() {
-			if t != dns.TypeNSEC && n.has(t) && !nsec.Lists(t) {
+			if t == dns.TypeNSEC || !n.has(t) {
+				continue
+			} else if !nsec.Lists(t) {
 				return false
 			}
+			credible = true
+		}
+		if !credible || nsec.Lists(set.rrtype) {
+			return false
 		}
 	}
 	return true
@@ -171,6 +177,13 @@ func (l *Link) learn(records []record, f family, now instant) {
 		e.unique = r.flush && (r.Type != dns.TypePTR || !isLocal)
 		if l.renew(e, f, jitter, now); e.unique {
 			flushed.Set(e.set, struct{}{})
+		}
+	}
+	for _, r := range records {
+		if n := l.nodes[r.Name.Fold()]; n != nil && r.Type == dns.TypeSRV {
+			for e := range n.referrers.All() {
+				e.carries = e.carries || e.received == now
+			}
 		}
 	}
 	for set := range flushed.All() {
@@ -257,7 +270,7 @@ func (l *Link) account(e *entry, sign int) {
 // someone wants displaces one that nobody does, so junk cannot lock it out.
 func (l *Link) makeRoom(r wire.Record) bool {
 	n := l.nodes[r.Name.Fold()]
-	if n != nil && (int(n.records) >= l.limits.NameRecords || int(n.bytes)+r.Len() > l.limits.NameBytes) {
+	if n != nil && (int(n.records) >= l.limits.NameRecords || int(n.bytes)+r.Len() > l.limits.NameBytes) && !l.dropDangling(n, r) {
 		l.stats.OverNameLimit++
 		return false
 	}
@@ -272,4 +285,22 @@ func (l *Link) makeRoom(r wire.Record) bool {
 		}
 	}
 	return true
+}
+
+// dropDangling makes room in a full list by removing a PTR that has long had no
+// service behind it.
+func (l *Link) dropDangling(n *node, r wire.Record) bool {
+	const samples, longAgo = 32, 10 * time.Second
+	tried := 0
+	for e := range n.answers(dns.TypePTR) {
+		target, _ := e.Target()
+		if l.now()-e.received > longAgo && int(n.bytes)-e.Len()+r.Len() <= l.limits.NameBytes && !l.nodes[target.Fold()].has(dns.TypeSRV) {
+			l.remove(e)
+			return true
+		}
+		if tried++; tried == samples {
+			break
+		}
+	}
+	return false
 }

@@ -1,11 +1,11 @@
 package mdns
 
 import (
-	"cmp"
 	"net/netip"
 	"slices"
 	"time"
 
+	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -85,12 +85,13 @@ func (r *Responder) heldByDevice(o *offer) bool {
 	r.link.mu.Lock()
 	defer r.link.mu.Unlock()
 	e := r.link.find(o.Record)
-	return r.options.Proxy && e != nil && !e.leaving
+	// One that was last heard before we spoke has been left behind by the
+	// device that we stand for.
+	return r.options.Proxy && e != nil && !e.leaving && (e.received >= o.since || o.Name.Equal(dnssd.LocalTypes))
 }
 
 func (r *Responder) respond(socket Socket, to netip.AddrPort, offers []*offer, now instant) {
-	// The members of a set stay together (§10.2).
-	slices.SortFunc(offers, func(a, b *offer) int { return cmp.Or(a.Name.Compare(b.Name), cmp.Compare(a.Type, b.Type)) })
+	offers = slices.Concat(r.wholeSets(offers)...)
 	f := familyOf(socket)
 	add := func(d *draft, o *offer, section *uint16) bool {
 		rr := o.record
@@ -114,14 +115,34 @@ func (r *Responder) respond(socket Socket, to netip.AddrPort, offers []*offer, n
 			add(d, offers[0], &d.header.Answers)
 			d.Limit = len(d.Bytes())
 		}
-		for _, o := range r.additionalsFor(offers[:n]) {
-			if to != multicast || now-o.lastSent[f] >= repeatGap {
-				add(d, o, &d.header.Additionals)
+		for _, set := range r.wholeSets(r.additionalsFor(offers[:n])) {
+			size, recent := 0, false
+			for _, o := range set {
+				size, recent = size+o.Len(), recent || now-o.lastSent[f] < repeatGap
+			}
+			if len(d.Bytes())+size <= d.Limit && (to != multicast || !recent) {
+				for _, o := range set {
+					add(d, o, &d.header.Additionals)
+				}
 			}
 		}
 		r.link.send(socket, r.finish(d), to)
 		offers = offers[n:]
 	}
+}
+
+// wholeSets groups offers by name and type. A unique set gets all its members,
+// as the cache-flush bit would remove those left out (§10.2).
+func (r *Responder) wholeSets(offers []*offer) (sets [][]*offer) {
+	seen := map[wire.Question]bool{}
+	for _, o := range offers {
+		if q := o.Question().Fold(); !o.flush || o.groups == 0 {
+			sets = append(sets, []*offer{o})
+		} else if !seen[q] {
+			seen[q], sets = true, append(sets, r.matching(o.Name, o.Type))
+		}
+	}
+	return sets
 }
 
 // newDraft leaves room for what finish adds.

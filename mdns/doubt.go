@@ -32,7 +32,8 @@ func (l *Link) Doubted(r wire.Record) (queries int, doubted bool) {
 func (l *Link) Ask(q wire.Question) {
 	l.mu.Lock()
 	defer l.unlock()
-	l.ask(l.rrset(q), verification, true)
+	set := l.rrset(q)
+	l.ask(set, verification, l.now()-set.lastSent < staleAfter)
 }
 
 // Evict removes records at once.

@@ -5,6 +5,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -24,6 +25,8 @@ type lifetime struct {
 	unique      bool
 	leaving     bool
 	doubted     bool
+	carries     bool // a PTR that came with its SRV
+	recalled    bool // wanted again for what comes with it
 }
 
 const (
@@ -31,6 +34,8 @@ const (
 	// minLifetime gives a TTL of 1 s time for a refresh, as a responder
 	// repeats a record at most once a second.
 	minLifetime = 2 * time.Second
+	// maxLifetime keeps what a device leaves behind from staying for years.
+	maxLifetime = 3 * time.Hour
 	// minRefreshGap keeps a tiny TTL from causing a burst.
 	minRefreshGap = 200 * time.Millisecond
 	lossMemory    = time.Hour
@@ -51,7 +56,9 @@ var (
 	poofChances    = [3]time.Duration{3 * time.Second, 2 * time.Second, time.Second}
 )
 
-func (e *entry) span() time.Duration { return max(time.Duration(e.TTL)*time.Second, minLifetime) }
+func (e *entry) span() time.Duration {
+	return min(max(time.Duration(e.TTL)*time.Second, minLifetime), maxLifetime)
+}
 
 // healthy reports whether nothing is held against e and it has at least
 // percent of its TTL left.
@@ -64,17 +71,18 @@ func (l *Link) renew(e *entry, f family, jitter uint8, now instant) {
 		l.lossyUntil = now + lossMemory
 	}
 	e.lifetime = lifetime{
-		alarm: e.alarm, unique: e.unique, heardOn: e.heardOn | f,
+		alarm: e.alarm, unique: e.unique, carries: e.carries, heardOn: e.heardOn | f,
 		received: now, expires: now + e.span(), jitter: jitter,
 	}
 	l.plan(e, now)
 }
 
 // goodbye gives e its last second. If the device is silent about the other
-// address family it may still be there, so it is asked.
+// address family it may still be there, and a service type may be another
+// device's too; in those cases the link is asked.
 func (l *Link) goodbye(e *entry, f family, now instant) {
 	var chances *[3]time.Duration
-	if e.heardOn &^= f; e.heardOn != 0 {
+	if e.heardOn &^= f; e.heardOn != 0 || e.Name.Equal(dnssd.LocalTypes) {
 		chances = &goodbyeChances
 	}
 	l.condemn(e, now+grace, chances)

@@ -129,7 +129,8 @@ func (r *Responder) hearProbe(m *message) (lost []loss) {
 
 // hearResponse handles another host's answers.
 func (r *Responder) hearResponse(m *message, f family) (lost []loss) {
-	for _, rr := range slices.Concat(m.answers, m.authorities, m.additionals) {
+	records := slices.Concat(m.answers, m.authorities, m.additionals)
+	for _, rr := range records {
 		c := r.claims[rr.Name.Fold()]
 		contested := c != nil && len(c.Unique) > 0 && rr.TTL > 0
 		if contested && r.options.Proxy && !m.mirrored {
@@ -140,7 +141,7 @@ func (r *Responder) hearResponse(m *message, f family) (lost []loss) {
 			r.hearOwnRecord(o, rr.TTL, f)
 			continue
 		}
-		if !contested || rr.Type == dns.TypeNSEC || slices.ContainsFunc(c.Unique, func(own wire.Record) bool { return own.Key() == rr.Key() }) {
+		if !contested || rr.Type == dns.TypeNSEC || c.has(rr) || m.mirrored && r.options.Proxy && c.sameDevice(rr, records) {
 			continue
 		}
 		switch {
@@ -152,6 +153,16 @@ func (r *Responder) hearResponse(m *message, f family) (lost []loss) {
 		}
 	}
 	return lost
+}
+
+func (c *claim) has(rr record) bool {
+	return slices.ContainsFunc(c.Unique, func(own wire.Record) bool { return own.Key() == rr.Key() })
+}
+
+// sameDevice reports whether another proxy's differing record is only an older
+// or newer view of what c stands for. One of the two may have missed a packet.
+func (c *claim) sameDevice(rr record, packet []record) bool {
+	return rr.Type == dns.TypeTXT || isAddress(rr.Type) && slices.ContainsFunc(packet, c.has)
 }
 
 func (r *Responder) lose(c *claim) loss {

@@ -93,7 +93,7 @@ func (set *rrset) question() wire.Question {
 func (set *rrset) knownAnswers(room int, now instant) (known []record, size int) {
 	for e := range set.node.answers(set.rrtype) {
 		// An SRV is never suppressed: it may be what brings the address.
-		if e.unique || e.Type == dns.TypeSRV || !e.healthy(50, now) || wire.HeaderLen+e.Len() > room {
+		if e.unique || e.recalled || e.Type == dns.TypeSRV || !e.healthy(50, now) || wire.HeaderLen+e.Len() > room {
 			continue
 		}
 		r := e.Record

@@ -62,6 +62,7 @@ type claim struct {
 type offer struct {
 	record
 	groups   int // zero: saying goodbye
+	since    instant
 	lastSent [ipv6Family + 1]instant
 }
 
@@ -177,7 +178,7 @@ func (r *Responder) hold(c *claim, rr record) bool {
 	}
 	o, _ := named.Get(rr.Key())
 	if o == nil {
-		o = new(offer)
+		o = &offer{since: r.link.now()}
 		named.Set(rr.Key(), o)
 	}
 	news := o.groups == 0 || o.record != rr

@@ -224,3 +224,34 @@ func TestLargeResponsesFitThePacket(t *testing.T) {
 		}
 	})
 }
+
+func TestAUniqueSetGoesOutWhole(t *testing.T) {
+	simulate(t, func(t *testing.T, network *simnet.Network, link *mdns.Link) {
+		r := mdns.NewResponder(link, mdns.ResponderOptions{})
+		defer r.Close()
+		for i := range 40 {
+			records := simnet.Printer(fmt.Sprint("P", i), fmt.Sprint("h", i), "fd00::1", "fd00::2", "fd00::3")
+			r.Publish(mdns.Group{Name: records[4].Name, Unique: records[4:]})
+			r.Publish(mdns.Group{Name: records[1].Name, Unique: records[1:3], Shared: records[:1]})
+		}
+		pass(10 * second)
+		network.Responses()
+		for _, q := range []*dns.Msg{query("_ipp._tcp.local.", dns.TypePTR), query("h0.local.", dns.TypeAAAA, "h0.local. 120 AAAA fd00::1")} {
+			inject(network, stranger, q)
+			pass(2 * second)
+		}
+		for _, s := range ours(network) {
+			members := map[string]int{}
+			for _, rr := range slices.Concat(s.Msg.Answer, s.Msg.Extra) {
+				if rr.Header().Rrtype == dns.TypeAAAA {
+					members[rr.Header().Name]++
+				}
+			}
+			for name, count := range members {
+				if count != 3 {
+					t.Errorf("%d of the 3 addresses of %s", count, name)
+				}
+			}
+		}
+	})
+}

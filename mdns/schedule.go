@@ -17,6 +17,8 @@ const (
 	// resumeInterval restarts the query for a record that has lapsed. It was
 	// asked for several times just before.
 	resumeInterval = 4 * time.Second
+	// staleAfter is when an unanswered query says little about the present.
+	staleAfter = 5 * time.Second
 )
 
 // Askers that are no client. Multicast addresses cannot be mistaken for one.
@@ -92,7 +94,7 @@ func (l *Link) repeat(now instant) {
 		set := l.repeating[0]
 		switch l.repeating.cancel(set); {
 		case set.complete(now): // refresh takes over
-		case set.node.denies(set.rrtype):
+		case set.denied():
 			l.scheduleNext(set, now)
 		default:
 			l.askInSeries(set)
@@ -129,22 +131,29 @@ func (l *Link) enqueue(set *rrset, asker netip.Addr, retry bool) {
 	// retry travels alone.
 	set.alone = set.alone || retry && !set.sentAlone
 	l.outbox.add(set, asker)
-	if isAddress(set.rrtype) && (retry || !set.node.has(dns.TypeA) && !set.node.has(dns.TypeAAAA)) {
-		l.askCarrier(set.node, asker, retry)
+	switch host := set.node; {
+	case isAddress(set.rrtype) && (retry || !host.has(dns.TypeA) && !host.has(dns.TypeAAAA)):
+		l.askCarriers(host, dns.TypeSRV, asker, retry)
+	case retry && (set.rrtype == dns.TypeSRV || set.rrtype == dns.TypeTXT):
+		l.askCarriers(set.node, dns.TypePTR, asker, retry)
 	}
 }
 
-// askCarrier asks for an SRV record that points at host. Some hosts never
-// answer an address question and only send addresses along with an SRV.
-func (l *Link) askCarrier(host *node, asker netip.Addr, retry bool) {
-	now := l.now()
-	for e := range host.referrers.All() {
-		if e.Type == dns.TypeSRV && !e.leaving {
-			// An SRV that has only just come without an address shows that this
-			// is not such a host, or that the address was lost; a retry will tell.
-			if retry || now-e.received > time.Second {
-				l.ask(e.set, asker, retry)
-			}
+// askCarriers asks for the records that point at n. Some devices send an
+// address only along with an SRV, or an SRV only along with a PTR.
+func (l *Link) askCarriers(n *node, rrtype uint16, asker netip.Addr, retry bool) {
+	const most = 4 // one may be of a service that has stopped
+	now, asked := l.now(), 0
+	for e := range n.referrers.All() {
+		// An SRV that has only just come without an address shows that this is
+		// not such a device, or that the address was lost; a retry will tell.
+		if e.Type != rrtype || e.leaving || e.Type == dns.TypePTR && !e.carries || !retry && now-e.received < time.Second {
+			continue
+		}
+		if e.recalled = true; now-e.set.lastSent >= minRefreshGap {
+			l.ask(e.set, asker, retry)
+		}
+		if asked++; asked == most {
 			return
 		}
 	}

@@ -86,8 +86,20 @@ func (w *Watch) Take() (changes []wire.Change, progress Progress) {
 	if w.set.firstSent != 0 {
 		progress.Asked = w.link.epoch.Add(w.set.firstSent)
 	}
-	progress.Denied = w.set.node.denies(w.set.rrtype)
+	progress.Denied = w.set.denied()
 	return changes, progress
+}
+
+// Hurry asks again at once if there is no answer and the continuous query has
+// backed off. [Progress] then starts anew.
+func (w *Watch) Hurry() {
+	l, set := w.link, w.set
+	l.mu.Lock()
+	defer l.unlock()
+	if w.effort == Discover && set.entries.Len() == 0 && l.now()-set.lastSent > staleAfter && !set.denied() {
+		set.firstSent = 0
+		l.ask(set, set.asker, true)
+	}
 }
 
 // Close ends the watch. Notify is not called afterwards.

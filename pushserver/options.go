@@ -84,7 +84,9 @@ func (o Options) withDefaults() *Options {
 	return &o
 }
 
-func (o *Options) allows(client lookup.Client) bool { return client.In(o.Allow) && !client.In(o.Deny) }
+func (o *Options) allows(client lookup.Client) bool {
+	return client.In(o.Allow) && !client.Overlaps(o.Deny)
+}
 
 func clientAt(remote, local netip.Addr) lookup.Client {
 	remote = remote.Unmap().WithZone("")

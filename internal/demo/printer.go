@@ -34,12 +34,11 @@ func startPrinter(iface ifwatch.Interface, name, host, address, model string) (*
 	const hostTTL, otherTTL = 120, 4500
 	hostName, list := wire.MustName(host+".local"), wire.MustName(serviceType+".local")
 	instance := wire.MustName(name + "." + serviceType + ".local")
-	types, _ := dnssd.Join(dnssd.TypesPrefix, dnssd.Local)
 	p.responder.Publish(mdns.Group{Name: hostName, Unique: []wire.Record{wire.NewAddress(hostName, hostTTL, netip.MustParseAddr(address))}})
 	p.responder.Publish(mdns.Group{
 		Name:   instance,
 		Unique: []wire.Record{wire.NewSRV(instance, hostTTL, 0, 0, 631, hostName), wire.NewTXT(instance, otherTTL, "rp=ipp/print", "ty="+model)},
-		Shared: []wire.Record{wire.NewPTR(list, otherTTL, instance), wire.NewPTR(types, otherTTL, list)},
+		Shared: []wire.Record{wire.NewPTR(list, otherTTL, instance), wire.NewPTR(dnssd.LocalTypes, otherTTL, list)},
 	})
 	return p, nil
 }

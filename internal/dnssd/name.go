@@ -12,6 +12,9 @@ import (
 // Local is the domain of Multicast DNS.
 var Local = wire.MustName("local")
 
+// LocalTypes is the name that lists a link's service types (RFC 6763 §9).
+var LocalTypes = wire.MustName(TypesPrefix + ".local")
+
 // Shape is what a name can be, judged by its labels alone.
 type Shape int
 

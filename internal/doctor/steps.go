@@ -45,8 +45,7 @@ func (w *walk) multicast(ctx context.Context) (string, *fault) {
 	ctx, heard := context.WithTimeout(ctx, listenFor)
 	defer heard()
 	link := mdns.NewLink(mdns.Limits{})
-	types := question(dnssd.TypesPrefix, dnssd.Local, dns.TypePTR)
-	link.Watch(types, mdns.WatchOptions{})
+	link.Watch(wire.Question{Name: dnssd.LocalTypes, Type: dns.TypePTR}, mdns.WatchOptions{})
 	go func() {
 		for ctx.Err() == nil && link.Stats().Records == 0 {
 			time.Sleep(20 * time.Millisecond)

@@ -16,8 +16,6 @@ const (
 	otherTTL = 4500
 )
 
-var typesName, _ = dnssd.Join(dnssd.TypesPrefix, dnssd.Local)
-
 type service struct {
 	catalog.Service
 	claim
@@ -34,8 +32,7 @@ type host struct {
 func (m *Mirror) apply(source catalog.Service) {
 	_, serviceType, domain := source.Parts()
 	source.Lists = slices.DeleteFunc(source.Lists, func(ptr wire.Record) bool {
-		listDomain, _ := dnssd.DomainOf(ptr.Name)
-		list, _ := dnssd.Parse(ptr.Name, listDomain)
+		list, _ := dnssd.Parse(localList(ptr), dnssd.Local)
 		return list.Type != serviceType // a list must not smuggle in another type
 	})
 	source.Addresses = slices.DeleteFunc(source.Addresses, func(r wire.Record) bool {
@@ -131,12 +128,18 @@ func (m *Mirror) publishService(s *service) {
 	})
 	group := mdns.Group{Name: s.local, Unique: []wire.Record{srv, txt}}
 	for _, ptr := range s.Lists {
-		domain, _ := dnssd.DomainOf(ptr.Name)
-		list, _ := ptr.Name.Rebase(domain, dnssd.Local)
+		list := localList(ptr)
 		group.Shared = append(group.Shared, wire.NewPTR(list, otherTTL, s.local))
 		if parsed, _ := dnssd.Parse(list, dnssd.Local); parsed.Shape == dnssd.Type {
-			group.Shared = append(group.Shared, wire.NewPTR(typesName, otherTTL, list))
+			group.Shared = append(group.Shared, wire.NewPTR(dnssd.LocalTypes, otherTTL, list))
 		}
 	}
 	m.responder.Publish(group)
+}
+
+// localList returns the name that a PTR's list has on the link.
+func localList(ptr wire.Record) wire.Name {
+	domain, _ := dnssd.DomainOf(ptr.Name)
+	list, _ := ptr.Name.Rebase(domain, dnssd.Local)
+	return list
 }

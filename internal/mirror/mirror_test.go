@@ -279,3 +279,48 @@ func TestMulticastDomainEnumeration(t *testing.T) {
 		h.expect("b", everything, "lb._dns-sd._udp.local. a.example.", "lb._dns-sd._udp.local. c.example.")
 	})
 }
+
+func TestTwoProxiesThatDisagreeAboutATXTKeepOneName(t *testing.T) {
+	simulate(t, func(h *house) {
+		device := h.links["a"].Device(simnet.Quirks{}, printer...)
+		h.proxy("a>b")
+		h.proxy("a>b")
+		pass(10 * second)
+		h.links["a"].SetLoss(0.4, 1)
+		for i := range 10 {
+			device.Announce(simnet.Record(fmt.Sprintf(`P._ipp._tcp.local. 4500 TXT "v=%d"`, i)))
+			pass(5 * second)
+		}
+		h.expect("b", reachable, "P._ipp._tcp.local. 0 0 631 host.local.", "host.local. 10.0.0.9")
+	})
+}
+
+func TestWhatADeviceLeftBehindDoesNotSilenceItsGoodbye(t *testing.T) {
+	simulate(t, func(h *house) {
+		h.proxy("a>b")
+		h.links["b"].Device(simnet.Quirks{}).Announce(printer...)
+		pass(5 * time.Minute)
+		device := h.links["a"].Device(simnet.Quirks{}, printer...)
+		device.Announce()
+		pass(time.Minute)
+		device.Goodbye()
+		pass(5 * second)
+		h.expect("b", everything, "_services._dns-sd._udp.local. _ipp._tcp.local.")
+	})
+}
+
+func TestMadeUpSubtypesDisplaceNoRealOne(t *testing.T) {
+	simulate(t, func(h *house) {
+		h.links["a"].Device(simnet.Quirks{}, append(simnet.Records("_universal._sub._ipp._tcp.local. 4500 PTR P._ipp._tcp.local."), printer...)...)
+		h.proxy("a>b")
+		h.ask("b", "_universal._sub._ipp._tcp.local.")
+		pass(5 * second)
+		for i := range 300 {
+			h.ask("b", fmt.Sprintf("_%d._sub._ipp._tcp.local.", i))
+			pass(10 * time.Millisecond)
+		}
+		if !slices.Contains(h.cache("b", dns.TypePTR), "_universal._sub._ipp._tcp.local. P._ipp._tcp.local.") {
+			h.Error("AirPrint's subtype was withdrawn")
+		}
+	})
+}

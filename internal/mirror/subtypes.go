@@ -1,6 +1,8 @@
 package mirror
 
 import (
+	"cmp"
+	"maps"
 	"slices"
 	"time"
 
@@ -41,15 +43,23 @@ func (m *Mirror) followSubtype(name wire.Name) {
 		return
 	}
 	if len(m.subtypes) >= maxSubtypes {
-		oldest, at := wire.Name{}, time.Now()
-		for name, other := range m.subtypes {
-			if !other.asked.After(at) {
-				oldest, at = name, other.asked
-			}
-		}
-		m.dropSubtype(oldest)
+		m.dropSubtype(m.leastNeededSubtype())
 	}
 	m.subtypes[name.Fold()] = sub
+}
+
+// leastNeededSubtype prefers one that no service has, so that made-up names
+// cannot displace a real one.
+func (m *Mirror) leastNeededSubtype() wire.Name {
+	members := map[wire.Name]int{}
+	for _, s := range m.services {
+		for _, ptr := range s.Lists {
+			members[localList(ptr).Fold()]++
+		}
+	}
+	return slices.MinFunc(slices.Collect(maps.Keys(m.subtypes)), func(a, b wire.Name) int {
+		return cmp.Or(cmp.Compare(members[a], members[b]), m.subtypes[a].asked.Compare(m.subtypes[b].asked))
+	})
 }
 
 func (m *Mirror) browseSubtype(name wire.Name) (stops []func()) {

@@ -165,6 +165,9 @@ func (w *watch) Take() ([]wire.Change, mdns.Progress) {
 	return w.pending.Take(), mdns.Progress{Asked: w.follow.asked}
 }
 
+// Hurry has nothing to do: the upstream tells of every change.
+func (w *watch) Hurry() {}
+
 func (w *watch) Close() {
 	s, f := w.source, w.follow
 	s.mu.Lock()

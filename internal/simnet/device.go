@@ -61,6 +61,7 @@ func Printer(instance, host string, addresses ...string) []wire.Record {
 type Quirks struct {
 	NoAdditionals    bool
 	NoAddressAnswers bool
+	OnlyPTRAnswers   bool
 	// Picky ignores a query with an ID, an OPT record, several questions, or a
 	// name in another case.
 	Picky bool
@@ -166,7 +167,7 @@ func (d *Device) answer(query *dns.Msg) {
 		for _, r := range d.byName[q.Name.Fold()] {
 			_, isAddress := r.Addr()
 			switch {
-			case d.quirks.Picky && r.Name != q.Name, d.quirks.NoAddressAnswers && isAddress:
+			case d.quirks.Picky && r.Name != q.Name, d.quirks.NoAddressAnswers && isAddress, d.quirks.OnlyPTRAnswers && r.Type != dns.TypePTR:
 			case q.Matches(r), r.Type == dns.TypeCNAME, r.Type == dns.TypeNSEC && !r.Lists(q.Type):
 				if answers = append(answers, r); r.Type == dns.TypePTR {
 					delay = cmp.Or(d.quirks.Delay, 60*time.Millisecond)

@@ -78,6 +78,17 @@ func (m *Map[K, V]) All() iter.Seq2[K, V] {
 	}
 }
 
+// Keys yields the keys. The map must not change meanwhile.
+func (m *Map[K, V]) Keys() iter.Seq[K] {
+	return func(yield func(K) bool) {
+		for _, p := range m.pairs {
+			if !yield(p.key) {
+				return
+			}
+		}
+	}
+}
+
 func (m *Map[K, V]) find(key K) (int, bool) {
 	if m.index != nil {
 		i, ok := m.index[key]

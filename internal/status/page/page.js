@@ -85,7 +85,7 @@ async function refreshDaemon() {
     el("strong", "", l.interface ?? "remote"),
     el("span", `badge ${l.problem ? "bad" : "good"}`, l.problem ? "down" : "up"),
     el("div", "", l.domain),
-    l.interface ? dim(l.addresses.filter((a) => !a.startsWith("fe80:")).join(", "), count(l.records, "record"))
+    l.interface ? el("div", "", dim(l.addresses.filter((a) => !a.startsWith("fe80:")).join(", ")), dim(count(l.records, "record")))
       : dim(count(l.subscriptions, "upstream subscription")),
     l.problem && el("div", "dim bad", l.problem)]);
   byId("mirror-section").hidden = !mirrors.length;
