@@ -55,7 +55,7 @@ func parse(data []byte) (*message, error) {
 		q, err := r.Question()
 		if err != nil {
 			m.badRecords++
-			return m, nil
+			return m, nil //nolint:nilerr // what came before is kept
 		}
 		if class := q.Class &^ classTopBit; class == dns.ClassINET || class == dns.ClassANY {
 			m.questions = append(m.questions, question{q.Question, q.Class&classTopBit != 0})

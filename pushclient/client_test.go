@@ -177,13 +177,13 @@ func TestRecordsAgeOutWithoutAServer(t *testing.T) {
 
 // resolver returns options that discover through p, and reach proxies by address.
 func resolver(p *simnet.Proxy, proxies map[string]*simnet.Proxy) pushclient.Options {
-	clear := simnet.Listen()
-	go p.Server.ServeTCP(clear)
+	plain := simnet.Listen()
+	go p.Server.ServeTCP(plain)
 	return pushclient.Options{
 		Resolvers: []string{"10.0.0.53"}, TLS: &tls.Config{InsecureSkipVerify: true},
 		Dial: func(ctx context.Context, network, address string) (net.Conn, error) {
 			if network == "udp" {
-				conn, err := clear.Dial(ctx, network, address)
+				conn, err := plain.Dial(ctx, network, address)
 				return datagrams{conn}, err
 			} else if proxies[address] == nil {
 				return nil, errors.New("no route")

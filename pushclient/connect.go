@@ -102,8 +102,8 @@ func (c *Client) fail(e *endpoint, err error, lasted time.Duration) error {
 func (c *Client) dialTLS(ctx context.Context, server Server) (_ net.Conn, err error) {
 	for _, address := range server.Addresses {
 		var conn net.Conn
-		dialing, cancel := context.WithTimeout(ctx, dialTimeout)
-		conn, err = c.options.Dial(dialing, "tcp", address)
+		dialling, cancel := context.WithTimeout(ctx, dialTimeout)
+		conn, err = c.options.Dial(dialling, "tcp", address)
 		cancel()
 		if err != nil {
 			continue

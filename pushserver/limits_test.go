@@ -177,8 +177,11 @@ func TestConnectionCloseFlag(t *testing.T) {
 			r.Error("it should be set while shedding, for a client that is still served")
 		}
 		go r.server.Shutdown(context.Background())
-		if synctest.Wait(); !closing(admitted) || !closing(admitted) {
-			r.Error("it should be set while draining, for a client that is still served")
+		synctest.Wait()
+		for range 2 {
+			if !closing(admitted) {
+				r.Error("it should be set while draining, for a client that is still served")
+			}
 		}
 	})
 }

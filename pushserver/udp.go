@@ -26,7 +26,7 @@ type datagram struct {
 func (s *Server) ServeUDP(conn *net.UDPConn) error {
 	done, err := s.track(conn)
 	if err != nil {
-		return nil //nolint:nilerr // shut down before it began
+		return nil // shut down before it began
 	}
 	defer done()
 	socket, err := newUDPSocket(conn)

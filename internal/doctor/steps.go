@@ -25,9 +25,9 @@ const (
 	addSnippet = `add the output of "sdproxy resolver-config dnsmasq" (or unbound, or bind) to the resolver and restart it`
 )
 
-func question(prefix string, domain wire.Name, rrtype uint16) wire.Question {
+func listing(prefix string, domain wire.Name) wire.Question {
 	name, _ := dnssd.Join(prefix, domain) // the configuration leaves room
-	return wire.Question{Name: name, Type: rrtype}
+	return wire.Question{Name: name, Type: dns.TypePTR}
 }
 
 func (w *walk) multicast(ctx context.Context) (string, *fault) {
@@ -79,10 +79,10 @@ func (w *walk) proxy(ctx context.Context) (string, *fault) {
 
 func (w *walk) forwarding(ctx context.Context) (string, *fault) {
 	// Only the proxy has the names below a domain, and this one is answered at once.
-	own := question("b."+dnssd.EnumerationPrefix, w.domain, dns.TypePTR)
+	own := listing("b."+dnssd.EnumerationPrefix, w.domain)
 	records, err := w.resolver.Query(ctx, own)
 	if len(records) == 0 && err == nil {
-		records, err = w.resolver.Query(ctx, question(dnssd.TypesPrefix, w.domain, dns.TypePTR))
+		records, err = w.resolver.Query(ctx, listing(dnssd.TypesPrefix, w.domain))
 	}
 	if len(records) == 0 {
 		what := "the resolver has nothing in the domain"
@@ -107,22 +107,26 @@ func (w *walk) targets(ctx context.Context, name wire.Name, rrtype uint16) (name
 
 // rebinding relies on the proxy listing only services that have an address.
 func (w *walk) rebinding(ctx context.Context) (string, *fault) {
-	for _, list := range w.targets(ctx, question(dnssd.TypesPrefix, w.domain, dns.TypePTR).Name, dns.TypePTR) {
+	for _, list := range w.targets(ctx, listing(dnssd.TypesPrefix, w.domain).Name, dns.TypePTR) {
 		for _, instance := range w.targets(ctx, list, dns.TypePTR) {
-			for _, host := range w.targets(ctx, instance, dns.TypeSRV) {
-				v4, _ := w.resolver.Query(ctx, wire.Question{Name: host, Type: dns.TypeA})
-				v6, _ := w.resolver.Query(ctx, wire.Question{Name: host, Type: dns.TypeAAAA})
-				if found := slices.Concat(v4, v6); len(found) > 0 {
-					return fmt.Sprintf("%s is %s", catalog.Display(host), found[0].DataText()), nil
-				}
-				return "", &fault{
-					"the resolver gives no address for " + catalog.Display(host),
-					"exempt the hosts' domain from rebind protection (rebind-domain-ok, private-domain): " + addSnippet,
-				}
+			if hosts := w.targets(ctx, instance, dns.TypeSRV); len(hosts) > 0 {
+				return w.addressOf(ctx, hosts[0])
 			}
 		}
 	}
 	return "", nil
+}
+
+func (w *walk) addressOf(ctx context.Context, host wire.Name) (string, *fault) {
+	v4, _ := w.resolver.Query(ctx, wire.Question{Name: host, Type: dns.TypeA})
+	v6, _ := w.resolver.Query(ctx, wire.Question{Name: host, Type: dns.TypeAAAA})
+	if found := slices.Concat(v4, v6); len(found) > 0 {
+		return fmt.Sprintf("%s is %s", catalog.Display(host), found[0].DataText()), nil
+	}
+	return "", &fault{
+		"the resolver gives no address for " + catalog.Display(host),
+		"exempt the hosts' domain from rebind protection (rebind-domain-ok, private-domain): " + addSnippet,
+	}
 }
 
 func (w *walk) enumeration(ctx context.Context) (string, *fault) {
@@ -187,7 +191,7 @@ func (w *walk) tls(ctx context.Context) (string, *fault) {
 
 func (w *walk) subscribe(ctx context.Context) (string, *fault) {
 	events := make(chan pushclient.Event, 1)
-	defer w.resolver.Subscribe(question(dnssd.TypesPrefix, w.domain, dns.TypePTR), func(e pushclient.Event) {
+	defer w.resolver.Subscribe(listing(dnssd.TypesPrefix, w.domain), func(e pushclient.Event) {
 		select {
 		case events <- e:
 		default:

@@ -119,7 +119,7 @@ func (p *proxy) sdproxy(args ...string) string {
 	return p.host.Run(binary(p.host.T), append(args, "--config", p.file)...)
 }
 
-func (p *proxy) request(method, path, hostHeader string) (*http.Response, string) {
+func (p *proxy) request(method, path, hostHeader string) (status int, header http.Header, body string) {
 	p.host.T.Helper()
 	client := http.Client{Transport: &http.Transport{DialContext: p.host.Dial, DisableKeepAlives: true}}
 	request, _ := http.NewRequestWithContext(context.Background(), method, "http://127.0.0.1:8053"+path, nil)
@@ -129,13 +129,13 @@ func (p *proxy) request(method, path, hostHeader string) (*http.Response, string
 		p.host.T.Fatalf("%v", err)
 	}
 	defer response.Body.Close()
-	body, _ := io.ReadAll(response.Body)
-	return response, string(body)
+	data, _ := io.ReadAll(response.Body)
+	return response.StatusCode, response.Header, string(data)
 }
 
 func (p *proxy) get(path string) string {
 	p.host.T.Helper()
-	_, body := p.request(http.MethodGet, path, "")
+	_, _, body := p.request(http.MethodGet, path, "")
 	return body
 }
 

@@ -21,8 +21,8 @@ func TestInterfaceFaults(t *testing.T) {
 			device := h.device()
 			h.router.Batch("link del iot")
 			p := startProxy(h.router, config)
-			if response, _ := p.request("GET", "/readyz", ""); response.StatusCode != 503 {
-				t.Errorf("/readyz is %d with no link", response.StatusCode)
+			if status, _, _ := p.request("GET", "/readyz", ""); status != 503 {
+				t.Errorf("/readyz is %d with no link", status)
 			}
 			h.router.Plug("iot", "192.168.20.1/24")
 			p.Expect("link iot is up")

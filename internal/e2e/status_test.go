@@ -66,9 +66,9 @@ func TestStatusAPI(t *testing.T) {
 		{"GET", "/healthz", "", 200}, {"GET", "/readyz", "localhost:8053", 200}, {"GET", "/", "sdproxy.home.arpa", 200},
 		{"GET", "/api/v1/services", "rebound.example:8053", 403}, {"POST", "/api/v1/services", "", 405}, {"GET", "/debug/pprof/", "", 404},
 	} {
-		response, _ := p.request(test.method, test.path, test.host)
-		if policy := response.Header.Get("Content-Security-Policy"); response.StatusCode != test.want || !strings.HasPrefix(policy, "default-src 'none'") {
-			t.Errorf("%+v: %s, policy %q", test, response.Status, policy)
+		status, header, _ := p.request(test.method, test.path, test.host)
+		if policy := header.Get("Content-Security-Policy"); status != test.want || !strings.HasPrefix(policy, "default-src 'none'") {
+			t.Errorf("%+v: %d, policy %q", test, status, policy)
 		}
 	}
 	sample := regexp.MustCompile(`^(# TYPE \w+ \w+|\w+(\{.*\})? [-+\d.e]+)\n$`)

@@ -110,9 +110,9 @@ var (
 	reachable  = []uint16{dns.TypeSRV, dns.TypeA}
 )
 
-func (h *house) ask(link, name string) {
+func (h *house) askOnB(name string) {
 	data, _ := (&dns.Msg{Question: []dns.Question{{Name: name, Qtype: dns.TypePTR, Qclass: dns.ClassINET}}}).Pack()
-	h.links[link].Inject(mdns.Packet{Data: data, From: netip.MustParseAddrPort("10.255.9.9:5353")})
+	h.links["b"].Inject(mdns.Packet{Data: data, From: netip.MustParseAddrPort("10.255.9.9:5353")})
 }
 
 // realPrinter probes and announces as a proper device does, and fails the test
@@ -139,7 +139,7 @@ func TestOnlyListedServicesAreMirroredAndOnlyOneWay(t *testing.T) {
 		h.links["b"].Device(simnet.Quirks{}, simnet.Printer("Private", "private", "10.2.0.9")...)
 		h.proxy("a>b")
 		pass(5 * second)
-		h.ask("b", "_universal._sub._ipp._tcp.local.")
+		h.askOnB("_universal._sub._ipp._tcp.local.")
 		pass(second)
 		h.expect("b", everything,
 			`P._ipp._tcp.local. "adminurl=http://host.local./"`, "P._ipp._tcp.local. 0 0 631 host.local.",
@@ -274,7 +274,7 @@ func TestMulticastDomainEnumeration(t *testing.T) {
 		p.mirrors["b"].Update(config)
 		pass(time.Minute)
 		h.links["b"].Responses()
-		h.ask("b", "lb._dns-sd._udp.local.")
+		h.askOnB("lb._dns-sd._udp.local.")
 		pass(second)
 		h.expect("b", everything, "lb._dns-sd._udp.local. a.example.", "lb._dns-sd._udp.local. c.example.")
 	})
@@ -313,10 +313,10 @@ func TestMadeUpSubtypesDisplaceNoRealOne(t *testing.T) {
 	simulate(t, func(h *house) {
 		h.links["a"].Device(simnet.Quirks{}, append(simnet.Records("_universal._sub._ipp._tcp.local. 4500 PTR P._ipp._tcp.local."), printer...)...)
 		h.proxy("a>b")
-		h.ask("b", "_universal._sub._ipp._tcp.local.")
+		h.askOnB("_universal._sub._ipp._tcp.local.")
 		pass(5 * second)
 		for i := range 300 {
-			h.ask("b", fmt.Sprintf("_%d._sub._ipp._tcp.local.", i))
+			h.askOnB(fmt.Sprintf("_%d._sub._ipp._tcp.local.", i))
 			pass(10 * time.Millisecond)
 		}
 		if !slices.Contains(h.cache("b", dns.TypePTR), "_universal._sub._ipp._tcp.local. P._ipp._tcp.local.") {

@@ -106,9 +106,9 @@ func (h *Host) Plug(link string, addresses ...string) *Host {
 	h.T.Helper()
 	n := h.network
 	n.ports++
-	script := fmt.Sprintf("link add port%d master br-%s up type veth peer name %s netns %s\n", n.ports, link, link, h.pid)
+	script := fmt.Sprintf("link add port%d master link-%s up type veth peer name %s netns %s\n", n.ports, link, link, h.pid)
 	if !n.bridges[link] {
-		n.bridges[link], script = true, fmt.Sprintf("link add br-%s up type bridge mcast_snooping 0\n", link)+script
+		n.bridges[link], script = true, fmt.Sprintf("link add link-%s up type bridge mcast_snooping 0\n", link)+script
 	}
 	n.switches.Batch(script)
 	script = fmt.Sprintf("link set %s up\n", link)
@@ -189,13 +189,16 @@ func (h *Host) Run(program string, args ...string) string {
 func (h *Host) Inside(f func() error) error {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	home, homeErr := os.Open("/proc/thread-self/ns/net")
-	defer home.Close()
-	away, awayErr := os.Open("/proc/" + h.pid + "/ns/net")
-	defer away.Close()
-	if err := errors.Join(homeErr, awayErr); err != nil {
+	home, err := os.Open("/proc/thread-self/ns/net")
+	if err != nil {
 		return err
 	}
+	defer home.Close()
+	away, err := os.Open("/proc/" + h.pid + "/ns/net")
+	if err != nil {
+		return err
+	}
+	defer away.Close()
 	if err := unix.Setns(int(away.Fd()), unix.CLONE_NEWNET); err != nil {
 		return err
 	}
