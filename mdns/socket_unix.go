@@ -131,22 +131,21 @@ func (s *udpSocket) bind(address netip.Addr, shared bool) (*net.UDPConn, error) 
 }
 
 func (s *udpSocket) join() error {
-	group := &net.UDPAddr{IP: s.group.AsSlice()}
 	if s.IsIPv6() {
 		const wanted = ipv6.FlagDst | ipv6.FlagInterface
 		s.received = ipv6.NewControlMessage(wanted)
 		s.sent = (&ipv6.ControlMessage{IfIndex: s.iface.Index}).Marshal()
 		c := ipv6.NewPacketConn(s.UDPConn)
-		return errors.Join(c.JoinGroup(&s.iface, group), c.SetMulticastInterface(&s.iface), c.SetMulticastLoopback(true),
-			c.SetMulticastHopLimit(hopLimit), c.SetHopLimit(hopLimit), c.SetControlMessage(wanted, true))
+		return errors.Join(s.addMembership(), c.SetMulticastLoopback(true), c.SetMulticastHopLimit(hopLimit),
+			c.SetHopLimit(hopLimit), c.SetControlMessage(wanted, true))
 	}
 	const wanted = ipv4.FlagDst | ipv4.FlagInterface
 	s.received = ipv4.NewControlMessage(wanted)
 	// Without a source, Linux sends from 0.0.0.0 on the loopback interface.
 	s.sent = (&ipv4.ControlMessage{IfIndex: s.iface.Index, Src: s.source.AsSlice()}).Marshal()
 	c := ipv4.NewPacketConn(s.UDPConn)
-	return errors.Join(c.JoinGroup(&s.iface, group), c.SetMulticastInterface(&s.iface), c.SetMulticastLoopback(true),
-		c.SetMulticastTTL(hopLimit), c.SetTTL(hopLimit), c.SetControlMessage(wanted, true))
+	return errors.Join(s.addMembership(), c.SetMulticastLoopback(true), c.SetMulticastTTL(hopLimit),
+		c.SetTTL(hopLimit), c.SetControlMessage(wanted, true))
 }
 
 func (s *udpSocket) IsIPv6() bool { return s.group.Is6() }
