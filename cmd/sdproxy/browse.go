@@ -26,7 +26,7 @@ func newBrowse() *cobra.Command {
 		Args:    usageArgs(0, 2),
 		RunE:    func(cmd *cobra.Command, args []string) error { return browse(cmd, &flags, args) },
 	}
-	flags.register(cmd)
+	flags.registerLive(cmd)
 	return cmd
 }
 

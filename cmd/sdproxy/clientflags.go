@@ -57,8 +57,13 @@ func (f *clientFlags) register(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.StringVar(&f.server, "server", "", "the DNS Push server, as `HOST[:PORT]` (default: discovered)")
 	flags.BoolVar(&f.json, "json", false, "print one JSON object a line")
-	flags.BoolVar(&f.once, "once", false, "print what is there and exit")
 	flags.DurationVar(&f.wait, "wait", 1500*time.Millisecond, "how long devices have to answer, with --once and for reconfirm")
+}
+
+// registerLive is for a command that otherwise runs until it is stopped.
+func (f *clientFlags) registerLive(cmd *cobra.Command) {
+	f.register(cmd)
+	cmd.Flags().BoolVar(&f.once, "once", false, "print what is there and exit")
 }
 
 // A connection is a client that reports how its subscriptions fare.
@@ -150,10 +155,10 @@ func (c *connection) gathered(wait time.Duration) <-chan struct{} {
 
 // result is nil if the user ended the command.
 func (c *connection) result(cmd *cobra.Command) error {
-	if cmd.Context().Err() != nil {
-		return nil
+	if cmd.Context().Err() == nil {
+		return context.Cause(c.ctx)
 	}
-	return context.Cause(c.ctx)
+	return nil
 }
 
 func parseQuestion(name, rrtype string) (q wire.Question, err error) {

@@ -42,6 +42,7 @@ func newRoot() *cobra.Command {
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see %q", err, cmd.CommandPath()+" --help")
 	})
+	root.Flags().Bool("version", false, "print the version") // without -v, which people take for verbose
 	root.AddCommand(
 		newServe(), newDemo(), newBrowse(), newWatch(), newReconfirm(), newCheck(), newDoctor(),
 		newResolverConfig(), newDNSSEC(), newHealth(), newReferenceConfig(), newVersion(), newManual(),

@@ -46,7 +46,7 @@ func newWatch() *cobra.Command {
 			return c.result(cmd)
 		},
 	}
-	flags.register(cmd)
+	flags.registerLive(cmd)
 	return cmd
 }
 
