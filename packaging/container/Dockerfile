@@ -1,0 +1,22 @@
+# From the top of the checkout:
+#   docker build -f packaging/container/Dockerfile -t sdproxy .
+FROM golang:1.26 AS build
+RUN apt-get update && apt-get install -y --no-install-recommends libcap2-bin
+WORKDIR /src
+COPY . .
+ARG VERSION=devel
+RUN mkdir -p /image/usr/bin /image/usr/share/doc/sdproxy /state \
+ && CGO_ENABLED=0 go build -trimpath -buildvcs=false -o /image/usr/bin/sdproxy \
+    -ldflags "-s -w -X github.com/sdproxy/sdproxy/internal/version.stamped=$VERSION" ./cmd/sdproxy \
+ && setcap cap_net_bind_service=ep /image/usr/bin/sdproxy \
+ && packaging/notices >/image/usr/share/doc/sdproxy/NOTICES
+
+FROM scratch
+COPY --from=build /image /
+COPY --from=build --chown=65532:65532 /state /var/lib/sdproxy
+USER 65532:65532
+ENV STATE_DIRECTORY=/var/lib/sdproxy
+VOLUME /var/lib/sdproxy
+HEALTHCHECK --interval=30s --timeout=5s CMD ["/usr/bin/sdproxy", "health"]
+ENTRYPOINT ["/usr/bin/sdproxy"]
+CMD ["serve"]
