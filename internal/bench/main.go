@@ -1,0 +1,78 @@
+//go:build linux
+
+// Bench measures a Discovery Proxy, and reference servers in the same run, on a
+// network that it builds from namespaces. It needs root. docs/performance.md has
+// the method.
+//
+//	go run ./internal/bench [-proxy COMMAND] [-sessions N] [SCENARIO...]
+package main
+
+import (
+	"flag"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+
+	"github.com/sdproxy/sdproxy/internal/testnet"
+)
+
+var scenarios = map[string]func(*rig){
+	"udp":       cachedAnswers,
+	"latency":   latency,
+	"sessions":  manySessions,
+	"scale":     manyLinks,
+	"resolvers": coldLookups,
+	"mirror":    mirrorAndReflector,
+}
+
+type options struct {
+	command  string // of another proxy
+	binary   string // of sdproxy
+	sessions int
+}
+
+func main() {
+	if role := os.Getenv(roleVariable); role != "" {
+		fmt.Fprintln(os.Stderr, serveReference(role))
+		os.Exit(1)
+	}
+	var o options
+	flag.StringVar(&o.command, "proxy", "", "shell `command` that execs another proxy, serving each interface in $LINKS as NAME.home.arpa on ports 53 and 853")
+	flag.IntVar(&o.sessions, "sessions", 10_000, "how many TLS sessions to hold, from 10 to 60000")
+	flag.Parse()
+	all := slices.Sorted(maps.Keys(scenarios))
+	chosen := flag.Args()
+	if len(chosen) == 0 {
+		chosen = all
+	}
+	if i := slices.IndexFunc(chosen, func(name string) bool { return scenarios[name] == nil }); i >= 0 {
+		fmt.Fprintf(os.Stderr, "bench: %q is not one of %q\n", chosen[i], all)
+		os.Exit(2)
+	}
+	if o.sessions < 10 || o.sessions > 60_000 {
+		fmt.Fprintln(os.Stderr, "bench: -sessions must be from 10 to 60000")
+		os.Exit(2)
+	}
+	if !within(func(s *scope) { run(s, o, chosen) }) {
+		os.Exit(1)
+	}
+}
+
+func run(outer *scope, o options, chosen []string) {
+	if o.command == "" {
+		var err error
+		o.binary, err = testnet.Build(outer.TempDir())
+		outer.check(err)
+	}
+	for _, name := range chosen {
+		fmt.Printf("\n%s\n", name)
+		if !within(func(s *scope) { scenarios[name](newRig(s, o)) }) {
+			outer.failed = true
+		}
+	}
+}
+
+func report(what, format string, args ...any) {
+	fmt.Printf("  %-42s %s\n", what, fmt.Sprintf(format, args...))
+}

@@ -1,0 +1,141 @@
+//go:build linux
+
+package main
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/dso"
+	"github.com/sdproxy/sdproxy/internal/simnet"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// What a print dialogue holds open. One question has no answer.
+var dialogue = []wire.Question{
+	{Name: wire.MustName(printers), Type: dns.TypePTR},
+	{Name: wire.MustName("_ipps._tcp." + domain), Type: dns.TypePTR},
+	{Name: wire.MustName(office), Type: dns.TypeSRV},
+	{Name: wire.MustName(office), Type: dns.TypeTXT},
+	{Name: wire.MustName("printer." + domain), Type: dns.TypeA},
+}
+
+const (
+	// multicastWindow ends between the queries at 15 s and at 31 s.
+	multicastWindow = 25 * time.Second
+	quietWindow     = 10 * time.Second
+	handshakers     = 64
+	fanOutRounds    = 21
+)
+
+// A changer announces one more printer each time.
+type changer struct {
+	*simnet.Device
+	serial int
+}
+
+// timeChange returns the time from an announcement to its last PUSH, and that PUSH.
+func (d *changer) timeChange(c *crowd) (time.Duration, []byte) {
+	d.serial++
+	records := simnet.Printer(fmt.Sprintf("Queue%04d", d.serial), "printer", deviceAddress)
+	return c.await(c.size(), func() { d.Announce(records...) })
+}
+
+func latency(r *rig) {
+	device, sent := &changer{Device: r.printer()}, count(r.devices.Multicast("iot"), routerOnIoT)
+	proxy := r.startProxy("iot")
+	time.Sleep(quietWindow)
+	report("idle", "%.1f MiB resident, %d multicast packets in %v", proxy.residentKiB()/1024, sent.packets.Load(), quietWindow)
+
+	c := r.newCrowd("853")
+	c.join(1, 1, dialogue)
+	time.Sleep(multicastWindow)
+	report("multicast for 1 session", "%d packets in %v", sent.packets.Load(), multicastWindow)
+
+	times := make([]time.Duration, 301)
+	for i := range times {
+		times[i], _ = device.timeChange(c)
+		time.Sleep(5 * time.Millisecond)
+	}
+	slices.Sort(times)
+	report("announcement to PUSH", "median %.2f ms, 99%% %.2f ms", ms(median(times)), ms(times[len(times)*99/100]))
+}
+
+func manySessions(r *rig) {
+	device, sent := &changer{Device: r.printer()}, count(r.devices.Multicast("iot"), routerOnIoT)
+	proxy := r.startProxy("iot")
+	empty, c, began := proxy.residentKiB(), r.newCrowd("853"), time.Now()
+	joined := c.join(r.sessions, handshakers, dialogue)
+	c.settle(r.sessions * len(dialogue))
+	report("held", "%d subscriptions; %d of %d sessions lost", c.accepted.Load(), c.lost.Load(), r.sessions)
+	report("resident, a session, just after joining", "%.1f KiB", (proxy.residentKiB()-empty)/float64(r.sessions))
+	time.Sleep(multicastWindow - time.Since(began))
+	report(fmt.Sprintf("multicast for %d sessions", r.sessions), "%d packets in %v", sent.packets.Load(), time.Since(began).Round(time.Second))
+	before := proxy.cpu()
+	time.Sleep(quietWindow)
+	report("CPU while idle", "%.2f%%", 100*(proxy.cpu()-before).Seconds()/quietWindow.Seconds())
+
+	var push []byte
+	fanOut := func() time.Duration {
+		return medianOfRounds(func() (took time.Duration) {
+			took, push = device.timeChange(c)
+			return took
+		})
+	}
+	toAll := fanOut()
+	report("resident, a session, after changes", "%.1f KiB", (proxy.residentKiB()-empty)/float64(r.sessions))
+
+	proxy.Stop(syscall.SIGTERM)
+	c.leave()
+	proxy, c = r.startProxy("iot"), r.newCrowd("853")
+	rushed := c.join(r.sessions, r.sessions, dialogue)
+	c.settle(r.sessions * len(dialogue))
+	report("all at once after a restart", "%d subscriptions in %.1f s; %d sessions lost", c.accepted.Load(), rushed.Seconds(), c.lost.Load())
+
+	proxy.Stop(syscall.SIGTERM)
+	c.leave()
+	proxy, c = r.startProxy("iot"), r.newCrowd("853")
+	c.join(r.sessions/10, handshakers, dialogue)
+	c.settle(r.sessions / 10 * len(dialogue))
+	toTenth := fanOut()
+	proxy.Stop(syscall.SIGTERM)
+	c.leave()
+
+	_, bareToTenth := r.bareTLS(r.sessions/10, push)
+	bareJoined, bareToAll := r.bareTLS(r.sessions, push)
+	const compared = "%.1f ms, bare loop %.1f ms, ratio %.2f"
+	report(fmt.Sprintf("one change to %d sessions", r.sessions/10), compared, ms(toTenth), ms(bareToTenth), ms(toTenth)/ms(bareToTenth))
+	report(fmt.Sprintf("one change to %d sessions", r.sessions), compared, ms(toAll), ms(bareToAll), ms(toAll)/ms(bareToAll))
+	rate, bareRate := float64(r.sessions)/joined.Seconds(), float64(r.sessions)/bareJoined.Seconds()
+	report("handshakes, with their subscriptions", "%.0f/s, bare crypto/tls %.0f/s, ratio %.2f", rate, bareRate, rate/bareRate)
+}
+
+// bareTLS measures the reference with the same clients and the same bytes.
+func (r *rig) bareTLS(sessions int, push []byte) (joined, fanOut time.Duration) {
+	defer r.startReference("tls").Stop(syscall.SIGKILL)
+	c := r.newCrowd(barePort)
+	defer c.leave()
+	joined = c.join(sessions, handshakers, dialogue)
+	c.settle(0)
+	trigger, err := r.clients.Dial(context.Background(), "udp", routerAddress+":"+triggerPort)
+	r.check(err)
+	defer trigger.Close()
+	return joined, medianOfRounds(func() time.Duration {
+		took, _ := c.await(sessions, func() { _, _ = trigger.Write(dso.AppendFrame(nil, push)) })
+		return took
+	})
+}
+
+func medianOfRounds(round func() time.Duration) time.Duration {
+	times := make([]time.Duration, fanOutRounds)
+	for i := range times {
+		times[i] = round()
+		time.Sleep(50 * time.Millisecond)
+	}
+	return median(times)
+}
