@@ -70,20 +70,21 @@ func (c *session) start(conn net.Conn) {
 	s.work.Go(c.serve)
 }
 
+// serve handles one message. A new goroutine waits for the next, since handling
+// doubles the stack, and that would be a fifth of an idle session's memory.
 func (c *session) serve() {
-	for {
-		c.stream.awaitRoom()
-		msg, err := dso.ReadFrame((*frameSource)(c))
-		if err != nil {
-			c.finish()
-			return
-		}
-		if fault := c.handle(msg); fault != "" {
-			c.abort(fault)
-			return
-		}
-		c.flush()
+	c.stream.awaitRoom()
+	msg, err := dso.ReadFrame((*frameSource)(c))
+	if err != nil {
+		c.finish()
+		return
 	}
+	if fault := c.handle(msg); fault != "" {
+		c.abort(fault)
+		return
+	}
+	c.flush()
+	c.server.work.Go(c.serve)
 }
 
 // A frameSource reads a session's bytes and notes that a message has begun.

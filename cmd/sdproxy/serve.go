@@ -48,6 +48,7 @@ func serve(ctx context.Context, flags *configFlags) error {
 	}
 	log.Info().Str("version", version.String()).Msg("ready")
 	notifySystemd("READY=1")
+	go trimMemory(ctx)
 	for {
 		select {
 		case <-hangup:
