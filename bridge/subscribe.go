@@ -80,13 +80,17 @@ func (l *layout) openFor(s *subscription) (*view, error) {
 
 func (v *view) snapshot() *lookup.Update {
 	out := v.connect()
-	if out.snapshot == nil {
-		out.snapshot = &lookup.Update{Empty: v.visible == 0}
-		for _, r := range v.records() {
-			out.snapshot.Changes = append(out.snapshot.Changes, wire.Change{Record: r})
-		}
+	if out.snapshot != nil {
+		return out.snapshot
 	}
-	return out.snapshot
+	update := &lookup.Update{Empty: v.visible == 0}
+	for _, r := range v.records() {
+		update.Changes = append(update.Changes, wire.Change{Record: r})
+	}
+	if len(out.subscribers) > 1 { // most views never get a second
+		out.snapshot = update
+	}
+	return update
 }
 
 func (s *subscription) join(v *view) {

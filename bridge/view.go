@@ -38,13 +38,21 @@ type view struct {
 
 	inputs     []*input
 	held       []*view // kept open for this view's sake
-	entries    smallmap.Map[wire.Key, *entry]
+	entries    smallmap.Map[entryKey, *entry]
 	dependants smallmap.Map[*entry, struct{}] // entries that wait for this view
 	outlet     *outlet
 
 	users, visible int32
 	listed, closed bool
 }
+
+// An entryKey needs no name, as all of a view's records have the same.
+type entryKey struct {
+	data   string
+	rrtype uint16
+}
+
+func keyOf(r wire.Record) entryKey { return entryKey{r.FoldedData(), r.Type} }
 
 type entry struct {
 	wire.Record
@@ -222,10 +230,13 @@ func (v *view) admit(c wire.Change) {
 }
 
 func (v *view) add(r wire.Record, gate condition) {
-	key := r.Key()
+	key := keyOf(r)
 	if e, ok := v.entries.Get(key); ok {
 		e.copies++
 		return
+	}
+	if r.Name == v.key.Name {
+		r.Name = v.key.Name // one copy of the bytes
 	}
 	s, e := v.scope, &entry{Record: r, view: v, copies: 1}
 	v.entries.Set(key, e)
@@ -240,7 +251,7 @@ func (v *view) add(r wire.Record, gate condition) {
 }
 
 func (v *view) remove(r wire.Record) {
-	key := r.Key()
+	key := keyOf(r)
 	if e, ok := v.entries.Get(key); ok {
 		if e.copies--; e.copies == 0 {
 			v.entries.Delete(key)

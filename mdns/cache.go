@@ -30,7 +30,7 @@ type node struct {
 type rrset struct {
 	node    *node
 	rrtype  uint16
-	entries smallmap.Map[wire.Key, *entry]
+	entries smallmap.Map[string, *entry] // by folded RDATA
 	watches []*Watch
 	series
 }
@@ -134,7 +134,7 @@ func (l *Link) find(r wire.Record) *entry {
 	if set == nil {
 		return nil
 	}
-	e, _ := set.entries.Get(r.Key())
+	e, _ := set.entries.Get(r.FoldedData())
 	return e
 }
 
@@ -223,7 +223,7 @@ func (l *Link) insert(r wire.Record) *entry {
 		r.Name = set.node.name // one copy of the bytes
 	}
 	e := &entry{Record: r, set: set}
-	set.entries.Set(r.Key(), e)
+	set.entries.Set(r.FoldedData(), e)
 	set.node.name, set.node.announced = r.Name, true
 	if target, ok := referent(r); ok {
 		n := l.node(target)
@@ -240,7 +240,7 @@ func (l *Link) insert(r wire.Record) *entry {
 func (l *Link) remove(e *entry) {
 	set := e.set
 	l.ageing.cancel(e)
-	set.entries.Delete(e.Key())
+	set.entries.Delete(e.FoldedData())
 	l.account(e, -1)
 	e.publish(true)
 	if target, ok := referent(e.Record); ok {

@@ -161,8 +161,8 @@ func (l *Link) overhear(m *message, now instant) {
 		if set == nil || q.unicast || q.Type == dns.TypeNSEC {
 			continue
 		}
-		for key, e := range set.entries.All() {
-			if !known[key] {
+		for _, e := range set.entries.All() {
+			if !known[e.Key()] {
 				l.suspect(e, now)
 			}
 		}

@@ -40,9 +40,13 @@ type Key struct {
 }
 
 // Key returns the identity of r.
-func (r Record) Key() Key {
+func (r Record) Key() Key { return Key{r.Question().Fold(), r.FoldedData()} }
+
+// FoldedData returns the RDATA with its names in lower case. That tells r from
+// the other records of its name and type, in less memory than a [Key].
+func (r Record) FoldedData() string {
 	folded, _ := r.MapNames(func(n Name) (Name, bool) { return n.Fold(), true })
-	return Key{r.Question().Fold(), folded.Data}
+	return folded.Data
 }
 
 // Question returns the question that asks for exactly r's name and type.

@@ -43,6 +43,9 @@ func ReverseZones(prefix netip.Prefix) []wire.Name {
 
 // ReverseAddr returns the address whose reverse name is name.
 func ReverseAddr(name wire.Name) (netip.Addr, bool) {
+	if !IsReverse(name) {
+		return netip.Addr{}, false
+	}
 	labels := slices.Collect(name.Labels())
 	var octets []byte
 	switch len(labels) {
