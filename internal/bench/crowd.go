@@ -23,14 +23,19 @@ type crowd struct {
 
 	accepted, lost atomic.Int64 // subscriptions, and sessions
 	awaited        atomic.Int64 // PUSHes that are yet to come
-	arrived        chan []byte  // gets the last of those
+	arrived        chan arrival // gets the last of those
 
 	mu    sync.Mutex
 	conns []net.Conn
 }
 
+type arrival struct {
+	at  time.Time
+	msg []byte
+}
+
 func (r *rig) newCrowd(port string) *crowd {
-	c := &crowd{rig: r, port: port, arrived: make(chan []byte, 1)}
+	c := &crowd{rig: r, port: port, arrived: make(chan arrival, 1)}
 	r.Cleanup(c.leave)
 	return c
 }
@@ -100,7 +105,7 @@ func (c *crowd) read(conn net.Conn) {
 		case m.TLVs[0].Type == dso.TypeRetryDelay:
 			return
 		case m.TLVs[0].Type == dso.TypePush && c.awaited.Add(-1) == 0:
-			c.arrived <- msg
+			c.arrived <- arrival{time.Now(), msg}
 		}
 	}
 }
@@ -111,8 +116,8 @@ func (c *crowd) await(pushes int, cause func()) (time.Duration, []byte) {
 	timeout, began := time.After(patience), time.Now()
 	cause()
 	select {
-	case msg := <-c.arrived:
-		return time.Since(began), msg
+	case last := <-c.arrived:
+		return last.at.Sub(began), last.msg
 	case <-timeout:
 		c.Fatalf("%d of %d PUSHes did not come", c.awaited.Load(), pushes)
 		return 0, nil

@@ -5,6 +5,8 @@ package main
 import (
 	"context"
 	"fmt"
+	"net"
+	"net/netip"
 	"slices"
 	"syscall"
 	"time"
@@ -13,6 +15,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/dso"
 	"github.com/sdproxy/sdproxy/internal/simnet"
+	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -31,49 +34,79 @@ const (
 	quietWindow     = 10 * time.Second
 	handshakers     = 64
 	fanOutRounds    = 21
+	cacheFlush      = 1 << 15
 )
 
 // A changer announces one more printer each time.
 type changer struct {
-	*simnet.Device
+	*rig
+	socket mdns.Socket
 	serial int
 }
 
 // timeChange returns the time from an announcement to its last PUSH, and that PUSH.
 func (d *changer) timeChange(c *crowd) (time.Duration, []byte) {
 	d.serial++
-	records := simnet.Printer(fmt.Sprintf("Queue%04d", d.serial), "printer", deviceAddress)
-	return c.await(c.size(), func() { d.Announce(records...) })
+	announcement := dns.Msg{MsgHdr: dns.MsgHdr{Response: true, Authoritative: true}, Compress: true}
+	for _, record := range simnet.Printer(fmt.Sprintf("Queue%04d", d.serial), "printer", deviceAddress) {
+		rr, err := record.RR()
+		d.check(err)
+		if record.Type != dns.TypePTR {
+			rr.Header().Class |= cacheFlush
+		}
+		announcement.Answer = append(announcement.Answer, rr)
+	}
+	packet, err := announcement.Pack()
+	d.check(err)
+	return c.await(c.size(), func() { d.check(d.socket.Send(packet, netip.AddrPort{})) })
+}
+
+// timeBare is timeChange for the reference.
+func (r *rig) timeBare(c *crowd, trigger net.Conn, push []byte) time.Duration {
+	frame := dso.AppendFrame(nil, push)
+	took, _ := c.await(c.size(), func() { _, _ = trigger.Write(frame) })
+	return took
 }
 
 func latency(r *rig) {
-	device, sent := &changer{Device: r.printer()}, count(r.devices.Multicast("iot"), routerOnIoT)
-	proxy := r.startProxy("iot")
+	const changes, pause = 501, 5 * time.Millisecond
+	printer, listener := r.printer(), r.devices.Multicast("iot")
+	sent, proxy := count(listener, routerOnIoT), r.startProxy("iot")
 	time.Sleep(quietWindow)
-	report("idle", "%.1f MiB resident, %d multicast packets in %v", proxy.residentKiB()/1024, sent.packets.Load(), quietWindow)
+	resident, _ := proxy.memory()
+	report("idle", "%.1f MiB resident, %d multicast packets in %v", resident/1024, sent.packets.Load(), quietWindow)
 
 	c := r.newCrowd("853")
 	c.join(1, 1, dialogue)
 	time.Sleep(multicastWindow)
 	report("multicast for 1 session", "%d packets in %v", sent.packets.Load(), multicastWindow)
 
-	times := make([]time.Duration, 301)
-	for i := range times {
-		times[i], _ = device.timeChange(c)
-		time.Sleep(5 * time.Millisecond)
+	// Their reading would compete with the proxy for a processor.
+	printer.Unplug()
+	r.check(listener.Close())
+	device := &changer{rig: r, socket: r.devices.Multicast("iot")}
+	_, bare, trigger := r.startBareTLS()
+	bare.join(1, 1, dialogue)
+	var times, bareTimes []time.Duration
+	for range changes {
+		time.Sleep(pause)
+		took, push := device.timeChange(c)
+		time.Sleep(pause)
+		times, bareTimes = append(times, took), append(bareTimes, r.timeBare(bare, trigger, push))
 	}
 	slices.Sort(times)
-	report("announcement to PUSH", "median %.2f ms, 99%% %.2f ms", ms(median(times)), ms(times[len(times)*99/100]))
+	report("announcement to PUSH", "median %.2f ms, 99%% %.2f ms; bare loop %.2f ms", ms(median(times)), ms(times[changes*99/100]), ms(median(bareTimes)))
 }
 
 func manySessions(r *rig) {
-	device, sent := &changer{Device: r.printer()}, count(r.devices.Multicast("iot"), routerOnIoT)
+	r.printer()
+	device, sent := &changer{rig: r, socket: r.devices.Multicast("iot")}, count(r.devices.Multicast("iot"), routerOnIoT)
 	proxy := r.startProxy("iot")
-	empty, c, began := proxy.residentKiB(), r.newCrowd("853"), time.Now()
+	empty, _ := proxy.memory()
+	c, began := r.newCrowd("853"), time.Now()
 	joined := c.join(r.sessions, handshakers, dialogue)
 	c.settle(r.sessions * len(dialogue))
 	report("held", "%d subscriptions; %d of %d sessions lost", c.accepted.Load(), c.lost.Load(), r.sessions)
-	report("resident, a session, just after joining", "%.1f KiB", (proxy.residentKiB()-empty)/float64(r.sessions))
 	time.Sleep(multicastWindow - time.Since(began))
 	report(fmt.Sprintf("multicast for %d sessions", r.sessions), "%d packets in %v", sent.packets.Load(), time.Since(began).Round(time.Second))
 	before := proxy.cpu()
@@ -88,7 +121,8 @@ func manySessions(r *rig) {
 		})
 	}
 	toAll := fanOut()
-	report("resident, a session, after changes", "%.1f KiB", (proxy.residentKiB()-empty)/float64(r.sessions))
+	resident, peak := proxy.memory()
+	report("memory of a session", "%.1f KiB resident, %.1f at the peak", (resident-empty)/float64(r.sessions), (peak-empty)/float64(r.sessions))
 
 	proxy.Stop(syscall.SIGTERM)
 	c.leave()
@@ -117,18 +151,19 @@ func manySessions(r *rig) {
 
 // bareTLS measures the reference with the same clients and the same bytes.
 func (r *rig) bareTLS(sessions int, push []byte) (joined, fanOut time.Duration) {
-	defer r.startReference("tls").Stop(syscall.SIGKILL)
-	c := r.newCrowd(barePort)
+	reference, c, trigger := r.startBareTLS()
+	defer reference.Stop(syscall.SIGKILL)
 	defer c.leave()
 	joined = c.join(sessions, handshakers, dialogue)
 	c.settle(0)
+	return joined, medianOfRounds(func() time.Duration { return r.timeBare(c, trigger, push) })
+}
+
+func (r *rig) startBareTLS() (reference server, c *crowd, trigger net.Conn) {
 	trigger, err := r.clients.Dial(context.Background(), "udp", routerAddress+":"+triggerPort)
 	r.check(err)
-	defer trigger.Close()
-	return joined, medianOfRounds(func() time.Duration {
-		took, _ := c.await(sessions, func() { _, _ = trigger.Write(dso.AppendFrame(nil, push)) })
-		return took
-	})
+	r.Cleanup(func() { _ = trigger.Close() })
+	return r.startReference("tls"), r.newCrowd(barePort), trigger
 }
 
 func medianOfRounds(round func() time.Duration) time.Duration {

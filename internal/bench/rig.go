@@ -85,10 +85,11 @@ func (s server) cpu() time.Duration {
 	return time.Duration(spent.Nano())
 }
 
-func (s server) residentKiB() float64 {
+// memory returns the resident size now and at its peak, in KiB.
+func (s server) memory() (resident, peak float64) {
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.Process.Process.Pid))
 	s.check(err)
-	return s.number(string(status), `VmRSS:\s+(\d+)`)
+	return s.number(string(status), `VmRSS:\s+(\d+)`), s.number(string(status), `VmHWM:\s+(\d+)`)
 }
 
 func (s *scope) number(text, pattern string) float64 {
