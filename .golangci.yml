@@ -16,7 +16,7 @@ linters:
         - G404 # jitter needs no secrecy
     misspell:
       locale: UK
-      ignore-rules: [adress, interfase, analyze] # two typos that tests make, and systemd-analyze
+      ignore-rules: [adress, interfase, analyze, color] # two typos that tests make, and names that others chose
   exclusions:
     rules:
       - path: (_test\.go|internal/(simnet|testnet|bench)/)
