@@ -75,12 +75,10 @@ func (s *udpSocket) open() (err error) {
 	if s.IsIPv6() {
 		address = netip.IPv6Unspecified()
 	}
-	if probe, err := s.bind(address, false); err == nil {
-		_ = probe.Close()
-	} else {
+	if !s.isFree(address) {
 		address = s.group
 	}
-	if s.UDPConn, err = s.bind(address, true); errors.Is(err, unix.EADDRINUSE) {
+	if s.UDPConn, err = s.listen(address); errors.Is(err, unix.EADDRINUSE) {
 		return fmt.Errorf("%w: another program holds port 5353 alone (disallow-other-stacks in avahi-daemon.conf?)", err)
 	} else if err != nil {
 		return err
@@ -91,24 +89,41 @@ func (s *udpSocket) open() (err error) {
 	return err
 }
 
-// bind makes the socket by hand because package net turns a group address
-// into the wildcard.
-func (s *udpSocket) bind(address netip.Addr, shared bool) (*net.UDPConn, error) {
-	domain, local := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Port: port, Addr: address.As16(), ZoneId: uint32(s.iface.Index)})
-	if address.Is4() {
-		domain, local = unix.AF_INET, &unix.SockaddrInet4{Port: port, Addr: address.As4()}
-	}
+func (s *udpSocket) isFree(address netip.Addr) bool {
+	// A child forked meanwhile would hold the port until its exec.
 	syscall.ForkLock.RLock()
-	fd, err := unix.Socket(domain, unix.SOCK_DGRAM, 0)
-	if err == nil {
-		unix.CloseOnExec(fd)
-	}
+	defer syscall.ForkLock.RUnlock()
+	fd, err := s.bind(address, false)
+	return err == nil && unix.Close(fd) == nil
+}
+
+func (s *udpSocket) listen(address netip.Addr) (*net.UDPConn, error) {
+	syscall.ForkLock.RLock()
+	fd, err := s.bind(address, true)
 	syscall.ForkLock.RUnlock()
 	if err != nil {
 		return nil, err
 	}
 	file := os.NewFile(uintptr(fd), "mdns")
 	defer file.Close()
+	conn, err := net.FilePacketConn(file)
+	if err != nil {
+		return nil, err
+	}
+	return conn.(*net.UDPConn), nil
+}
+
+// bind makes the socket by hand because package net turns a group address
+// into the wildcard. The caller holds the fork lock.
+func (s *udpSocket) bind(address netip.Addr, shared bool) (fd int, err error) {
+	domain, local := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Port: port, Addr: address.As16(), ZoneId: uint32(s.iface.Index)})
+	if address.Is4() {
+		domain, local = unix.AF_INET, &unix.SockaddrInet4{Port: port, Addr: address.As4()}
+	}
+	if fd, err = unix.Socket(domain, unix.SOCK_DGRAM, 0); err != nil {
+		return -1, err
+	}
+	unix.CloseOnExec(fd)
 
 	// An option that fails shows when it matters: in bind.
 	if address.Is6() {
@@ -121,13 +136,10 @@ func (s *udpSocket) bind(address netip.Addr, shared bool) (*net.UDPConn, error) 
 	}
 	tune(fd, s.iface.Name)
 	if err := unix.Bind(fd, local); err != nil {
-		return nil, err
+		_ = unix.Close(fd)
+		return -1, err
 	}
-	conn, err := net.FilePacketConn(file)
-	if err != nil {
-		return nil, err
-	}
-	return conn.(*net.UDPConn), nil
+	return fd, nil
 }
 
 func (s *udpSocket) join() error {

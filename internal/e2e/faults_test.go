@@ -3,10 +3,13 @@
 package e2e
 
 import (
+	"context"
 	"fmt"
 	"net"
+	"os/exec"
 	"path/filepath"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 
@@ -208,5 +211,23 @@ func TestDoctorNamesTheFirstBrokenStep(t *testing.T) {
 				t.Errorf("%v:\n%s", err, out)
 			}
 		})
+	}
+}
+
+func TestOpeningALinkWhileTheProcessForks(t *testing.T) {
+	h := newHome(t)
+	ctx, stop := context.WithCancel(t.Context())
+	var forking sync.WaitGroup
+	defer forking.Wait()
+	defer stop()
+	forking.Go(func() {
+		for ctx.Err() == nil {
+			_ = exec.Command("true").Run()
+		}
+	})
+	for range 2000 {
+		if err := h.printer.Multicast("iot").Close(); err != nil {
+			t.Fatal(err)
+		}
 	}
 }
