@@ -222,7 +222,10 @@ func (s *subscriber) has(want ...string) {
 
 func (s *subscriber) saw(changes int) {
 	s.w.Helper()
-	if s.lines(); s.changes != changes {
+	synctest.Wait()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.changes != changes {
 		s.w.Errorf("the subscriber saw %d changes, want %d", s.changes, changes)
 	}
 }
