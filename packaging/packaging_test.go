@@ -85,7 +85,7 @@ func TestScriptsPassShellcheck(t *testing.T) {
 }
 
 func TestBuildsAreReproducible(t *testing.T) {
-	testnet.Need(t, "ip") // a machine that has only Go would wait minutes for nfpm
+	testnet.Need(t, "lintian") // the sign of a machine for packaging; any other is spared fetching nfpm
 	var sums []string
 	for range 2 {
 		sums = append(sums, read(t, filepath.Dir(build(t, "all", runtime.GOARCH, "1.0.0")), "SHA256SUMS"))
