@@ -5,7 +5,10 @@ package drafts
 
 import (
 	"bytes"
+	"errors"
+	"io"
 	"net"
+	"os"
 	"slices"
 	"sync"
 
@@ -55,12 +58,16 @@ func Recognise(msg []byte) (Dialect, bool) {
 		return "", false
 	}
 	if m.Response {
+		if m.ID != 0 {
+			return "", false
+		}
 		return Push2017, true // only there does a client answer a PUSH
 	}
 	switch t := m.TLVs[0].Type; {
 	case t&ackBit != 0 && (t&^ackBit == dso.TypeKeepalive || dso.TypeSubscribe <= t&^ackBit && t&^ackBit <= dso.TypeReconfirm):
 		return Signal05, true
-	case m.ID != 0 && (t == dso.TypeUnsubscribe || t == dso.TypeReconfirm):
+	case m.ID != 0 && (t == dso.TypeUnsubscribe || t == dso.TypeReconfirm),
+		m.ID == 0 && (t == dso.TypeKeepalive || t == dso.TypeSubscribe):
 		return Push2017, true
 	}
 	return "", false
@@ -82,17 +89,21 @@ type conn struct {
 	serves  func(wire.Name) bool
 
 	// Only the reader uses these.
-	unread  []byte        // translated frames
-	owed    []dso.Message // responses, due once the server has acted on those
-	greeted bool          // the server has seen a request
+	unread  []byte  // translated frames
+	first   [1]byte // of the client's frame, if begun
+	begun   bool
+	greeted bool // the server has seen a request
+	overdue bool // the client has outstayed a Retry Delay
 
-	mu         sync.Mutex
-	operations map[uint16]*operation // by the ID that the server sees
-	byDraftID  map[uint16]*operation
-	awaited    map[uint16]dso.Type // our requests to the client
-	lastID     uint16              // of operations
-	lastOwnID  uint16              // of awaited
-	terminated bool
+	mu          sync.Mutex
+	owed        []dso.Message         // responses, due once the server has acted on unread
+	operations  map[uint16]*operation // by the ID that the server sees
+	byDraftID   map[uint16]*operation
+	awaited     map[uint16]dso.Type // our requests to the client
+	lastID      uint16              // of operations
+	lastOwnID   uint16              // of awaited
+	established bool                // the server has accepted a request
+	terminated  bool
 }
 
 // An operation is a client's request, or its subscription. It gets another ID
@@ -100,25 +111,16 @@ type conn struct {
 type operation struct {
 	id, draftID uint16
 	primary     dso.Type
-	silent      bool // the client wants no response
+	asked       dso.Type // as the client wrote it, in Signal01
+	silent      bool     // the client wants no response
+	greeting    bool     // our own Keepalive, which establishes the session
 	accepted    bool
 }
 
 func (c *conn) Read(buf []byte) (int, error) {
-	for len(c.unread) == 0 {
-		if err := c.pay(); err != nil {
+	if len(c.unread) == 0 {
+		if err := c.fill(); err != nil {
 			return 0, err
-		}
-		msg, err := dso.ReadFrame(c.Conn)
-		if err != nil {
-			return 0, err
-		}
-		if dso.IsDSO(msg) {
-			c.mu.Lock()
-			c.translateIn(msg)
-			c.mu.Unlock()
-		} else {
-			c.unread = dso.AppendFrame(c.unread, msg)
 		}
 	}
 	n := copy(buf, c.unread)
@@ -128,14 +130,41 @@ func (c *conn) Read(buf []byte) (int, error) {
 	return n, nil
 }
 
+// fill reads the first byte of a frame, or the rest. The server limits how long
+// a message may take, so it gets a first byte as soon as we do. That is always
+// zero, since every translation starts with a short frame.
+func (c *conn) fill() (err error) {
+	var msg []byte
+	if c.begun {
+		msg, err = dso.ReadFrame(io.MultiReader(bytes.NewReader(c.first[:]), c.Conn))
+	} else if err = c.pay(); err == nil {
+		_, err = io.ReadFull(c.Conn, c.first[:])
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case errors.Is(err, os.ErrDeadlineExceeded) && c.terminated && !c.overdue:
+		c.overdue = true
+		c.fail()
+	case err != nil:
+		return err
+	case !c.begun:
+		c.begun, c.unread = true, []byte{0}
+		return nil
+	default:
+		c.translateIn(msg)
+	}
+	if c.begun {
+		c.begun, c.unread = false, c.unread[1:]
+	}
+	return nil
+}
+
 func (c *conn) pay() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	var frames []byte
-	for _, m := range c.owed {
-		frames = c.appendDraft(frames, m)
-	}
-	if c.owed = nil; len(frames) == 0 {
+	frames := c.appendOwed(nil)
+	if len(frames) == 0 {
 		return nil
 	}
 	_, err := c.Conn.Write(frames)
@@ -155,7 +184,7 @@ func (c *conn) Write(data []byte) (int, error) {
 		if m, err := dso.Parse(msg); err == nil {
 			frames = c.translateOut(frames, m)
 		} else if !c.terminated {
-			frames = dso.AppendFrame(frames, msg)
+			frames = dso.AppendFrame(frames, c.explainRefusal(msg))
 		}
 	}
 	_, err := c.Conn.Write(frames)

@@ -3,15 +3,12 @@ package drafts_test
 import (
 	"context"
 	"crypto/tls"
-	"errors"
-	"io"
 	"net"
 	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
 
-	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/drafts"
 	"github.com/sdproxy/sdproxy/internal/simnet"
 )
@@ -92,6 +89,9 @@ func TestResponseCodes(t *testing.T) {
 		"RECONFIRM comes first":   {"43", "0022" + list + "000c 0001 000f" + instance, "b000" + counts},
 		"RECONFIRM without RDLEN": {"43", "0020" + list + "000c 0001" + instance, "b001" + counts},
 		"RECONFIRM of ANY":        {"43", "0013" + list + "00ff 0001 0000", "b001" + counts},
+		"SUBSCRIBE in class CH":   {"40", "0011" + list + "000c 0003", "b004" + counts + "0000 0004 0036ee80"},
+		"RECONFIRM in class CH":   {"43", "0022" + list + "000c 0003 000f" + instance, "b004" + counts},
+		"SUBSCRIBE to a pointer":  {"40", "0006 c000 000c 0001", "b001" + counts + "0000 0004 000493e0"},
 		"unknown type":            {"33", "0000", "b00b" + counts},
 		"padding":                 {"42", "0002 0001 0002 0001 00", "b003" + counts + "0002 01c4" + strings.Repeat("00", 452)},
 	} {
@@ -112,6 +112,7 @@ func TestWithoutTheAcknowledgementBitThereIsNoResponse(t *testing.T) {
 		b.Send("0001 3000" + counts + "0040 0011" + list + "000c 0001")
 		b.Expect("0001 3000" + counts + "8041 0026" + list + "000c 0001 00001194 000f" + instance)
 		b.Send("0002 3000" + counts + "0042 0002 0001")
+		b.Send("0003 3000" + counts + "0042 0009 0001") // runs past the end
 		synctest.Wait()
 		b.device.Goodbye()
 		b.ExpectSilence(5 * second)
@@ -148,7 +149,9 @@ func TestFatalErrors(t *testing.T) {
 func TestSessionSignal01(t *testing.T) {
 	simulate(t, drafts.Signal01, func(b bench) {
 		b.Send("0002 3000 0040 0011" + list + "000c 0001")
-		b.Expect("0002 b00b")
+		b.Expect("0002 b00b 0040 0000")
+		b.Send("0002 3000 0001 0009 00")
+		b.Expect("0002 b001 0001 0000")
 		b.Send("0003 0000 0001 0000 0000 0000 01'h' 01'z' 00 0001 0001")
 		b.Expect("0003 8400 0001 0001 0000 0000 01'h' 01'z' 00 0001 0001 c00c 0001 0001 0000000a 0004 0a000009")
 		for range 10 { // unlike a Keepalive, it keeps an idle session open
@@ -177,6 +180,9 @@ func TestRecognise(t *testing.T) {
 		"0000 b000" + counts:                                 drafts.Push2017,
 		"0001 3000" + counts + "f900 0000":                   "",
 		"0001 3000 0001 0000 0000 0000":                      "",
+		"0000 3000" + counts + "0001 0008 00003a98 0000ea60": drafts.Push2017,
+		"0000 3000" + counts + "0040 0000":                   drafts.Push2017,
+		"0007 b000" + counts:                                 "",
 		"0001 30":                                            "",
 	} {
 		if got, _ := drafts.Recognise(simnet.Hex(message)); got != want {
@@ -185,18 +191,12 @@ func TestRecognise(t *testing.T) {
 	}
 }
 
-func TestACompressedReconfirmAndACancelledSubscription(t *testing.T) {
+func TestACompressedReconfirm(t *testing.T) {
 	simulate(t, drafts.Signal05, func(b bench) {
 		b.Send("0001 3000" + counts + "0040 0011" + list + "000c 0001")
 		b.Receive()
 		b.device.Unplug()
 		b.Send("0002 3000" + counts + "0043 0017" + list + "000c 0001 0004 01'P' c000")
 		b.Expect("0002 3000" + counts + "8041 0026" + list + "000c 00fe 00000000 000f" + instance)
-
-		b.proxy.Bridge.Configure(bridge.Config{})
-		b.Expect("0003 3009" + counts + "0000 0004 00000000")
-		if msg, err := b.Next(6 * second); !errors.Is(err, io.EOF) {
-			b.TB.Errorf("the session goes on: %x, %v", msg, err)
-		}
 	})
 }

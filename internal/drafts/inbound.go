@@ -17,7 +17,35 @@ func (c *conn) forward(m dso.Message) { c.unread = dso.AppendFrame(c.unread, m.B
 // fail has the server reset the connection, by a message that is fatal to it.
 func (c *conn) fail() { c.forward(dso.Message{TLVs: []dso.TLV{{Type: typeUnknown}}}) }
 
+// touch resets the server's timers and does nothing else.
+func (c *conn) touch(greeted bool) {
+	if greeted {
+		c.forward(dso.Message{TLVs: []dso.TLV{dso.Unsubscribe(0)}}) // matches no subscription
+	} else { // the RFC wants a request first
+		c.begin(&operation{silent: true}, []dso.TLV{{Type: typeUnknown}})
+	}
+}
+
+// translateIn queues at least one frame, of which the first is short.
 func (c *conn) translateIn(msg []byte) {
+	greeted := c.greeted
+	switch {
+	case c.terminated: // ignored (-05, Outstanding Operations)
+	case dso.IsDSO(msg):
+		c.translateDSO(msg)
+	default:
+		c.unread = dso.AppendFrame(c.unread, msg)
+	}
+	// A message that ends here is activity too (-05, Inactive DSO Sessions),
+	// and so is an Idle Timeout (-01, Session Lifecycle).
+	if frames := c.unread; len(frames) == 0 || frames[0] != 0 || c.dialect == Signal01 {
+		c.unread = nil
+		c.touch(greeted)
+		c.unread = append(c.unread, frames...)
+	}
+}
+
+func (c *conn) translateDSO(msg []byte) {
 	parse, headerLen := dso.Parse, wire.HeaderLen
 	if c.dialect == Signal01 {
 		parse, headerLen = parseShort, shortHeaderLen
@@ -27,7 +55,7 @@ func (c *conn) translateIn(msg []byte) {
 	case len(msg) < headerLen, err != nil && m.Response, c.dialect == Signal01 && !m.Response && m.Rcode != 0:
 		c.fail()
 	case err != nil:
-		c.owed = append(c.owed, dso.Message{ID: m.ID, Response: true, Rcode: dns.RcodeFormatError})
+		c.malformed(m.ID, msg[shortHeaderLen:headerLen], msg[headerLen:])
 	case m.Response:
 		asked, known := c.awaited[m.ID]
 		if delete(c.awaited, m.ID); !known || asked == dso.TypePush && m.Rcode != dns.RcodeSuccess {
@@ -40,6 +68,20 @@ func (c *conn) translateIn(msg []byte) {
 	default:
 		c.request(m)
 	}
+}
+
+// malformed answers a request that does not parse.
+func (c *conn) malformed(id uint16, counts, tlvs []byte) {
+	response := dso.Message{ID: id, Response: true, Rcode: dns.RcodeFormatError}
+	if len(tlvs) >= 2 {
+		switch primary := dso.Type(binary.BigEndian.Uint16(tlvs)); {
+		case c.dialect == Signal01:
+			response.TLVs = []dso.TLV{{Type: primary}}
+		case c.dialect == Signal05 && primary&ackBit == 0 && binary.BigEndian.Uint64(counts) == 0:
+			return // a response would be fatal to the client (-05, Message Handling)
+		}
+	}
+	c.owed = append(c.owed, response)
 }
 
 // begin forwards a request under a new ID.
@@ -66,7 +108,7 @@ func (c *conn) end(op *operation) {
 }
 
 func (c *conn) request01(m dso.Message) {
-	op := &operation{draftID: m.ID}
+	op := &operation{draftID: m.ID, asked: m.TLVs[0].Type}
 	switch tlv := m.TLVs[0]; {
 	case tlv.Type == typeTerminate:
 		c.fail()
@@ -79,9 +121,6 @@ func (c *conn) request01(m dso.Message) {
 		const least = 10 * time.Second
 		half := max(time.Duration(binary.BigEndian.Uint32(tlv.Data))*time.Millisecond, least) / 2
 		c.begin(op, []dso.TLV{dso.Timeouts{Inactivity: half, Keepalive: half}.TLV()})
-		// Here every message is activity. This one, which matches no
-		// subscription, is activity to the server and nothing else.
-		c.forward(dso.Message{TLVs: []dso.TLV{dso.Unsubscribe(0)}})
 	}
 }
 
@@ -94,9 +133,9 @@ func (c *conn) request(draft dso.Message) {
 	if slices.ContainsFunc(draft.TLVs[1:], func(tlv dso.TLV) bool { return tlv.Type == typePadding }) {
 		m.TLVs = append(m.TLVs, dso.TLV{Type: dso.TypePadding})
 	}
-	reply := func(rcode int) {
+	reply := func(rcode int, tlvs ...dso.TLV) {
 		if answered {
-			c.owed = append(c.owed, m.Reply(rcode))
+			c.owed = append(c.owed, m.Reply(rcode, tlvs...))
 		}
 	}
 	switch op := (&operation{draftID: m.ID, silent: !answered}); {
@@ -105,14 +144,34 @@ func (c *conn) request(draft dso.Message) {
 	case primary.Type == dso.TypeUnsubscribe:
 		reply(c.unsubscribe(primary.Data))
 	case primary.Type == dso.TypeReconfirm:
-		reply(c.reconfirm(primary.Data))
-	case primary.Type == dso.TypeKeepalive, primary.Type == dso.TypeSubscribe:
+		reply(c.reconfirm(primary.Data, answered))
+	case primary.Type == dso.TypeSubscribe:
+		if rcode := checkSubscribe(primary.Data); rcode != dns.RcodeSuccess {
+			reply(rcode, dso.RetryDelay(dso.DefaultRetryDelay(rcode)))
+		} else {
+			c.begin(op, m.TLVs)
+		}
+	case primary.Type == dso.TypeKeepalive:
 		c.begin(op, m.TLVs)
 	default:
 		m.TLVs[0] = dso.TLV{Type: typeUnknown}
 		c.begin(op, m.TLVs)
 	}
 }
+
+func checkSubscribe(data []byte) (rcode int) {
+	// The server would follow a pointer into the header.
+	switch q, err := wire.NewReader(data, 0).Question(); {
+	case err != nil, len(data) != q.Name.Len()+4:
+		return dns.RcodeFormatError
+	case !implemented(q.Class):
+		return dns.RcodeNotImplemented
+	}
+	return dns.RcodeSuccess
+}
+
+// implemented reports whether a class is spared NOTIMP (Push, June 2017, §3).
+func implemented(class uint16) bool { return class == dns.ClassINET || class == dns.ClassANY }
 
 func (c *conn) unsubscribe(data []byte) (rcode int) {
 	if len(data) != 2 {
@@ -127,25 +186,30 @@ func (c *conn) unsubscribe(data []byte) (rcode int) {
 	return dns.RcodeSuccess
 }
 
-func (c *conn) reconfirm(data []byte) (rcode int) {
+func (c *conn) reconfirm(data []byte, answered bool) (rcode int) {
 	r := wire.NewReader(data, 0)
 	q, err := r.Question()
 	rest := r.Rest()
 	switch {
 	case err != nil, q.Type == dns.TypeANY, q.Class == dns.ClassANY, len(rest) < 2, int(binary.BigEndian.Uint16(rest)) != len(rest)-2:
 		return dns.RcodeFormatError
-	case q.Class != dns.ClassINET || !c.serves(q.Name):
+	case !implemented(q.Class):
+		return dns.RcodeNotImplemented
+	case !c.serves(q.Name):
 		return dns.RcodeNotAuth
 	}
 	_, _ = r.Data(dns.TypeNULL, 2) // steps over the RDLEN
 	// Pointers count from the TLV here, and from the header in the RFC.
 	rdata, err := r.Data(q.Type, len(rest)-2)
-	if err != nil {
+	m := dso.Message{TLVs: []dso.TLV{dso.Reconfirm(wire.Record{Name: q.Name, Type: q.Type, Data: rdata})}}
+	switch {
+	case err != nil, len(m.Bytes()) > dns.MaxMsgSize:
 		return dns.RcodeFormatError
+	case answered && !c.established: // NOERROR establishes it (-05, DSO Session Establishment)
+		c.begin(&operation{silent: true, greeting: true}, []dso.TLV{dso.Timeouts{Inactivity: dso.DefaultTimeout, Keepalive: dso.Forever}.TLV()})
+	case !c.greeted:
+		c.touch(false)
 	}
-	if !c.greeted { // the RFC wants a request first
-		c.begin(&operation{silent: true}, []dso.TLV{dso.Timeouts{Inactivity: dso.DefaultTimeout, Keepalive: dso.Forever}.TLV()})
-	}
-	c.forward(dso.Message{TLVs: []dso.TLV{dso.Reconfirm(wire.Record{Name: q.Name, Type: q.Type, Data: rdata})}})
+	c.forward(m)
 	return dns.RcodeSuccess
 }
