@@ -122,9 +122,7 @@ func (s *Signer) sign(apex wire.Name, first wire.Record, records []byte, now tim
 func canonical(rrset []wire.Record) []byte {
 	var sorted []wire.Record
 	for _, r := range rrset {
-		if r.Name = r.Name.Fold(); r.Type != dns.TypeNSEC && r.Type != dns.TypeSVCB && r.Type != dns.TypeHTTPS {
-			r, _ = r.MapNames(func(n wire.Name) (wire.Name, bool) { return n.Fold(), true })
-		}
+		r.Name, r.Data = r.Name.Fold(), canonicalData(r)
 		sorted = append(sorted, r)
 	}
 	slices.SortFunc(sorted, func(a, b wire.Record) int { return strings.Compare(a.Data, b.Data) })
@@ -133,6 +131,38 @@ func canonical(rrset []wire.Record) []byte {
 		b.Record(r, dns.ClassINET)
 	}
 	return b.Bytes()
+}
+
+// canonicalData folds the names of exactly the types in RFC 4034 §6.2. Package
+// wire knows those that mDNS compresses; the others pass through it as bytes.
+func canonicalData(r wire.Record) string {
+	const typeA6 = 38
+	start, end := 0, len(r.Data)
+	switch r.Type {
+	case dns.TypeNSEC, dns.TypeSVCB, dns.TypeHTTPS:
+		return r.Data
+	case dns.TypeMD, dns.TypeMF, dns.TypeMB, dns.TypeMG, dns.TypeMR, dns.TypeMINFO: // only names
+	case dns.TypeNAPTR: // two numbers and three strings come first
+		start = 4
+		for i := 0; i < 3 && start < end; i++ {
+			start += 1 + int(r.Data[start])
+		}
+	case typeA6: // the address bits that the prefix leaves come first
+		if end > 0 {
+			start = 1 + 16 - min(int(r.Data[0]), 128)/8
+		}
+	case dns.TypeSIG:
+		start = 18
+		fallthrough
+	case dns.TypeNXT: // more follows the name
+		for end = start; end < len(r.Data) && r.Data[end] != 0; {
+			end += 1 + int(r.Data[end])
+		}
+	default:
+		return r.FoldedData()
+	}
+	start, end = min(start, len(r.Data)), min(end, len(r.Data))
+	return string(wire.AppendFolded([]byte(r.Data[:start]), r.Data[start:end])) + r.Data[end:]
 }
 
 func (s *Signer) cached(id [sha256.Size]byte) (signature, bool) {

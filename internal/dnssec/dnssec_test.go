@@ -50,3 +50,34 @@ func TestSignaturesVerifyAndAreReusedWhileFresh(t *testing.T) {
 		}
 	})
 }
+
+// RFC 4034 §6.2 and RFC 6840 §5.1 say whose names are signed in lower case.
+func TestNamesInRDATA(t *testing.T) {
+	key, err := certs.KeepKey(filepath.Join(t.TempDir(), dnssec.KeyFile))
+	if err != nil {
+		t.Fatal(err)
+	}
+	signer, _ := dnssec.New(key)
+	sign := func(data string) string {
+		signature, _ := signer.Sign(wire.MustName("example"), simnet.Records("host.example. 10 "+data))
+		return signature.Data
+	}
+	for folded, forms := range map[bool][]string{
+		true: {
+			"NS @", "MD @", "MF @", "CNAME @", "SOA @ @ 65 65 65 65 65", "MB @", "MG @", "MR @", "PTR @", "MINFO @ @", "MX 65 @",
+			"RP @ @", "AFSDB 65 @", "RT 65 @", "PX 65 @ @", `NAPTR 65 65 "S" "SIP" "" @`, "KX 65 @", "SRV 65 65 65 @", "DNAME @",
+			"SIG A 13 2 65 20300101000000 20200101000000 65 @ QUJD", "NXT @ A",
+			`TYPE38 \# 14 3c414141414141414141 02%6200`, // A6
+		},
+		false: {"NSEC @ A", "SVCB 1 @", "HTTPS 1 @", "LP 1 @", `TXT "@"`, `NAPTR 1 1 "@" "" "" .`, `TYPE38 \# 2 3c%`},
+	} {
+		for _, form := range forms {
+			upper := strings.NewReplacer("%", "41", "@", "Ab.").Replace(form)
+			lower := strings.NewReplacer("%", "61", "@", "ab.").Replace(form)
+			// ECDSA is randomised, so only the same signed data gets the same signature.
+			if same := sign(upper) == sign(lower); same != folded {
+				t.Errorf("%s: signed in lower case: %v", upper, same)
+			}
+		}
+	}
+}
