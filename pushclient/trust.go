@@ -38,13 +38,15 @@ func parsePin(text string) ([]byte, error) {
 	return nil, fmt.Errorf("pin %q is not %s and a SHA-256 hash in base64; the server logs its pin when it starts", text, pinPrefix)
 }
 
-// tlsConfig returns how to verify server. A failure of any kind is a
-// [tls.CertificateVerificationError].
+// tlsConfig returns how to verify server. A failure of any kind but the
+// caller's own check is a [tls.CertificateVerificationError].
 func (c *Client) tlsConfig(server Server) *tls.Config {
 	config := new(tls.Config)
 	if c.options.TLS != nil {
 		config = c.options.TLS.Clone()
 	}
+	// Without these, any public certificate for whatever name the SRV record gives would do.
+	anchored := c.options.Server != "" || config.ServerName != "" || config.RootCAs != nil || config.InsecureSkipVerify
 	if config.ServerName == "" {
 		config.ServerName = server.Name
 	}
@@ -55,15 +57,23 @@ func (c *Client) tlsConfig(server Server) *tls.Config {
 		accepts, mismatch = c.isPinned, "the server's key is not the pinned one"
 	case len(server.tlsa) > 0:
 		accepts, mismatch = server.matchesTLSA, "the server's key is not the one in its TLSA record"
+		config.ServerName = server.Name // for SNI (RFC 8765 §7.2)
+	case c.options.DANE && !anchored:
+		accepts = func(*x509.Certificate) bool { return false }
+		mismatch = "the server has no validated TLSA record of usage DANE-EE; use a validating resolver, or a pin"
 	default:
 		return config
 	}
 	config.InsecureSkipVerify = true // the key alone identifies the server
+	callers := config.VerifyConnection
 	config.VerifyConnection = func(state tls.ConnectionState) error {
-		if accepts(state.PeerCertificates[0]) {
-			return nil
+		switch {
+		case !accepts(state.PeerCertificates[0]):
+			return &tls.CertificateVerificationError{UnverifiedCertificates: state.PeerCertificates, Err: errors.New(mismatch)}
+		case callers != nil:
+			return callers(state)
 		}
-		return &tls.CertificateVerificationError{UnverifiedCertificates: state.PeerCertificates, Err: errors.New(mismatch)}
+		return nil
 	}
 	return config
 }
