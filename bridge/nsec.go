@@ -1,10 +1,13 @@
 package bridge
 
 import (
+	"crypto/sha256"
+	"encoding/binary"
 	"slices"
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -17,9 +20,17 @@ func (rep *reply) listTypes(name wire.Name) wire.Record {
 		types, ttl = append(types, dns.TypeRRSIG), 0
 	}
 	for _, r := range rep.answers {
-		types = append(types, r.Type)
+		if !rep.usurps(r) {
+			types = append(types, r.Type)
+		}
 	}
 	return wire.NewNSEC(name, ttl, successor(name, rep.zone.apex), types)
+}
+
+// usurps reports whether r is a device's delegation, key or signature, which
+// ANY can find. The zone has no cuts (RFC 8766 §6.3) and only its own keys.
+func (rep *reply) usurps(r wire.Record) bool {
+	return !r.Name.Equal(rep.zone.apex) && !canOwn(dnssd.Host, r.Type)
 }
 
 // deny returns an NSEC that says only that the name has no such type now. It
@@ -40,11 +51,7 @@ func (rep *reply) deny(q wire.Question) wire.Record {
 		}
 		types = append(types, t)
 	}
-	ttl := uint32(maxTTL)
-	if q.Type == dns.TypeANY {
-		types, ttl = []uint16{dns.TypeNSEC, dns.TypeRRSIG}, 0
-	}
-	return wire.NewNSEC(q.Name, ttl, successor(q.Name, rep.zone.apex), types)
+	return wire.NewNSEC(q.Name, maxTTL, successor(q.Name, rep.zone.apex), types)
 }
 
 // successor returns the very next name in canonical order, so that an NSEC
@@ -74,15 +81,37 @@ func successor(name, apex wire.Name) wire.Name {
 // sign returns the answer with its signatures. Additional records are left
 // out, since a validator would have to fetch theirs anyway.
 func (rep *reply) sign(q wire.Question, sets [][]wire.Record, soa []wire.Record) (*lookup.Answer, error) {
-	negative := len(sets) == 0
-	if negative && q.Type == dns.TypeNSEC {
+	l, signedBy := rep.layout, rep.zone
+	sets = slices.DeleteFunc(sets, func(set []wire.Record) bool { return rep.usurps(set[0]) })
+	_, above := q.Name.Cut()
+	negative := false
+	switch {
+	case len(sets) > 0:
+	case q.Type == dns.TypeNSEC:
 		// An NSEC cannot deny itself, so a name with nothing else has just that.
-		sets, negative = [][]wire.Record{{rep.listTypes(q.Name)}}, false
-	} else if negative {
-		sets = [][]wire.Record{soa, {rep.deny(q)}}
+		sets = [][]wire.Record{{rep.listTypes(q.Name)}}
+	case q.Type == dns.TypeRRSIG:
+		// Nor can it deny its signature, which is answer enough.
+		signature, err := l.Signer.Sign(signedBy.apex, []wire.Record{rep.deny(q)})
+		if err != nil {
+			return nil, err
+		}
+		return lookup.NewAnswer(q.Name, []wire.Record{signature}, nil, nil), nil
+	case q.Type == dns.TypeDS && q.Name.Equal(rep.zone.apex) && l.zoneOf(above) != nil:
+		// The parent zone is ours too, so nobody else can hold the DS (RFC 4035 §3.1.4.1).
+		ds, err := delegationSigners(l.Signer.Keys(rep.zone.apex))
+		if err != nil {
+			return nil, err
+		}
+		sets, signedBy = [][]wire.Record{ds}, l.zoneOf(above)
+	default:
+		if soa == nil { // all that was found is left out
+			soa = []wire.Record{l.soa(rep.zone)}
+		}
+		sets, negative = [][]wire.Record{soa, {rep.deny(q)}}, true
 	}
 	for i, set := range sets {
-		signature, err := rep.layout.Signer.Sign(rep.zone.apex, set)
+		signature, err := l.Signer.Sign(signedBy.apex, set)
 		if err != nil {
 			return nil, err
 		}
@@ -92,4 +121,18 @@ func (rep *reply) sign(q wire.Question, sets [][]wire.Record, soa []wire.Record)
 		return lookup.NewAnswer(q.Name, nil, slices.Concat(sets...), nil), nil
 	}
 	return lookup.NewAnswer(q.Name, slices.Concat(sets...), nil, nil), nil
+}
+
+// delegationSigners returns the DS records of keys (RFC 4509).
+func delegationSigners(keys []wire.Record) (set []wire.Record, err error) {
+	for _, r := range keys {
+		rr, err := r.RR()
+		if err != nil {
+			return nil, err
+		}
+		key, digest := rr.(*dns.DNSKEY), sha256.Sum256(append(r.Name.Fold().Append(nil), r.Data...))
+		data := append(binary.BigEndian.AppendUint16(nil, key.KeyTag()), key.Algorithm, dns.SHA256)
+		set = append(set, wire.Record{Name: r.Name, Type: dns.TypeDS, TTL: maxTTL, Data: string(append(data, digest[:]...))})
+	}
+	return set, nil
 }

@@ -3,6 +3,8 @@
 package e2e
 
 import (
+	"crypto/tls"
+	"errors"
 	"fmt"
 	"path/filepath"
 	"regexp"
@@ -13,6 +15,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/internal/simnet"
 	"github.com/sdproxy/sdproxy/internal/testnet"
+	"github.com/sdproxy/sdproxy/pushclient"
 )
 
 // An enterprise is two sites and a hub under example.net, all on one backbone.
@@ -103,18 +106,25 @@ func TestOneOfAPairFails(t *testing.T) {
 	}
 }
 
+// trustAnchors returns what `sdproxy dnssec` prints, and from it a file for
+// delv and a configuration for Unbound.
+func trustAnchors(h *home, p *proxy) (printed, file, unbound string) {
+	h.Helper()
+	printed = strings.ReplaceAll(p.sdproxy("dnssec"), "; only if this name is delegated too: ", "")
+	var anchors string
+	for _, ds := range regexp.MustCompile(`(?m)^((?:iot|sdproxy)\S+) \d+ DS (\d+ \d+ \d+) (\w+)$`).FindAllStringSubmatch(printed, -1) {
+		anchors += fmt.Sprintf("trust-anchors { %s static-ds %s %q; };\n", ds[1], ds[2], ds[3])
+		unbound = fmt.Sprintf("trust-anchor: %q\nlocal-zone: %q transparent\n%sstub-zone:\nname: %[2]q\nstub-addr: %[4]s\n", ds[0], ds[1], unbound, gateway)
+	}
+	return printed, h.laptop.File("anchors.conf", anchors), unbound
+}
+
 func TestDNSSECAndDANE(t *testing.T) {
 	h := newHome(t)
 	testnet.Need(t, "delv")
 	device := h.device(simnet.Printer(`Caf\195\169\032A\.1`, "Printer", "192.168.20.9")...)
 	p := startProxy(h.router, "[dnssec]\nenabled = true\n"+iotLink)
-	printed := strings.ReplaceAll(p.sdproxy("dnssec"), "; only if this name is delegated too: ", "")
-	var anchors, unbound string
-	for _, ds := range regexp.MustCompile(`(?m)^((?:iot|sdproxy)\S+) \d+ DS (\d+ \d+ \d+) (\w+)$`).FindAllStringSubmatch(printed, -1) {
-		anchors += fmt.Sprintf("trust-anchors { %s static-ds %s %q; };\n", ds[1], ds[2], ds[3])
-		unbound = fmt.Sprintf("trust-anchor: %q\nlocal-zone: %q transparent\n%sstub-zone:\nname: %[2]q\nstub-addr: %[4]s\n", ds[0], ds[1], unbound, gateway)
-	}
-	file := h.laptop.File("anchors.conf", anchors)
+	printed, file, unbound := trustAnchors(h, p)
 	for question, want := range map[string]string{
 		list + " PTR": "; fully validated", `Caf\195\169\032A\.1.` + list + " SRV": "; fully validated", "pRiNtEr.iot.home.arpa A": "; fully validated",
 		"iot.home.arpa SOA": "; fully validated", "printer.iot.home.arpa AAAA": "; negative response, fully validated",
@@ -132,9 +142,61 @@ func TestDNSSECAndDANE(t *testing.T) {
 
 	expectContains(t, printed, "_853._tcp.sdproxy.home.arpa. 3600 TLSA "+strings.ToLower(strings.Join(strings.Fields(dig(h.laptop, "+nosplit", "_853._tcp.sdproxy.home.arpa", "TLSA")), " ")))
 	h.laptop.Start(binary(t), "watch", list, "PTR", "--dane", "--resolver", "127.0.0.1").Expect("^add")
-	h.laptop.Start(binary(t), "watch", list, "PTR", "--dane").Expect("failed to verify") // not validated on this path
+	// Nothing is validated on this path, and the system's authorities are no substitute.
+	cert := filepath.Join(h.router.Dir, "state", "tls.crt")
+	h.laptop.Start("env", "SSL_CERT_FILE="+cert, binary(t), "watch", list, "PTR", "--dane").Expect("failed to verify.*no validated TLSA")
+	h.laptop.Start(binary(t), "watch", list, "PTR", "--dane", "--ca", cert).Expect("^add")
+
+	// SNI names the SRV target (RFC 8765 §7.2), and the caller's own check still counts.
+	client, _ := pushclient.New(pushclient.Options{DANE: true, Resolvers: []string{"127.0.0.1"}, Dial: h.laptop.Dial, TLS: &tls.Config{
+		ServerName:       "other.example",
+		VerifyConnection: func(state tls.ConnectionState) error { return errors.New("vetoed " + state.ServerName) },
+	}})
+	defer client.Close()
+	expectContains(t, fmt.Sprint(client.Reconfirm(t.Context(), simnet.Record("late.iot.home.arpa. 0 A 192.168.20.7"))), "vetoed sdproxy.home.arpa")
 
 	// A supplied key gives a second proxy the same DS.
 	other := writeConfig(h.printer, fmt.Sprintf("[dnssec]\nenabled = true\nkey = %q\n%s", filepath.Join(h.router.Dir, "state", "dnssec.key"), iotLink))
 	expectContains(t, h.printer.Run(binary(t), "dnssec", "--config", other), regexp.MustCompile(`(?m)^iot\..*`).FindString(printed))
+}
+
+func TestOddQuestionsAndRecordsValidate(t *testing.T) {
+	h := newHome(t)
+	testnet.Need(t, "delv")
+	device := h.device(simnet.Records(
+		`phone.local. 120 NAPTR 1 1 "S" "SIP+D2U" "" _Sip._udp.Example.`, "phone.local. 120 HTTPS 1 Web.Example.", "*.local. 120 A 192.168.20.5",
+		"odd.local. 120 A 192.168.20.6", "odd.local. 120 NS ns.example.", "odd.local. 120 RRSIG A 13 2 120 20300101000000 20200101000000 1 local. AAAA",
+		"cut.local. 120 NS ns.example.",
+	)...)
+	// The inner zone has no trust anchor of its own.
+	p := startProxy(h.router, "[dnssec]\nenabled = true\n"+iotLink+"[[link]]\ninterface = \"lan\"\ndomain = \"Inner.x.iot.home.arpa\"\n")
+	_, file, unbound := trustAnchors(h, p)
+	h.laptop.Unbound("127.0.0.1", "aggressive-nsec: yes\ncache-min-ttl: 60\n"+unbound)
+	resolve := func(name, rrtype string) string {
+		return h.laptop.Run("dig", "@127.0.0.1", "+dnssec", name+".iot.home.arpa", rrtype)
+	}
+	const positive, negative = "; fully validated", "; negative response, fully validated"
+	for _, c := range []struct{ name, rrtype, want string }{
+		{"pHone", "NAPTR", positive},
+		{"phone", "HTTPS", positive},
+		{"*", "A", positive},
+		{"odd", "ANY", positive},
+		{"cut", "ANY", negative},
+		{"_tcp", "ANY", negative},
+		{"_udp", "NSEC", positive},
+		{"iNNer.x", "DS", positive},
+		{"inner.x", "SOA", positive},
+		{"_tcp.inner.x", "A", negative},
+	} {
+		expectContains(t, h.laptop.Run("delv", "@"+gateway, "-a", file, "+root=iot.home.arpa", c.name+".iot.home.arpa", c.rrtype), c.want)
+		expectContains(t, resolve(c.name, c.rrtype), "status: NOERROR", " ad;")
+	}
+	expectDig(t, h.laptop, `\000.odd.iot.home.arpa. A RRSIG NSEC`, "odd.iot.home.arpa", "NSEC")
+	expectContains(t, resolve("phone", "RRSIG"), "status: NOERROR", "ANSWER: 1,")
+
+	// Even a resolver that stretches TTLs denies no type because ANY found none.
+	expectContains(t, resolve("late", "ANY"), " ad;", "ANSWER: 0")
+	device.Set(simnet.Printer("Late", "late", "192.168.20.7")...)
+	device.Announce()
+	expectContains(t, resolve("late", "A"), " ad;", "192.168.20.7")
 }
