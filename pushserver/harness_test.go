@@ -156,11 +156,13 @@ func simulateWith(t *testing.T, serverTLS, clientTLS *tls.Config, test func(r *r
 		go r.server.ServeTLS(r.secure, serverTLS, nil)
 		go r.server.ServeTCP(r.clear)
 		synctest.Wait()
+		defer func() {
+			r.server.Shutdown(context.Background())
+			if s := r.server.Stats(); len(r.sinks)+s.Sessions+s.Subscriptions+s.Handshakes+s.WaitingQueries > 0 {
+				t.Errorf("left behind: %d subscriptions at the backend, %+v", len(r.sinks), s)
+			}
+		}()
 		test(r)
-		r.server.Shutdown(context.Background())
-		if s := r.server.Stats(); len(r.sinks)+s.Sessions+s.Subscriptions+s.Handshakes+s.WaitingQueries > 0 {
-			t.Errorf("left behind: %d subscriptions at the backend, %+v", len(r.sinks), s)
-		}
 	})
 }
 

@@ -3,7 +3,10 @@ package pushserver_test
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
+	"io"
+	"net"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -182,6 +185,55 @@ func TestConnectionCloseFlag(t *testing.T) {
 			if !closing(admitted) {
 				r.Error("it should be set while draining, for a client that is still served")
 			}
+		}
+	})
+}
+
+func TestAClientThatIgnoresConnectionCloseIsServedUntilIdle(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.configure(func(o *pushserver.Options) { o.ConnectionClose, o.Limits.Sessions = true, 1 })
+		r.subscribed()
+		shed := r.dialClear()
+		for range 5 {
+			shed.ExpectSilence(4500 * time.Millisecond)
+			if response := exchange(shed, new(dns.Msg).SetQuestion("slow.z.", dns.TypeA)); response.Rcode != dns.RcodeSuccess {
+				r.Error(response)
+			}
+		}
+		began := time.Now()
+		if _, err := shed.Next(time.Hour); !errors.Is(err, io.EOF) || time.Since(began) != 5*second {
+			r.Errorf("%v after %v", err, time.Since(began))
+		}
+	})
+}
+
+// A lateClose lets the reader see the end before Close returns.
+type lateClose struct{ *simnet.Conn }
+
+func (c lateClose) Close() error {
+	defer time.Sleep(time.Millisecond)
+	return c.Conn.Close()
+}
+
+type lateListener struct{ *simnet.Listener }
+
+func (l lateListener) Accept() (net.Conn, error) {
+	conn, err := l.Listener.Accept()
+	if err != nil {
+		return nil, err
+	}
+	return lateClose{conn.(*simnet.Conn)}, nil
+}
+
+func TestAnAbortIsNotTakenForAClose(t *testing.T) {
+	simulate(t, func(r *rig) {
+		listener := simnet.Listen()
+		go r.server.ServeTCP(lateListener{listener})
+		p := simnet.Peer{TB: r, Conn: r.open(listener, "10.0.0.2")}
+		_, _ = p.Write(simnet.Hex("00ff 00"))
+		p.ExpectReset(time.Minute)
+		if time.Sleep(second); r.server.Stats().Aborted != 1 {
+			r.Errorf("%+v", r.server.Stats())
 		}
 	})
 }

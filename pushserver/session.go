@@ -37,7 +37,8 @@ type session struct {
 	timerAt     time.Time
 	midMessage  time.Time // when the message being read began
 	leaveBy     time.Time
-	waiting     int // ordinary queries
+	shedAt      time.Time // when a shed session ends, unless a query is waiting
+	waiting     int       // ordinary queries
 	established bool
 	negotiated  bool // by a Keepalive exchange
 	dismissed   bool // a Retry Delay was sent; nothing else may be
@@ -53,7 +54,7 @@ func (c *session) start(conn net.Conn) {
 	c.mu.Lock()
 	c.conn, c.timers = conn, dso.NewTimers(now)
 	if c.shed {
-		c.leaveBy = now.Add(dso.CloseGrace)
+		c.shedAt = now.Add(dso.CloseGrace)
 	}
 	c.timerAt = c.deadline()
 	c.timer = time.AfterFunc(c.timerAt.Sub(now), c.checkTimers)
@@ -153,7 +154,10 @@ func (c *session) respond(q *query, result outcome) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	via := transport{stream: true, secure: c.secure}
-	via.closing = !c.established && !c.leaveBy.IsZero() && c.server.options.Load().ConnectionClose
+	via.closing = !c.established && (c.shed || !c.leaveBy.IsZero()) && c.server.options.Load().ConnectionClose
+	if via.closing && c.shed { // a client that ignores the flag is served until it is idle
+		c.shedAt = time.Now().Add(dso.CloseGrace)
+	}
 	c.waiting--
 	c.timers.Activity(time.Now())
 	c.send(q.appendResponse(nil, result, via))
@@ -210,6 +214,9 @@ func (c *session) deadline() time.Time {
 	if !c.leaveBy.IsZero() && c.leaveBy.Before(at) {
 		at = c.leaveBy
 	}
+	if c.shed && c.waiting == 0 && c.shedAt.Before(at) {
+		at = c.shedAt
+	}
 	if rest := c.midMessage.Add(messageTimeout); !c.midMessage.IsZero() && rest.Before(at) {
 		at = rest
 	}
@@ -259,8 +266,8 @@ func (c *session) dropAsSlow() {
 
 // abort reports whether it was what ended the session.
 func (c *session) abort(reason string) bool {
-	c.stream.reset()
 	if !c.close(true) {
+		c.stream.reset() // it may still be shaking hands, or writing its backlog
 		return false
 	}
 	c.server.counters.aborted.Add(1)
@@ -282,6 +289,9 @@ func (c *session) close(aborted bool) bool {
 	}
 	c.mu.Unlock()
 
+	if aborted { // only now, or the reader would take it for the client's close
+		c.stream.reset()
+	}
 	for _, sub := range subscriptions {
 		c.unsubscribe(sub)
 	}
