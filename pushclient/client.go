@@ -39,7 +39,8 @@ type Options struct {
 	Pins []string
 	// DANE accepts a server by its TLSA record (RFC 8765 §7.2), if the
 	// resolver says that it validated that and the SRV record. The path to the
-	// resolver must be one that you trust.
+	// resolver must be one that you trust. A server with no such record is
+	// refused, unless Server is set or TLS says how to verify it.
 	DANE bool
 
 	// Keepalive is how long a connection may be silent before it is checked.
@@ -151,24 +152,6 @@ func (c *Client) spawn(f func()) bool {
 		c.work.Go(f)
 	}
 	return c.ctx.Err() == nil
-}
-
-// Reconfirm asks the server to verify a record (RFC 8765 §6.5). It returns
-// when the server has read the request. Subscribers learn the outcome.
-func (c *Client) Reconfirm(ctx context.Context, r wire.Record) error {
-	servers, err := c.Discover(ctx, r.Name)
-	for _, server := range servers {
-		var s *session
-		if s, err = c.connect(ctx, server); err != nil {
-			continue
-		}
-		s.send(dso.Message{TLVs: c.withHops(dso.Reconfirm(r))})
-		// Messages are acted on in order, so any response proves it was read.
-		if err = s.keepalive(ctx); err == nil {
-			return nil
-		}
-	}
-	return err
 }
 
 func (c *Client) withHops(primary dso.TLV) []dso.TLV {

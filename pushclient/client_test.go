@@ -238,6 +238,31 @@ func TestDiscoveryAndFailoverWithNoFalseRemoval(t *testing.T) {
 	}
 }
 
+func TestADoubtGoesToTheServerThatIsFollowed(t *testing.T) {
+	for _, doubted := range simnet.Records(
+		"_ipp._tcp.iot.example. 0 PTR P._ipp._tcp.iot.example.", "P._ipp._tcp.iot.example. 0 SRV 0 0 631 host.iot.example.",
+	) {
+		synctest.Test(t, func(t *testing.T) {
+			network := simnet.NewNetwork(t)
+			device := network.Device(simnet.Quirks{}, simnet.Printer("P", "host", "10.0.0.9")...)
+			names, backup := startProxy(t, network), startProxy(t, network)
+			names.Config.Peers = []bridge.Server{{Name: wire.MustName("two.example"), Addresses: []netip.Addr{netip.MustParseAddr("10.0.0.2")}, PushPort: 853, Priority: 1}}
+			names.Bridge.Configure(names.Config)
+			proxies := map[string]*simnet.Proxy{"10.0.0.2:853": backup}
+			client := newClient(t, resolver(names, proxies))
+			f := follow(t, client, printers)
+			pass(time.Minute)
+			device.Unplug()
+			proxies["10.0.0.1:853"] = startProxy(t, network) // the preferred one is back, and knows nothing
+			if err := client.Reconfirm(t.Context(), doubted); err != nil {
+				t.Fatal(err)
+			}
+			pass(5 * second)
+			f.saw(t, pushclient.Live, "+P", "-P")
+		})
+	}
+}
+
 func TestServersAreChosenByWeight(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		names := startProxy(t, simnet.NewNetwork(t))

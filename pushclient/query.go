@@ -211,11 +211,12 @@ func parseResponse(msg, query []byte) (*response, bool) {
 		return nil, false
 	}
 	r, reader := &response{Header: header}, wire.NewReader(msg, wire.HeaderLen)
-	if header.Questions == 0 {
-		return r, header.Rcode() != dns.RcodeSuccess
-	}
 	asked, _ := wire.NewReader(query, wire.HeaderLen).Question()
-	if echoed, err := reader.Question(); err != nil || echoed.Fold() != asked.Fold() {
+	if header.Questions == 0 { // only an error may leave it out
+		if header.Rcode() == dns.RcodeSuccess {
+			return nil, false
+		}
+	} else if echoed, err := reader.Question(); err != nil || echoed.Fold() != asked.Fold() {
 		return nil, false
 	}
 	counts := [...]uint16{header.Answers, header.Authorities, header.Additionals}
@@ -223,7 +224,7 @@ func parseResponse(msg, query []byte) (*response, bool) {
 		for range counts[i] {
 			switch record, err := reader.Record(); {
 			case errors.Is(err, wire.ErrMalformed):
-				return r, header.Flags&wire.FlagTruncated != 0
+				return r, header.Flags&wire.FlagTruncated != 0 || header.Questions == 0
 			case record.Type == dns.TypeOPT:
 				r.closing = record.TTL&flagConnectionClose != 0
 			case err == nil && record.Class == dns.ClassINET:

@@ -64,7 +64,16 @@ type Subscription struct {
 // Subscribe follows q and returns at once. handle gets one event at a time,
 // and may subscribe and close subscriptions.
 func (c *Client) Subscribe(q wire.Question, handle func(Event)) *Subscription {
+	return c.Resume(q, nil, handle)
+}
+
+// Resume is Subscribe for a caller that holds answers from an earlier
+// subscription. handle gets only the difference, as after a reconnection.
+func (c *Client) Resume(q wire.Question, known []wire.Record, handle func(Event)) *Subscription {
 	s := &Subscription{client: c, question: q, handle: handle, known: map[wire.Key]*held{}, refusals: map[string]error{}}
+	for _, r := range known {
+		s.confirm(nil, r)
+	}
 	s.ctx, s.cancel = context.WithCancel(c.ctx)
 	c.spawn(s.run)
 	return s
@@ -103,7 +112,8 @@ func (s *Subscription) run() {
 // push follows a server for as long as that lasts. It fails if none accepts.
 func (s *Subscription) push() error {
 	// The servers that we know come first, because the resolver may itself be
-	// waiting for the one that died.
+	// waiting for the one that died. But a TLSA record is good only for its TTL.
+	s.servers = slices.DeleteFunc(s.servers, func(server Server) bool { return len(server.tlsa) > 0 })
 	known := len(s.servers) > 0
 	err := s.followAny()
 	if known && err == nil {
