@@ -245,3 +245,43 @@ func TestAnAddressIsConfirmedThroughAnyOfItsServices(t *testing.T) {
 		list.saw(1)
 	})
 }
+
+func TestDeviceCannotDelegateOrSign(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.device(simnet.Records(
+			"odd.local. 120 A 10.0.0.6", "odd.local. 120 NS ns.example.",
+			"odd.local. 120 RRSIG A 13 2 120 20300101000000 20200101000000 1 local. AAAA",
+		)...)
+		w.dig("odd.iot.example ANY").is("odd.iot.example. 10 A 10.0.0.6")
+		w.subscribe("odd.iot.example ANY").has("odd.iot.example. 120 A 10.0.0.6")
+	})
+}
+
+func TestDeviceThatIsPickyAboutCaseIsMerged(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.configure(func(c *bridge.Config, z *bridge.Zone) {
+			c.Merges = []bridge.Merge{{Domain: wire.MustName("all.example"), From: []wire.Name{z.Domain}}}
+		})
+		w.network.Device(simnet.Quirks{Picky: true}, append(printer(), simnet.Record("_CAFE._sub._ipp._tcp.local. 4500 PTR P._ipp._tcp.local."))...)
+		const list = "_CAFE._sub._ipp._tcp.all.example. "
+		w.dig(list + "PTR").is(list + "10 PTR P._ipp._tcp.iot.example.")
+	})
+}
+
+func TestDeviceThatDiedLeavesAMergedTypeListOnRequest(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.configure(func(c *bridge.Config, z *bridge.Zone) {
+			c.Merges = []bridge.Merge{{Domain: wire.MustName("all.example"), From: []wire.Name{z.Domain}}}
+		})
+		const types, printers = "_services._dns-sd._udp.all.example. ", "4500 PTR _ipp._tcp.all.example."
+		device, s := w.device(printer()...), w.subscribe(types+"PTR")
+		w.pass(time.Minute)
+		s.has(types + printers)
+		device.Unplug()
+		if err := w.bridge.Reconfirm(simnet.Record(types+printers), w.client); err != nil {
+			w.Fatal(err)
+		}
+		w.pass(5 * second)
+		s.has()
+	})
+}

@@ -8,9 +8,10 @@ import (
 )
 
 // followMembers feeds a merge's view from the same question in each member.
-func (v *view) followMembers() {
+// asked has the client's case, which some devices insist on.
+func (v *view) followMembers(asked wire.Name) {
 	for _, member := range v.scope.members {
-		name, ok := v.key.Name.Rebase(v.scope.merge.apex, member.origin.Domain)
+		name, ok := asked.Rebase(v.scope.merge.apex, member.origin.Domain)
 		if parsed, _ := member.origin.parse(name); !ok || !member.permits(parsed) {
 			continue
 		}

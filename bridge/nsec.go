@@ -7,7 +7,6 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -20,17 +19,9 @@ func (rep *reply) listTypes(name wire.Name) wire.Record {
 		types, ttl = append(types, dns.TypeRRSIG), 0
 	}
 	for _, r := range rep.answers {
-		if !rep.usurps(r) {
-			types = append(types, r.Type)
-		}
+		types = append(types, r.Type)
 	}
 	return wire.NewNSEC(name, ttl, successor(name, rep.zone.apex), types)
-}
-
-// usurps reports whether r is a device's delegation, key or signature, which
-// ANY can find. The zone has no cuts (RFC 8766 §6.3) and only its own keys.
-func (rep *reply) usurps(r wire.Record) bool {
-	return !r.Name.Equal(rep.zone.apex) && !canOwn(dnssd.Host, r.Type)
 }
 
 // deny returns an NSEC that says only that the name has no such type now. It
@@ -82,7 +73,6 @@ func successor(name, apex wire.Name) wire.Name {
 // out, since a validator would have to fetch theirs anyway.
 func (rep *reply) sign(q wire.Question, sets [][]wire.Record, soa []wire.Record) (*lookup.Answer, error) {
 	l, signedBy := rep.layout, rep.zone
-	sets = slices.DeleteFunc(sets, func(set []wire.Record) bool { return rep.usurps(set[0]) })
 	_, above := q.Name.Cut()
 	negative := false
 	switch {
@@ -105,9 +95,6 @@ func (rep *reply) sign(q wire.Question, sets [][]wire.Record, soa []wire.Record)
 		}
 		sets, signedBy = [][]wire.Record{ds}, l.zoneOf(above)
 	default:
-		if soa == nil { // all that was found is left out
-			soa = []wire.Record{l.soa(rep.zone)}
-		}
 		sets, negative = [][]wire.Record{soa, {rep.deny(q)}}, true
 	}
 	for i, set := range sets {

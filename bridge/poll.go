@@ -82,7 +82,8 @@ func (b *Bridge) pollFor(r route, s *scope, q wire.Question, client lookup.Clien
 		b.inFlight.add(p.charged, +1)
 		if r.shape == dnssd.Host && !p.isList && !dnssd.IsReverse(q.Name) {
 			p.host = s.open(viewKey{wire.Question{Name: q.Name}, addressesView}, asker)
-			p.alias = r.open(wire.Question{Name: q.Name, Type: dns.TypeCNAME}, client, true)
+			// A device volunteers an alias, but another proxy must be asked for it.
+			p.alias = r.open(wire.Question{Name: q.Name, Type: dns.TypeCNAME}, client, !s.origin.Remote)
 		}
 	}
 	for _, v := range p.views() {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/wire"
@@ -28,13 +29,17 @@ func (b *Bridge) Reconfirm(record wire.Record, client lookup.Client) error {
 		return s.reconfirm(record)
 	}
 	target, _ := record.Target()
-	owns := func(member *scope) bool { return target.Within(member.origin.Domain) }
+	owns := func(member *scope) bool { return r.shape == dnssd.Types || target.Within(member.origin.Domain) }
 	owned := slices.ContainsFunc(s.members, owns)
 	for _, member := range s.members {
 		// A remote member may be a merge itself, and list any domain.
 		if owns(member) || !owned && member.origin.Remote {
+			toMember := func(name wire.Name) (wire.Name, bool) { return name.Rebase(r.zone.apex, member.origin.Domain) }
 			theirs := record
-			theirs.Name, _ = record.Name.Rebase(r.zone.apex, member.origin.Domain)
+			if r.shape == dnssd.Types {
+				theirs, _ = record.MapNames(toMember)
+			}
+			theirs.Name, _ = toMember(record.Name)
 			err = errors.Join(err, member.reconfirm(theirs))
 		}
 	}

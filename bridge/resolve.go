@@ -100,7 +100,7 @@ func (b *Bridge) try(q wire.Question, client lookup.Client) (rep *reply, wait ti
 			}
 			return nil, wait, p.nextWake(), nil
 		}
-		if v := p.view; v.visible == 0 && r.origin != nil && r.origin.Remote && len(v.inputs) > 0 && v.asked().IsZero() {
+		if p.view.visible == 0 && p.view.unreachable() {
 			return nil, 0, nil, errUnreachable
 		}
 		b.answered(p)
@@ -109,6 +109,14 @@ func (b *Bridge) try(q wire.Question, client lookup.Client) (rep *reply, wait ti
 	}
 	rep.additionals = l.additionals(rep.answers, client)
 	return rep, 0, nil, nil
+}
+
+// unreachable reports whether all of v's sources are proxies that do not answer.
+func (v *view) unreachable() bool {
+	if v.scope.merge != nil {
+		return len(v.held) > 0 && !slices.ContainsFunc(v.held, func(member *view) bool { return !member.unreachable() })
+	}
+	return v.scope.origin.Remote && len(v.inputs) > 0 && v.asked().IsZero()
 }
 
 func (l *layout) answersOf(p *poll, q wire.Question, client lookup.Client) []wire.Record {

@@ -88,7 +88,8 @@ func (o *origin) parse(name wire.Name) (parsed dnssd.Name, ours bool) {
 	return parsed, ours
 }
 
-// isJunk reports whether a translated record points at nothing that can exist.
+// isJunk reports whether a translated record points at nothing that can exist,
+// or is of a type that only the zone may have (RFC 8766 §6.3).
 func (o *origin) isJunk(r wire.Record) bool {
 	target, _ := r.Target()
 	switch r.Type {
@@ -105,7 +106,7 @@ func (o *origin) isJunk(r wire.Record) bool {
 			return pointee.Shape != dnssd.Instance || !ours && !hasDomain(target)
 		}
 	}
-	return false
+	return !canOwn(dnssd.Host, r.Type)
 }
 
 // hasDomain reports whether a service's name goes on after its type.

@@ -87,7 +87,7 @@ func (s *scope) open(key viewKey, asker netip.Addr) *view {
 	s.layout.bridge.stats.Views++
 	switch {
 	case s.merge != nil:
-		v.followMembers()
+		v.followMembers(key.Name)
 	case key.kind == answersView:
 		v.followAnswers(key.Question)
 	case key.kind == addressesView:
