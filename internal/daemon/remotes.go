@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/sdproxy/sdproxy/config"
@@ -19,6 +20,7 @@ const defaultGrace = 30 * time.Second
 // An upstream is the source of one remote zone.
 type upstream struct {
 	source *remote.Source
+	domain string
 	// identity is everything that its connections depend on.
 	identity string
 }
@@ -38,7 +40,7 @@ func (d *Daemon) openRemotes(cfg *config.Config) (remotes []*upstream, err error
 		}
 		domain := catalog.Display(r.Domain)
 		options, err := remoteOptions(r)
-		u := &upstream{identity: identity}
+		u := &upstream{domain: domain, identity: identity}
 		if options.ConnectionClose = cfg.Push.ConnectionClose; err == nil {
 			u.source, err = remote.New(options, func(err error) {
 				if err != nil {
@@ -51,6 +53,9 @@ func (d *Daemon) openRemotes(cfg *config.Config) (remotes []*upstream, err error
 		if err != nil {
 			closeRemotes(remotes, d.remotes)
 			return nil, fmt.Errorf("remote %s: %w", domain, err)
+		}
+		if i := slices.IndexFunc(d.remotes, func(former *upstream) bool { return strings.EqualFold(former.domain, domain) }); i >= 0 {
+			u.source.Succeed(d.remotes[i].source)
 		}
 		remotes = append(remotes, u)
 	}

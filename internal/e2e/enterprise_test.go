@@ -67,6 +67,12 @@ func TestAPrinterAtASiteReachesASubscriberAtTheHub(t *testing.T) {
 	expectDig(t, e.client, "Lobby._ipp._tcp.east.example.net. Lobby._ipp._tcp.west.example.net.", "_ipp._tcp.all.example.net", "PTR")
 	expectDig(t, e.client, "10.2.0.9", "west-printer.west.example.net")
 
+	// New settings make a new connection to the site.
+	e.hub.reload(strings.Replace(documented(t, "enterprise.md", "hub"), `"sha256/…"`, fmt.Sprintf("%q\ngrace = \"1m\"", e.west.pin), 1))
+	if time.Sleep(3 * time.Second); strings.Contains(watch.Output(), "remove") {
+		t.Errorf("a false removal:\n%s", watch.Output())
+	}
+
 	west.Stop(syscall.SIGTERM)
 	watch.Expect(`remove .* PTR Lobby._ipp._tcp.west.example.net.`)
 	east.Stop(syscall.SIGKILL)

@@ -4,6 +4,7 @@ package remote
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -33,6 +34,7 @@ type Source struct {
 	follows map[followKey]*follow
 	doubts  map[wire.Key]bool
 	status  Status
+	former  *Source // see Succeed
 }
 
 // Status describes a source.
@@ -78,6 +80,29 @@ func New(options pushclient.Options, changed func(error)) (*Source, error) {
 	return s, nil
 }
 
+// Succeed has s start each question with the answers that former has to it, so
+// that a change of settings removes nothing that is still there.
+func (s *Source) Succeed(former *Source) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	former.mu.Lock()
+	defer former.mu.Unlock()
+	s.former, former.former = former, nil
+}
+
+// inherited returns the former source's answers.
+func (s *Source) inherited(key followKey) []wire.Record {
+	if s.former == nil {
+		return nil
+	}
+	s.former.mu.Lock()
+	defer s.former.mu.Unlock()
+	if f := s.former.follows[key]; f != nil {
+		return slices.Collect(maps.Values(f.records))
+	}
+	return nil
+}
+
 // Close ends the connections.
 func (s *Source) Close() {
 	for _, client := range s.clients {
@@ -109,8 +134,12 @@ func (s *Source) Watch(q wire.Question, hops uint8, options mdns.WatchOptions) b
 	}
 	f.watches = append(f.watches, w)
 	if w.asks() && f.upstream == nil && hops < lookup.MaxHops {
+		known := s.inherited(key)
+		for _, r := range known {
+			f.apply([]wire.Change{{Record: r}})
+		}
 		var upstream *pushclient.Subscription
-		upstream = s.clients[hops].Subscribe(q, func(e pushclient.Event) {
+		upstream = s.clients[hops].Resume(q, known, func(e pushclient.Event) {
 			s.mu.Lock()
 			defer s.mu.Unlock()
 			if f.upstream == upstream {

@@ -204,3 +204,69 @@ func TestHubsThatNameEachOtherHoldNothingAlive(t *testing.T) {
 		}
 	})
 }
+
+func TestAnAliasResolvesThroughAHub(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		network, site := simnet.NewNetwork(t), new(upstream)
+		network.Device(simnet.Quirks{}, simnet.Records("alias.local. 120 CNAME host.local.", "host.local. 120 A 10.0.0.9")...)
+		startSite(t, network, site)
+		hub := simnet.NewProxy(t, remoteZone(t, "site.example", site))
+		if got, took, err := answers(t, hub, "alias.site.example", dns.TypeA); got != 1 || took > 300*time.Millisecond || err != nil {
+			t.Errorf("%d answers after %v, %v", got, took, err)
+		}
+	})
+}
+
+func TestAMergeFailsOnlyWhenEveryMemberIsUnreachable(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		site := new(upstream)
+		startSite(t, simnet.NewNetwork(t), site)
+		site.Load().Kill()
+		dead := remoteZone(t, "site.example", site)
+		empty, _ := simnet.NewNetwork(t).Zone("empty.example")
+		hub := simnet.NewProxy(t, dead, empty)
+		hub.Config.Merges = []bridge.Merge{
+			{Domain: wire.MustName("none.example"), From: []wire.Name{dead.Domain}},
+			{Domain: wire.MustName("some.example"), From: []wire.Name{dead.Domain, empty.Domain}},
+		}
+		hub.Bridge.Configure(hub.Config)
+		for domain, fails := range map[string]bool{"none.example": true, "some.example": false} {
+			if _, _, err := answers(t, hub, "_ipp._tcp."+domain, dns.TypePTR); (err != nil) != fails {
+				t.Errorf("%s: %v", domain, err)
+			}
+		}
+	})
+}
+
+func TestANewSourceGivesOnlyTheDifference(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		network, site := simnet.NewNetwork(t), new(upstream)
+		network.Device(simnet.Quirks{}, simnet.Printer("Stays", "a", "10.0.0.1")...)
+		leaves := network.Device(simnet.Quirks{}, simnet.Printer("Leaves", "b", "10.0.0.2")...)
+		startSite(t, network, site)
+		hub := simnet.NewProxy(t, remoteZone(t, "site.example", site))
+		replace := func() {
+			former, zone := hub.Config.Zones[0].Source.(*remote.Source), remoteZone(t, "site.example", site)
+			zone.Source.(*remote.Source).Succeed(former)
+			hub.Config.Zones = []bridge.Zone{zone}
+			hub.Bridge.Configure(hub.Config)
+			former.Close()
+		}
+		s := browse(t, hub, "site.example")
+		pass(time.Minute)
+		s.saw(t, "+Leaves", "+Stays")
+
+		leaves.Unplug()
+		startSite(t, network, site)
+		replace()
+		pass(time.Minute)
+		s.saw(t, "-Leaves")
+
+		site.Load().Kill()
+		replace()
+		pass(29 * second)
+		s.saw(t)
+		pass(second)
+		s.saw(t, "-Stays")
+	})
+}
