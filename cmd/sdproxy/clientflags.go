@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -57,13 +58,13 @@ func (f *clientFlags) register(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.StringVar(&f.server, "server", "", "the DNS Push server, as `HOST[:PORT]` (default: discovered)")
 	flags.BoolVar(&f.json, "json", false, "print one JSON object a line")
-	flags.DurationVar(&f.wait, "wait", 1500*time.Millisecond, "how long devices have to answer, with --once and for reconfirm")
+	flags.DurationVar(&f.wait, "wait", 1500*time.Millisecond, "how long devices have to answer")
 }
 
 // registerLive is for a command that otherwise runs until it is stopped.
 func (f *clientFlags) registerLive(cmd *cobra.Command) {
 	f.register(cmd)
-	cmd.Flags().BoolVar(&f.once, "once", false, "print what is there and exit")
+	cmd.Flags().BoolVar(&f.once, "once", false, "print what is there after --wait, and exit")
 }
 
 // A connection is a client that reports how its subscriptions fare.
@@ -131,6 +132,9 @@ func (c *connection) observe(e pushclient.Event) bool {
 
 // explain adds the remedy to a client's error.
 func explain(err error) error {
+	if mismatch, ok := errors.AsType[x509.HostnameError](err); ok && len(mismatch.Certificate.DNSNames) > 0 {
+		return fmt.Errorf("%w\npass --pin with the pin from the proxy's log, or --ca with its certificate and --server-name %q", err, mismatch.Certificate.DNSNames[0])
+	}
 	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 		return fmt.Errorf("%w\npass --pin with the pin from the proxy's log, --ca with its certificate, or --insecure", err)
 	}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"os"
@@ -33,5 +34,18 @@ func TestReconfirmReadsWhatWatchPrints(t *testing.T) {
 		if got, err := parseRecord(q, []string{printed.Data}); err != nil || got != r {
 			t.Errorf("%s came back as %v, %v", line.String(), got, err)
 		}
+	}
+}
+
+func TestErrorsNameTheRemedy(t *testing.T) {
+	for name, hinted := range map[string]bool{`Room 2.1._ipp._tcp.z`: true, `Room 2\.1._ipp._tcp.z`: false, "a.b.z": false} {
+		if err := nothingToReconfirm(wire.Question{Name: wire.MustName(name)}); strings.Contains(err.Error(), "backslash") != hinted {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+	server, _ := simnet.TLS(t)
+	err := explain(&tls.CertificateVerificationError{Err: server.Certificates[0].Leaf.VerifyHostname("192.0.2.1")})
+	if !strings.Contains(err.Error(), `--server-name "proxy.example"`) {
+		t.Error(err)
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/miekg/dns"
 	"github.com/spf13/cobra"
 
+	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -87,10 +88,20 @@ func doubted(c *connection, q wire.Question, rdata []string, wait time.Duration)
 		}
 		return records, nil
 	case <-c.gathered(wait):
-		return nil, fmt.Errorf("the server has no record for %v, so there is nothing to reconfirm", q)
+		return nil, nothingToReconfirm(q)
 	case <-c.ctx.Done():
 		return nil, context.Cause(c.ctx)
 	}
+}
+
+func nothingToReconfirm(q wire.Question) error {
+	err := fmt.Errorf("the server has no record for %v, so there is nothing to reconfirm", q)
+	first, _ := q.Name.Cut()
+	domain, _ := dnssd.DomainOf(q.Name)
+	if parsed, _ := dnssd.Parse(q.Name, domain); parsed.Shape == dnssd.Instance && parsed.Label != first {
+		return fmt.Errorf("%w\na dot within an instance's name needs a backslash before it", err)
+	}
+	return err
 }
 
 // parseRecord reads RDATA as watch prints it, or as a zone file has it.
