@@ -56,6 +56,7 @@ type Link struct {
 	sockets   []Socket
 	responder *Responder
 	echoes    echoes
+	reflections
 
 	nodes      map[wire.Name]*node // by folded name
 	ageing     agenda[*entry]
@@ -145,11 +146,10 @@ func (l *Link) attach(sockets []Socket) {
 			}
 		}
 	}
-	responder := l.responder
-	l.unlock()
-	if responder != nil && sockets != nil {
-		responder.restart()
+	if l.responder != nil && sockets != nil {
+		l.responder.restart()
 	}
+	l.unlock()
 }
 
 // keepTime is the link's only timer.

@@ -22,7 +22,7 @@ func (l *Link) nextQuery(spare bool, now instant) []byte {
 	var sets []*rrset
 	var known []record
 	for set := l.nextQuestion(now); set != nil; set = l.nextQuestion(now) {
-		answers, size := set.knownAnswers(room, now)
+		answers, size := l.knownAnswers(set, room, now)
 		alone := set.alone && spare
 		if len(sets) > 0 {
 			if d.Limit -= size; alone || !d.question(set.question()) {
@@ -34,7 +34,11 @@ func (l *Link) nextQuery(spare bool, now instant) []byte {
 		}
 		l.outbox.pop()
 		sets, known = append(sets, set), append(known, answers...)
-		if l.markSent(set, false, now); alone {
+		l.markSent(set, false, now)
+		if l.responder != nil {
+			l.responder.answerOwnQuery(set.question())
+		}
+		if alone {
 			break
 		}
 	}
@@ -90,7 +94,13 @@ func (set *rrset) question() wire.Question {
 
 // knownAnswers returns what responders need not repeat (§7.1), and the most
 // space that it can take.
-func (set *rrset) knownAnswers(room int, now instant) (known []record, size int) {
+func (l *Link) knownAnswers(set *rrset, room int, now instant) (known []record, size int) {
+	if l.responder != nil {
+		known = l.responder.knownToUs(set.question())
+	}
+	for _, r := range known {
+		size += r.Len()
+	}
 	for e := range set.node.answers(set.rrtype) {
 		// An SRV is never suppressed: it may be what brings the address.
 		if e.unique || e.recalled || e.Type == dns.TypeSRV || !e.healthy(50, now) || wire.HeaderLen+e.Len() > room {

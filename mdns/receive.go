@@ -38,6 +38,7 @@ func (l *Link) accept(packet Packet, f family, m *message, parseErr error) *Resp
 		return nil
 	}
 	l.stats.BadRecords += uint64(m.badRecords)
+	l.dropReflections(m, packet.From.Addr())
 	switch {
 	case m.mirrored:
 	case m.isResponse():

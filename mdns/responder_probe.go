@@ -15,6 +15,11 @@ import (
 const (
 	probeCount    = 3
 	probeInterval = 250 * time.Millisecond
+	// probeSlack is how late a probe may go out and still count as on time.
+	probeSlack = 25 * time.Millisecond
+	// hurriedSpread replaces the first random wait while a one-shot asker, which
+	// may listen for only a second, is waiting.
+	hurriedSpread = 20 * time.Millisecond
 
 	conflictBurst   = 15
 	conflictWindow  = 10 * time.Second
@@ -31,13 +36,7 @@ type loss struct {
 	announced bool
 }
 
-func (r *Responder) isProbing(c *claim) bool {
-	_, probing := r.probing[c]
-	return probing
-}
-
 func (r *Responder) beginProbing(c *claim, wait time.Duration) {
-	r.probing[c] = struct{}{}
 	if len(c.Unique) == 0 {
 		r.establish(c)
 		return
@@ -49,63 +48,71 @@ func (r *Responder) beginProbing(c *claim, wait time.Duration) {
 	}
 	// Names that begin together share their packets.
 	if r.probeRound <= now {
-		r.probeRound = now + rand.N(probeInterval)
+		spread := probeInterval
+		if len(r.oneShots) > 0 {
+			spread = hurriedSpread
+		}
+		r.probeRound = now + spread/10 + rand.N(spread*9/10)
 	}
-	c.probes, c.nextProbe = 0, r.probeRound+wait
-	r.wakeAt(c.nextProbe)
+	c.probes = 0
+	r.probing.schedule(c, r.probeRound+wait)
+	r.wakeAt(c.at)
 }
 
-// probe sends the probes that are due and establishes the names that passed.
-func (r *Responder) probe(now instant) {
-	sockets := r.sockets()
-	if len(sockets) == 0 {
-		return // restart follows when there are some
+// establishDue establishes the names whose probes have gone unanswered.
+func (r *Responder) establishDue(now instant) (won []wire.Name) {
+	for r.probing.next() <= now && r.probing[0].probes == probeCount {
+		c := r.probing[0]
+		r.establish(c)
+		won = append(won, c.Name)
 	}
-	var due []*claim
-	for c := range r.probing {
-		switch {
-		case c.nextProbe > now:
-		case c.probes == probeCount:
-			r.establish(c)
-			continue
-		default:
-			c.probes, c.nextProbe = c.probes+1, now+probeInterval
-			due = append(due, c)
-		}
-		r.wakeAt(c.nextProbe)
-	}
-	for _, socket := range sockets {
-		for rest := due; len(rest) > 0; {
-			var packet []byte
-			packet, rest = r.probePacket(rest, socket.Room())
-			r.link.send(socket, packet, multicast)
-		}
-	}
+	return won
 }
 
-// probePacket asks by multicast, not QU, because another responder on this
-// host may be the one that gets unicast packets (§15.1).
-func (r *Responder) probePacket(claims []*claim, room int) (packet []byte, rest []*claim) {
-	size, n := wire.HeaderLen+mirrorMark.Len(), 0
-	for ; n < len(claims); n++ {
-		size += claims[n].Name.Len() + 4
-		for _, rr := range claims[n].Unique {
-			size += rr.Len()
+func (r *Responder) isProbeDue(now instant) bool {
+	return len(r.link.sockets) > 0 && r.probing.next() <= now && r.probing[0].probes < probeCount
+}
+
+// nextProbe probes for as many of the names that are due as fit a packet. It
+// asks by multicast, not QU, because another responder on this host may be the
+// one that gets unicast packets (§15.1).
+func (r *Responder) nextProbe(now instant) (packets []outgoing) {
+	var claims []*claim
+	room := r.link.packetRoom() - wire.HeaderLen - mirrorMark.Len() - r.link.tracer.Len()
+	for r.isProbeDue(now) {
+		c := r.probing[0]
+		room -= c.Name.Len() + 4
+		for _, rr := range c.Unique {
+			room -= rr.Len()
 		}
-		if size > room && n > 0 {
+		if room < 0 && len(claims) > 0 {
 			break
 		}
+		// A late probe keeps to its round's beat, so that a service and its
+		// host still finish together.
+		rounds := 1 + (now-c.at+probeInterval-probeSlack)/probeInterval
+		c.probes++
+		r.probing.schedule(c, c.at+rounds*probeInterval)
+		claims = append(claims, c)
 	}
-	d := r.newDraft(0, maxPacketLen)
-	for _, c := range claims[:n] {
+	d := newDraft(0, maxPacketLen-mirrorMark.Len())
+	for _, c := range claims {
 		d.question(wire.Question{Name: c.Name, Type: dns.TypeANY})
 	}
-	for _, c := range claims[:n] {
+	for _, c := range claims {
 		for _, rr := range c.Unique {
 			d.record(record{Record: rr}, &d.header.Authorities)
+			r.noteCopy(rr)
 		}
 	}
-	return r.finish(d), claims[n:]
+	if r.options.Proxy && r.link.copies != nil {
+		d.record(record{Record: r.link.tracer}, &d.header.Additionals)
+	}
+	data := r.finish(d)
+	for _, socket := range r.link.sockets {
+		packets = append(packets, outgoing{socket, data, multicast})
+	}
+	return packets
 }
 
 // hearProbe handles another host's proposed records.
@@ -120,7 +127,7 @@ func (r *Responder) hearProbe(m *message) (lost []loss) {
 		switch {
 		case r.options.Proxy && !m.mirrored:
 			lost = append(lost, r.lose(c))
-		case r.isProbing(c) && compareProposals(c.Unique, theirs) < 0:
+		case c.isProbing() && compareProposals(c.Unique, theirs) < 0:
 			r.beginProbing(c, time.Second) // §8.2
 		}
 	}
@@ -141,13 +148,16 @@ func (r *Responder) hearResponse(m *message, f family) (lost []loss) {
 			r.hearOwnRecord(o, rr.TTL, f)
 			continue
 		}
-		if !contested || rr.Type == dns.TypeNSEC || c.has(rr) || m.mirrored && r.options.Proxy && c.sameDevice(rr, records) {
+		if !contested || rr.Type == dns.TypeNSEC || c.has(rr) {
+			continue
+		}
+		if m.mirrored && r.options.Proxy && c.sameDevice(rr, records) {
 			continue
 		}
 		switch {
-		case r.isProbing(c) && c.probes > 0:
+		case c.isProbing() && c.probes > 0:
 			lost = append(lost, r.lose(c))
-		case !r.isProbing(c) && slices.ContainsFunc(c.Unique, rr.Question().Matches):
+		case !c.isProbing() && slices.ContainsFunc(c.Unique, rr.Question().Matches):
 			r.conflicts = append(r.conflicts, r.link.now())
 			r.beginProbing(c, 0)
 		}
