@@ -139,6 +139,7 @@ type Rule struct {
 type Mirror struct {
 	From     wire.Name `toml:"from"`
 	Services []Service `toml:"services"`
+	Hosts    []string  `toml:"hosts"`
 }
 
 // Merge is a [[merge]] table.

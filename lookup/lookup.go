@@ -53,6 +53,11 @@ func (c Client) Overlaps(networks []netip.Prefix) bool {
 // the question gets the same Update and must not alter it.
 type Update struct {
 	Changes []wire.Change
+	// Current, if not empty, are the answers that a device has just stood by. Any
+	// others are in their last second (RFC 6762 §10.2). There may be no Changes.
+	Current []wire.Record
+	// Announced is set if the device sent Current unasked (RFC 6762 §8.3).
+	Announced bool
 	// Empty is set if no answer remains.
 	Empty bool
 	// Err, if set, ends the subscription after Changes.

@@ -3,7 +3,6 @@
 package catalog
 
 import (
-	"net/netip"
 	"slices"
 	"sync"
 
@@ -23,91 +22,114 @@ type Subscriber interface {
 	Subscribe(q wire.Question, client lookup.Client, deliver func(*lookup.Update)) (cancel func(), err error)
 }
 
-// From follows source as client. A name that it does not serve has no answers.
-func From(source Subscriber, client lookup.Client) Follow {
-	return func(q wire.Question, deliver func([]wire.Change)) func() {
-		cancel, err := source.Subscribe(q, client, func(u *lookup.Update) { deliver(u.Changes) })
-		if err != nil {
-			return func() {}
-		}
-		return cancel
-	}
-}
-
-// A Service is what is known of one instance.
-type Service struct {
-	Name wire.Name
-	// Lists holds the PTRs that name it. With none, the service is gone.
-	Lists []wire.Record
-	// SRV and TXT are the newest of their kind. Their Type is 0 until known.
-	SRV, TXT  wire.Record
-	Addresses []wire.Record
-}
-
-// Parts returns the instance, type and domain in the service's name.
-func (s Service) Parts() (instance, serviceType string, domain wire.Name) {
-	domain, _ = dnssd.DomainOf(s.Name)
-	parsed, _ := dnssd.Parse(s.Name, domain)
-	return parsed.Label, parsed.Type, domain
-}
-
-// Addrs returns the host's addresses in order.
-func (s Service) Addrs() []netip.Addr {
-	addrs := []netip.Addr{}
-	for _, r := range s.Addresses {
-		addr, _ := r.Addr()
-		addrs = append(addrs, addr)
-	}
-	slices.SortFunc(addrs, netip.Addr.Compare)
-	return addrs
-}
-
-// Resolved reports whether a client has all that it needs.
-func (s Service) Resolved() bool { return s.SRV.Type != 0 && s.TXT.Type != 0 && len(s.Addresses) > 0 }
-
 // A Catalog is the services on some lists. One goroutine uses its methods.
 type Catalog struct {
-	follow  Follow
-	feeds   map[wire.Question]*feed
-	entries map[wire.Name]*entry
-	changed smallmap.Map[*entry, struct{}]
-	unused  []*feed
+	subscribe       func(q wire.Question, deliver func(*lookup.Update)) (cancel func())
+	feeds           map[wire.Question]*feed
+	services, hosts map[wire.Name]*entry
+	changedServices smallmap.Map[*entry, struct{}]
+	changedHosts    smallmap.Map[*entry, struct{}]
+	unused          []*feed
 
 	wake chan struct{}
-	mu   sync.Mutex // guards news and each feed's pending
+	mu   sync.Mutex // guards news and each feed's unread
 	news []*feed
 }
 
-// A feed is one followed question.
-type feed struct {
-	question wire.Question
-	cancel   func()
-	users    int
-	readers  smallmap.Map[*entry, struct{}]
-	records  smallmap.Map[wire.Key, wire.Record]
-	newest   wire.Record
-	pending  wire.Diff
-	listed   bool
+// An entry is a service, or a host that is followed by name.
+type entry struct {
+	name   wire.Name
+	lists  smallmap.Map[wire.Key, wire.Record]
+	byName int // the leases on it
+	// The first feed names the host: the SRV of a service, the CNAME of a host.
+	// The A and AAAA of that host come last.
+	feeds                    []*feed
+	isHost                   bool
+	announced, hostAnnounced bool
 }
 
-type entry struct {
-	name  wire.Name
-	lists smallmap.Map[wire.Key, wire.Record]
-	feeds []*feed // SRV, TXT, and then the host's A and AAAA
+// The types that are followed under an entry's own name.
+var (
+	serviceTypes = []uint16{dns.TypeSRV, dns.TypeTXT}
+	hostTypes    = []uint16{dns.TypeCNAME, dns.TypeA, dns.TypeAAAA}
+)
+
+func (e *entry) ownTypes() []uint16 {
+	if e.isHost {
+		return hostTypes
+	}
+	return serviceTypes
 }
 
 // New returns a catalog that follows nothing yet.
 func New(follow Follow) *Catalog {
-	return &Catalog{follow: follow, feeds: map[wire.Question]*feed{}, entries: map[wire.Name]*entry{}, wake: make(chan struct{}, 1)}
+	return newCatalog(func(q wire.Question, deliver func(*lookup.Update)) func() {
+		return follow(q, func(changes []wire.Change) { deliver(&lookup.Update{Changes: changes}) })
+	})
 }
 
-// Browse follows a type, a subtype, or the list of all types, until stop.
-func (c *Catalog) Browse(list wire.Name) (stop func()) {
-	f := c.open(wire.Question{Name: list, Type: dns.TypePTR})
-	return func() {
-		c.release(f)
-		c.signal()
+// Of returns a catalog of what client sees of source. A name that source does
+// not serve has no answers.
+func Of(source Subscriber, client lookup.Client) *Catalog {
+	return newCatalog(func(q wire.Question, deliver func(*lookup.Update)) func() {
+		cancel, err := source.Subscribe(q, client, deliver)
+		if err != nil {
+			return func() {}
+		}
+		return cancel
+	})
+}
+
+func newCatalog(subscribe func(wire.Question, func(*lookup.Update)) func()) *Catalog {
+	return &Catalog{
+		subscribe: subscribe, wake: make(chan struct{}, 1),
+		feeds: map[wire.Question]*feed{}, services: map[wire.Name]*entry{}, hosts: map[wire.Name]*entry{},
 	}
+}
+
+// A Lease keeps a list or a name followed.
+type Lease struct {
+	catalog *Catalog
+	list    *feed
+	entry   *entry // if there is no list
+}
+
+// Browse follows a type, a subtype, or the list of all types.
+func (c *Catalog) Browse(list wire.Name) Lease {
+	return Lease{catalog: c, list: c.open(wire.Question{Name: list, Type: dns.TypePTR})}
+}
+
+// Resolve follows an instance, whether or not a list has it.
+func (c *Catalog) Resolve(instance wire.Name) Lease { return c.lease(c.entry(instance, false)) }
+
+// ResolveHost follows a host's addresses.
+func (c *Catalog) ResolveHost(host wire.Name) Lease { return c.lease(c.entry(host, true)) }
+
+func (c *Catalog) lease(e *entry) Lease {
+	e.byName++
+	c.touch(e)
+	c.signal()
+	return Lease{catalog: c, entry: e}
+}
+
+// Found reports whether anything has answered.
+func (l Lease) Found() bool {
+	if l.list != nil {
+		return l.list.records.Len() > 0
+	}
+	return slices.ContainsFunc(l.entry.feeds, func(f *feed) bool { return f.records.Len() > 0 })
+}
+
+// End must be called at most once.
+func (l Lease) End() {
+	if l.list != nil {
+		l.catalog.release(l.list)
+	} else {
+		l.entry.byName--
+		l.catalog.touch(l.entry)
+		l.catalog.dropIfUnused(l.entry)
+	}
+	l.catalog.signal()
 }
 
 // Wake signals when Changes has something to do.
@@ -115,19 +137,34 @@ func (c *Catalog) Wake() <-chan struct{} { return c.wake }
 
 // Changes returns the services that changed since the last call.
 func (c *Catalog) Changes() (services []Service) {
-	// A source may answer at once, so go as deep as a service goes: types,
-	// list, SRV, addresses.
-	for range 4 {
+	// A source may answer at once, so go as deep as a service goes.
+	const depth = 4 // types, list, SRV, addresses
+	for range depth {
 		for _, f := range c.takeNews() {
 			c.read(f)
 		}
 		c.closeUnused()
 	}
-	for e := range c.changed.All() {
-		services = append(services, e.service())
+	for e := range c.changedServices.All() {
+		if now := c.services[e.name.Fold()]; now == nil || now == e {
+			services = append(services, e.service())
+		}
+		e.announced, e.hostAnnounced = false, false
 	}
-	c.changed = smallmap.Map[*entry, struct{}]{}
+	c.changedServices = smallmap.Map[*entry, struct{}]{}
 	return services
+}
+
+// ChangedHosts returns the hosts that Changes has found changed since the last call.
+func (c *Catalog) ChangedHosts() (hosts []Host) {
+	for e := range c.changedHosts.All() {
+		if now := c.hosts[e.name.Fold()]; now == nil || now == e {
+			hosts = append(hosts, Host{e.name, e.addresses(), e.hostAnnounced})
+		}
+		e.hostAnnounced = false
+	}
+	c.changedHosts = smallmap.Map[*entry, struct{}]{}
+	return hosts
 }
 
 // Close stops following everything.
@@ -138,93 +175,36 @@ func (c *Catalog) Close() {
 	clear(c.feeds)
 }
 
-func (c *Catalog) open(q wire.Question) *feed {
-	f := c.feeds[q.Fold()]
-	if f == nil {
-		f = &feed{question: q}
-		c.feeds[q.Fold()] = f
-		f.cancel = c.follow(q, func(changes []wire.Change) { c.deliver(f, changes) })
-	}
-	f.users++
-	return f
-}
-
-func (c *Catalog) release(f *feed) {
-	if f.users--; f.users == 0 {
-		c.unused = append(c.unused, f)
+func (c *Catalog) touch(e *entry) {
+	if e.isHost {
+		c.changedHosts.Set(e, struct{}{})
+	} else {
+		c.changedServices.Set(e, struct{}{})
 	}
 }
 
-func (c *Catalog) closeUnused() {
-	for i := 0; i < len(c.unused); i++ {
-		if f := c.unused[i]; f.users == 0 && c.feeds[f.question.Fold()] == f {
-			f.cancel()
-			delete(c.feeds, f.question.Fold())
-			for _, r := range f.records.All() {
-				c.applyPointer(wire.Change{Record: r, Removed: true})
-			}
-		}
+func (c *Catalog) entries(ofHosts bool) map[wire.Name]*entry {
+	if ofHosts {
+		return c.hosts
 	}
-	c.unused = nil
+	return c.services
 }
 
-func (c *Catalog) deliver(f *feed, changes []wire.Change) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for _, change := range changes {
-		f.pending.Apply(change)
+func (c *Catalog) entry(name wire.Name, isHost bool) *entry {
+	e := c.entries(isHost)[name.Fold()]
+	if e == nil {
+		e = &entry{name: name, isHost: isHost}
+		c.entries(isHost)[name.Fold()] = e
+		c.attach(e, name, e.ownTypes()...)
+		c.followHost(e)
 	}
-	if len(changes) > 0 && !f.listed {
-		f.listed, c.news = true, append(c.news, f)
-		c.signal()
-	}
+	return e
 }
 
-func (c *Catalog) signal() {
-	select {
-	case c.wake <- struct{}{}:
-	default:
-	}
-}
-
-func (c *Catalog) takeNews() []*feed {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	news := c.news
-	c.news = nil
-	return news
-}
-
-func (c *Catalog) read(f *feed) {
-	c.mu.Lock()
-	changes := wire.SkipRetimed(f.pending.Take())
-	f.listed = false
-	c.mu.Unlock()
-	if c.feeds[f.question.Fold()] != f {
-		return
-	}
-	for _, change := range changes {
-		_, known := f.records.Get(change.Key())
-		if change.Removed {
-			f.records.Delete(change.Key())
-		} else if f.records.Set(change.Key(), change.Record); !known {
-			f.newest = change.Record
-		}
-		if known == change.Removed {
-			c.applyPointer(change)
-		}
-	}
-	if _, ok := f.records.Get(f.newest.Key()); !ok {
-		f.newest = wire.Record{}
-		for _, r := range f.records.All() {
-			f.newest = r
-		}
-	}
-	for e := range f.readers.All() {
-		c.changed.Set(e, struct{}{})
-		if f.question.Type == dns.TypeSRV {
-			c.followHost(e)
-		}
+func (c *Catalog) dropIfUnused(e *entry) {
+	if e.lists.Len() == 0 && e.byName == 0 {
+		delete(c.entries(e.isHost), e.name.Fold())
+		c.detach(e, 0)
 	}
 }
 
@@ -249,26 +229,20 @@ func (c *Catalog) applyPointer(change wire.Change) {
 }
 
 func (c *Catalog) applyListing(name wire.Name, change wire.Change) {
-	e := c.entries[name.Fold()]
-	if e == nil {
-		e = &entry{name: name}
-		c.entries[name.Fold()] = e
-		c.attach(e, name, dns.TypeSRV, dns.TypeTXT)
-		c.followHost(e)
-	}
-	c.changed.Set(e, struct{}{})
-	if !change.Removed {
+	e := c.entry(name, false)
+	c.touch(e)
+	if change.Removed {
+		e.lists.Delete(change.Key())
+		c.dropIfUnused(e)
+	} else {
+		e.name = name // as the device spells it
 		e.lists.Set(change.Key(), change.Record)
-	} else if e.lists.Delete(change.Key()); e.lists.Len() == 0 {
-		delete(c.entries, name.Fold())
-		c.detach(e, 0)
 	}
 }
 
 func (c *Catalog) followHost(e *entry) {
-	const firstHostFeed = 2
-	c.detach(e, firstHostFeed)
-	if host, ok := e.feeds[0].newest.Target(); ok {
+	c.detach(e, len(e.ownTypes()))
+	if host, ok := e.feeds[0].newest.Target(); ok && !(e.isHost && host.Equal(e.name)) {
 		c.attach(e, host, dns.TypeA, dns.TypeAAAA)
 	}
 }
@@ -290,21 +264,26 @@ func (c *Catalog) detach(e *entry, keep int) {
 }
 
 func (e *entry) service() Service {
-	s := Service{Name: e.name}
+	s := Service{Name: e.name, Addresses: e.addresses(), ByName: e.byName > 0, Announced: e.announced, HostAnnounced: e.hostAnnounced}
 	for _, r := range e.lists.All() {
 		s.Lists = append(s.Lists, r)
 	}
+	if len(e.feeds) > 0 {
+		s.SRV, s.TXT = e.feeds[0].newest, e.feeds[1].newest
+	}
+	return s
+}
+
+func (e *entry) addresses() (records []wire.Record) {
 	for _, f := range e.feeds {
-		switch f.question.Type {
-		case dns.TypeSRV:
-			s.SRV = f.newest
-		case dns.TypeTXT:
-			s.TXT = f.newest
-		default:
-			for _, r := range f.records.All() {
-				s.Addresses = append(s.Addresses, r)
+		if !f.hasAddresses() {
+			continue
+		}
+		for key, r := range f.records.All() {
+			if !slices.Contains(f.replaced, key) {
+				records = append(records, r)
 			}
 		}
 	}
-	return s
+	return records
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/sdproxy/sdproxy/internal/logging"
 	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/internal/status"
+	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/pushserver"
 )
 
@@ -30,6 +31,7 @@ type Daemon struct {
 	status       *status.Handler
 	keys         atomic.Pointer[keys]
 	hints        dialectHints
+	copies       mdns.Copies
 	stopWatching context.CancelFunc
 	work         sync.WaitGroup
 

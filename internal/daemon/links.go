@@ -11,8 +11,6 @@ import (
 
 	"github.com/sdproxy/sdproxy/internal/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/mirror"
-	"github.com/sdproxy/sdproxy/internal/plan"
-	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/reconfirm"
 	"github.com/sdproxy/sdproxy/wire"
@@ -74,6 +72,7 @@ func (d *Daemon) updateLinks() (removed []*link) {
 		if delete(former, planned.Interface); !known {
 			l = &link{mdns: mdns.NewLink(d.plan.Cache)}
 			l.verifier = reconfirm.New(l.mdns, d.plan.Reconfirm)
+			l.mdns.Recognise(&d.copies, func(reflector netip.Addr) { d.warnOfReflector(planned.Interface, reflector) })
 		}
 		d.links[planned.Interface] = l
 		l.mdns.SetLimits(d.plan.Cache)
@@ -188,33 +187,4 @@ func renumbered(before, after ifwatch.Interface) bool {
 
 func ipv4(prefixes []netip.Prefix) []netip.Prefix {
 	return slices.DeleteFunc(slices.Clone(prefixes), func(p netip.Prefix) bool { return !p.Addr().Is4() })
-}
-
-func (d *Daemon) updateMirrors() {
-	var hostDomains []wire.Name
-	for _, z := range d.plan.Bridge.Zones {
-		hostDomains = append(hostDomains, z.Domain, z.HostDomain)
-	}
-	for _, planned := range d.plan.Links {
-		l := d.links[planned.Interface]
-		if len(planned.Mirrors) == 0 && !planned.MulticastEnumeration || d.stopping {
-			l.stopMirror()
-			continue
-		}
-		config := mirror.Config{
-			Own: planned.Domain, HostDomains: hostDomains,
-			Enumerate: planned.MulticastEnumeration, ReconfirmWait: d.plan.Reconfirm.Wait,
-		}
-		if subnets := planned.State.Subnets(); len(subnets) > 0 {
-			config.Client = lookup.Client{Subnet: subnets[0]}
-		}
-		for _, m := range planned.Mirrors {
-			config.Feeds = append(config.Feeds, mirror.Feed{From: m.From, Types: plan.Types(m.Services)})
-		}
-		if l.mirror == nil {
-			l.mirror = mirror.Start(l.mdns, d.bridge, config)
-		} else {
-			l.mirror.Update(config)
-		}
-	}
 }

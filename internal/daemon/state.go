@@ -20,7 +20,7 @@ func (d *Daemon) State() status.State {
 		state.Ready = state.Ready || l.problem == nil
 		state.Links = append(state.Links, status.Link{
 			Interface: planned.Interface, Domain: planned.Domain, Addresses: planned.State.Addrs,
-			Problem: describe(l.problem), Stats: l.mdns.Stats(), Reconfirm: l.verifier.Stats(),
+			Problem: describe(l.problem), Stats: l.mdns.Stats(), Reconfirm: l.verifier.Stats(), Reflectors: l.mdns.Reflectors(),
 		})
 	}
 	for i, u := range d.remotes {

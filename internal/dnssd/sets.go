@@ -7,6 +7,12 @@ import (
 	"strings"
 )
 
+// AllTypes is what the set "all" expands to.
+const AllTypes = "*"
+
+// StaysOnLink reports whether a type makes sense only on the link that has it.
+func StaysOnLink(serviceType string) bool { return serviceType == "_sleep-proxy._udp" }
+
 // sets names the service types that one kind of device needs.
 var sets = map[string][]string{
 	"printers": {"_ipp._tcp", "_ipps._tcp", "_printer._tcp", "_pdl-datastream._tcp"},

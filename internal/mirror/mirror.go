@@ -1,10 +1,18 @@
-// Package mirror answers by Multicast DNS on one link for chosen services of
-// other domains. It forwards no packet: it subscribes like any client, and
-// publishes what it sees.
+// Package mirror answers by Multicast DNS on one link for chosen services and
+// hosts of other domains. It forwards no packet: it subscribes like any client,
+// and publishes what it sees.
+//
+// A replica is what the link is told about one name of a source. Listed types
+// are always followed. Anything else is followed once the link asks for it, as
+// an interest that lapses. A rival is a device on the link that has a replica's
+// name. It always wins, and is a twin if it is the source device itself.
 package mirror
 
 import (
 	"context"
+	"maps"
+	"net/netip"
+	"reflect"
 	"slices"
 	"sync"
 	"time"
@@ -20,71 +28,46 @@ import (
 type Source interface {
 	catalog.Subscriber
 	Reconfirm(r wire.Record, client lookup.Client) error
+	Demand(q wire.Question, client lookup.Client, asker netip.Addr)
 }
 
-// Config says what a link is told.
-type Config struct {
-	// Client stands for the link in the source's rules.
-	Client lookup.Client
-	// Own is the link's domain, whose services need no copy.
-	Own   wire.Name
-	Feeds []Feed
-	// HostDomains are those in which the services' hosts can be.
-	HostDomains []wire.Name
-	// Enumerate also answers which domains to browse (RFC 8766 §5.2.2).
-	Enumerate bool
-	// ReconfirmWait is how long the source takes to find that a device has left.
-	ReconfirmWait time.Duration
-}
-
-// A Feed is some service types of one domain.
-type Feed struct {
-	From  wire.Name
-	Types []string
-}
-
-// A Copy describes a mirrored service.
+// A Copy describes a mirrored service or host.
 type Copy struct {
 	Source wire.Name
 	// Local is the root while the copy is held back for a device on the link.
-	Local wire.Name
+	Local  wire.Name
+	IsHost bool
 }
 
 // A Mirror publishes on one link.
 type Mirror struct {
 	source    Source
+	link      *mdns.Link
 	responder *mdns.Responder
 	stop      context.CancelFunc
 	done      chan struct{}
-	asked     chan wire.Name
-	wake      chan struct{}
+	inbox     inbox
 
-	mu       sync.Mutex // guards all below; run holds it while it works
-	config   Config
-	catalog  *catalog.Catalog
-	subtypes map[wire.Name]*subtype
-	services map[wire.Name]*service
-	hosts    map[wire.Name]*host
-	owners   map[wire.Name]*claim // by folded local name
-	held     map[*claim]struct{}
-
-	inboxMu sync.Mutex // taken by callbacks, which must not wait for mu
-	losses  []loss
-}
-
-type loss struct {
-	name      wire.Name
-	announced bool
+	mu        sync.Mutex // guards all below; run holds it while it works
+	config    Config
+	catalog   *catalog.Catalog
+	interests interests
+	types     typeList
+	replicas  map[wire.Name]*replica // by folded source name
+	owners    map[wire.Name]*replica // by folded local name
+	displaced map[*replica]struct{}  // those without their own name
 }
 
 // Start begins to publish on link, of which it becomes the responder.
 func Start(link *mdns.Link, source Source, config Config) *Mirror {
 	m := &Mirror{
-		source: source, done: make(chan struct{}), asked: make(chan wire.Name, 64), wake: make(chan struct{}, 1),
-		subtypes: map[wire.Name]*subtype{}, services: map[wire.Name]*service{}, hosts: map[wire.Name]*host{},
-		owners: map[wire.Name]*claim{}, held: map[*claim]struct{}{},
+		source: source, link: link, done: make(chan struct{}), inbox: inbox{wake: make(chan struct{}, 1)},
+		replicas: map[wire.Name]*replica{}, owners: map[wire.Name]*replica{}, displaced: map[*replica]struct{}{},
+		interests: interests{byName: map[wire.Name]*interest{}},
 	}
-	m.responder = mdns.NewResponder(link, mdns.ResponderOptions{Proxy: true, Lost: m.noteLoss, Asked: m.noteQuestion})
+	m.responder = mdns.NewResponder(link, mdns.ResponderOptions{
+		Proxy: true, Won: m.inbox.won, Lost: m.inbox.lost, Departed: m.inbox.departed, Wanted: m.inbox.wanted,
+	})
 	m.Update(config)
 	ctx, stop := context.WithCancel(context.Background())
 	m.stop = stop
@@ -97,8 +80,9 @@ func (m *Mirror) Stop() {
 	m.stop()
 	<-m.done
 	m.mu.Lock()
-	defer m.mu.Unlock()
 	m.catalog.Close()
+	m.types.stop()
+	m.mu.Unlock()
 	m.responder.Close()
 }
 
@@ -107,40 +91,55 @@ func (m *Mirror) Stop() {
 func (m *Mirror) Update(config Config) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	former := m.catalog
-	m.config, m.catalog = config, catalog.New(catalog.From(m.source, config.Client))
-	for _, feed := range config.Feeds {
+	if m.catalog == nil || !reflect.DeepEqual(config, m.config) {
+		m.config = config
+		m.followAfresh()
+	}
+	m.enumerate()
+	m.inbox.signal()
+}
+
+// followAfresh replaces the catalog. The former one closes last, so that the
+// source's queries carry on unbroken.
+func (m *Mirror) followAfresh() {
+	if m.catalog != nil {
+		defer m.catalog.Close()
+	}
+	m.catalog = catalog.Of(m.source, m.config.Client)
+	for _, feed := range m.config.Feeds {
 		for _, serviceType := range feed.Types {
-			if list, err := dnssd.Join(serviceType, feed.From); err == nil {
+			if list, err := dnssd.Join(serviceType, feed.From); err == nil && serviceType != dnssd.AllTypes {
 				m.catalog.Browse(list)
 			}
 		}
 	}
-	m.renewSubtypes()
-	present := map[wire.Name]bool{}
+	m.renewInterests()
+
+	staleServices, staleHosts := maps.Clone(m.replicas), maps.Clone(m.replicas)
 	for _, s := range m.catalog.Changes() {
-		present[s.Name.Fold()] = true
-		m.apply(s)
+		delete(staleServices, m.applyService(s))
 	}
-	for name := range m.services {
-		if !present[name] {
-			m.apply(catalog.Service{Name: name})
-		}
+	for _, h := range m.catalog.ChangedHosts() {
+		delete(staleHosts, m.applyHost(h))
 	}
-	if former != nil {
-		former.Close()
+	for _, r := range staleServices {
+		m.setService(r, catalog.Service{})
 	}
-	m.enumerate()
-	m.signal()
+	for _, r := range staleHosts {
+		r.wantedAsHost = false
+		m.settle(r)
+	}
 }
 
-// Copies lists the mirrored services.
+// Copies lists the mirrored services, and the hosts that were asked for by name.
 func (m *Mirror) Copies() []Copy {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	var copies []Copy
-	for _, s := range m.services {
-		copies = append(copies, Copy{s.Name, s.local})
+	for _, r := range m.replicas {
+		if r.isService() || r.wantedAsHost {
+			copies = append(copies, Copy{r.source, r.local, !r.isService()})
+		}
 	}
 	slices.SortFunc(copies, func(a, b Copy) int { return a.Source.Compare(b.Source) })
 	return copies
@@ -152,49 +151,39 @@ func (m *Mirror) run(ctx context.Context) {
 	defer timer.Stop()
 	for {
 		m.mu.Lock()
-		for _, l := range m.takeLosses() {
-			m.yield(l)
-		}
-		for _, s := range m.catalog.Changes() {
-			m.apply(s)
-		}
-		m.expireSubtypes()
-		timer.Reset(m.resume())
+		timer.Reset(m.work())
 		changed := m.catalog.Wake()
 		m.mu.Unlock()
 
 		select {
 		case <-ctx.Done():
 			return
-		case name := <-m.asked:
-			m.mu.Lock()
-			m.followSubtype(name)
-			m.mu.Unlock()
 		case <-changed:
-		case <-m.wake:
+		case <-m.inbox.wake:
 		case <-timer.C:
 		}
 	}
 }
 
-func (m *Mirror) signal() {
-	select {
-	case m.wake <- struct{}{}:
-	default:
+// work does all that is due, and returns the time until more is.
+func (m *Mirror) work() time.Duration {
+	news := m.inbox.take()
+	for _, o := range news.outcomes {
+		m.applyOutcome(o)
 	}
-}
-
-func (m *Mirror) noteLoss(name wire.Name, announced bool) {
-	m.inboxMu.Lock()
-	defer m.inboxMu.Unlock()
-	m.losses = append(m.losses, loss{name, announced})
-	m.signal()
-}
-
-func (m *Mirror) takeLosses() []loss {
-	m.inboxMu.Lock()
-	defer m.inboxMu.Unlock()
-	losses := m.losses
-	m.losses = nil
-	return losses
+	if news.departed {
+		m.retrySoon()
+	}
+	for _, q := range news.questions {
+		m.demand(q)
+	}
+	untilLapse := m.lapseInterests()
+	for _, s := range m.catalog.Changes() {
+		m.applyService(s)
+	}
+	for _, h := range m.catalog.ChangedHosts() {
+		m.applyHost(h)
+	}
+	m.publishTypes()
+	return min(untilLapse, m.resumeDisplaced())
 }

@@ -57,17 +57,18 @@ type proxy struct {
 // proxy starts one on all links, with mirrors of printers written like "a>b".
 func (h *house) proxy(routes ...string) *proxy {
 	var zones []bridge.Zone
-	var domains []wire.Name
+	var mirrored []mirror.Zone
 	links := map[string]*mdns.Link{}
 	for _, name := range []string{"a", "b", "c"} {
 		zone, link := h.links[name].Zone(name + ".example")
-		zones, domains, links[name] = append(zones, zone), append(domains, zone.Domain), link
+		zones, links[name] = append(zones, zone), link
+		mirrored = append(mirrored, mirror.Zone{Domain: zone.Domain, HostDomain: zone.Domain})
 	}
 	p := &proxy{simnet.NewProxy(h, zones...), map[string]*mirror.Mirror{}, map[string]mirror.Config{}}
 	for _, route := range routes {
 		from, to, _ := strings.Cut(route, ">")
 		p.configs[to] = mirror.Config{
-			Client: lookup.Client{Subnet: netip.MustParsePrefix("10.2.0.0/24")}, Own: wire.MustName(to + ".example"), HostDomains: domains, ReconfirmWait: 5 * second,
+			Client: lookup.Client{Subnet: netip.MustParsePrefix("10.2.0.0/24")}, Own: wire.MustName(to + ".example"), Zones: mirrored, ReconfirmWait: 5 * second,
 			Feeds: append(p.configs[to].Feeds, mirror.Feed{From: wire.MustName(from + ".example"), Types: []string{"_ipp._tcp"}}),
 		}
 	}

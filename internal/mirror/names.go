@@ -10,54 +10,82 @@ import (
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-// A claim is the name that a service or a host has on the link.
-type claim struct {
-	source, domain wire.Name
-	local          wire.Name // the root while it has none
-	renames        int
-	heldUntil      time.Time
-	host           *host // set if this is a host's
-	publish        func()
+// A standing is how a replica fares with its name on the link.
+type standing uint8
+
+const (
+	// underOwnName is where every replica begins, and tries to return.
+	underOwnName standing = iota
+	// held has just lost a name, and waits to learn who has taken it.
+	held
+	// renamed is published under a name that says where it is from.
+	renamed
+	// aside is not published: the rival is its twin, or another name would be
+	// of no use to those who ask.
+	aside
+)
+
+func (s standing) isPublished() bool { return s == underOwnName || s == renamed }
+
+type naming struct {
+	local wire.Name // the root while it has none
+	// due is the end of a hold, or else the next trial of its own name.
+	due      time.Time
+	lastLoss time.Time
+	standing standing
+	renames  uint8
+	losses   uint8 // of its own name, since it last won it
 }
 
-// name gives c a local name that no other copy has, unless it is held back.
-func (m *Mirror) name(c *claim) bool {
-	if _, held := m.held[c]; held {
-		return false
-	}
-	for c.local.IsRoot() {
-		candidate, ok := c.candidate()
-		switch {
-		case !ok:
-			return false
-		case m.owners[candidate.Fold()] != nil:
-			c.renames++
-		default:
-			c.local, m.owners[candidate.Fold()] = candidate, c
+const (
+	// rivalWait lets a rival finish probing and announce itself.
+	rivalWait = 2 * time.Second
+	// A rival may leave without a word, so the name is tried at these intervals.
+	firstTrial, lastTrial = 10 * time.Second, time.Minute
+	maxRenames            = 100
+)
+
+func (r *replica) ownName() wire.Name {
+	name, _ := r.source.Rebase(r.zone.Domain, dnssd.Local)
+	return name
+}
+
+// takeName gives r a name that no other replica has, if its standing allows.
+func (m *Mirror) takeName(r *replica) {
+	if r.standing == underOwnName && r.local.IsRoot() {
+		if owner := m.owners[r.ownName().Fold()]; owner == nil {
+			m.own(r, r.ownName())
+		} else {
+			r.noteLoss()
+			m.displace(r, r.isTwinOf(owner))
 		}
 	}
-	return true
+	for r.standing == renamed && r.local.IsRoot() && r.renames < maxRenames {
+		if alias, ok := r.alias(); ok && m.owners[alias.Fold()] == nil {
+			m.own(r, alias)
+		} else {
+			r.renames++
+		}
+	}
 }
 
-// candidate returns the source's own name at first, and then one that says
-// where it is from: "Printer (office)" on "printer-office".
-func (c *claim) candidate() (wire.Name, bool) {
-	name, ok := c.source.Rebase(c.domain, dnssd.Local)
-	if !ok || c.renames == 0 {
-		return name, ok
-	}
+func (m *Mirror) own(r *replica, name wire.Name) { r.local, m.owners[name.Fold()] = name, r }
+
+// alias returns a name like "Printer (office)", or "printer-office" for a host.
+func (r *replica) alias() (wire.Name, bool) {
 	const maxLabel, maxOrigin = 63, 24
-	origin, _ := c.domain.Cut()
-	if origin = cut(origin, maxOrigin); c.renames > 1 {
-		origin += " " + strconv.Itoa(c.renames)
+	origin, _ := r.zone.Domain.Cut()
+	origin = cut(origin, maxOrigin)
+	if r.renames > 0 {
+		origin += " " + strconv.Itoa(int(r.renames)+1)
 	}
 	suffix := " (" + origin + ")"
-	if c.host != nil {
-		suffix = "-" + strings.Join(strings.FieldsFunc(dnssd.Fold(origin), func(r rune) bool {
-			return !unicode.IsLetter(r) && !unicode.IsDigit(r)
+	if parsed, _ := dnssd.Parse(r.source, r.zone.Domain); parsed.Shape != dnssd.Instance {
+		suffix = "-" + strings.Join(strings.FieldsFunc(dnssd.Fold(origin), func(c rune) bool {
+			return !unicode.IsLetter(c) && !unicode.IsDigit(c)
 		}), "-")
 	}
-	label, parent := name.Cut()
+	label, parent := r.ownName().Cut()
 	name, err := parent.Child(cut(label, maxLabel-len(suffix)) + suffix)
 	return name, err == nil
 }
@@ -70,51 +98,152 @@ func cut(text string, n int) string {
 	return strings.ToValidUTF8(text[:n], "")
 }
 
-func (m *Mirror) withdraw(c *claim) {
-	if !c.local.IsRoot() {
-		m.responder.Withdraw(c.local)
-		delete(m.owners, c.local.Fold())
-		c.local = wire.Name{}
-	}
-}
-
-func (m *Mirror) abandon(c *claim) {
-	m.withdraw(c)
-	delete(m.held, c)
-}
-
-// yield gives up a name that a device on the link has.
-func (m *Mirror) yield(l loss) {
-	c := m.owners[l.name.Fold()]
-	if c == nil {
+func (m *Mirror) releaseName(r *replica) {
+	if r.local.IsRoot() {
 		return
 	}
-	m.withdraw(c)
-	c.renames++
-	if l.announced {
-		// The device may be the source itself, which has moved here. Asking its
-		// former link first avoids a renamed ghost.
-		c.heldUntil, m.held[c] = time.Now().Add(m.config.ReconfirmWait+2*time.Second), struct{}{}
-		for _, s := range m.services {
-			if c == &s.claim || c == &s.host.claim {
-				_ = m.source.Reconfirm(s.SRV, m.config.Client) // if refused, the ghost lasts until its TTL
-			}
+	m.responder.Withdraw(r.local)
+	delete(m.owners, r.local.Fold())
+	for other := range m.displaced {
+		if other.standing != held && other.ownName().Equal(r.local) && other != r {
+			other.due = time.Now()
 		}
 	}
-	c.publish()
+	r.local = wire.Name{}
 }
 
-// resume publishes what has been held back long enough, and returns the time
-// until it should be called again.
-func (m *Mirror) resume() time.Duration {
-	next := time.Hour
-	for c := range m.held {
-		if left := time.Until(c.heldUntil); left > 0 {
-			next = min(next, left)
-		} else {
-			delete(m.held, c)
-			c.publish()
+func (r *replica) noteLoss() {
+	r.lastLoss, r.losses = time.Now(), min(r.losses+1, maxRenames)
+}
+
+// displace decides what r does while another has its name.
+func (m *Mirror) displace(r *replica, isTwin bool) {
+	r.standing = renamed
+	if foundOnlyByName := len(r.lists) == 0 && r.services.Len() == 0; isTwin || foundOnlyByName {
+		r.standing = aside
+		m.releaseName(r)
+	}
+	r.due = r.lastLoss.Add(min(firstTrial<<min(r.losses-1, 4), lastTrial))
+	m.displaced[r] = struct{}{}
+}
+
+func (m *Mirror) applyOutcome(o outcome) {
+	r := m.owners[o.name.Fold()]
+	if r == nil {
+		return
+	}
+	switch isTrial := !o.name.Equal(r.local); {
+	case o.result == won && isTrial:
+		m.releaseName(r)
+		delete(m.displaced, r)
+		r.naming = naming{local: r.ownName()}
+		m.settleServices(r)
+	case o.result == won:
+		if r.standing == underOwnName {
+			r.losses = 0
+		}
+		return
+	case isTrial:
+		m.endTrial(r)
+		r.noteLoss()
+		m.displace(r, m.hasTwinOnLink(r) || r.standing == aside && !m.knowsRival(r))
+	case r.standing == renamed: // even its alias is taken
+		m.releaseName(r)
+		r.renames++
+		m.settleServices(r)
+	default:
+		m.yield(r, o.result)
+	}
+	m.settleWithHost(r)
+}
+
+// yield gives up r's own name to a rival.
+func (m *Mirror) yield(r *replica, how result) {
+	m.releaseName(r)
+	r.noteLoss()
+	r.standing, r.due, m.displaced[r] = held, time.Now(), struct{}{}
+	switch {
+	case how == lostAfterAnnouncing:
+		// The rival may be the source itself, which has moved here. Asking its
+		// former link first avoids a renamed ghost.
+		r.due = r.due.Add(m.config.ReconfirmWait + rivalWait)
+		m.doubtSource(r)
+	case !m.knowsRival(r):
+		r.due = r.due.Add(rivalWait)
+		m.askForRival(r)
+	}
+	m.settleServices(r)
+}
+
+// resumeDisplaced ends the holds and begins the trials that are due. It returns
+// the time until the next.
+func (m *Mirror) resumeDisplaced() time.Duration {
+	var due []*replica
+	for r := range m.displaced {
+		if !r.due.After(time.Now()) {
+			due = append(due, r)
 		}
 	}
+	for _, r := range due {
+		if r.standing == held {
+			m.endHold(r)
+		} else {
+			m.beginTrial(r)
+		}
+	}
+	for _, r := range due {
+		m.settleWithHost(r)
+	}
+	next := time.Hour
+	for r := range m.displaced {
+		next = min(next, time.Until(r.due))
+	}
 	return next
+}
+
+func (m *Mirror) endHold(r *replica) {
+	// Another proxy's copy is a rival that the link never caches, so a second
+	// loss counts even if there seems to be none.
+	if r.losses == 1 && !m.livesOnLink(r.ownName(), r.decisiveTypes()...) {
+		r.standing = underOwnName
+		delete(m.displaced, r)
+		return
+	}
+	m.displace(r, m.hasTwinOnLink(r))
+}
+
+// beginTrial probes for r's own name, while any alias goes on serving.
+func (m *Mirror) beginTrial(r *replica) {
+	own := r.ownName()
+	r.due = time.Now().Add(lastTrial)
+	switch isUnpublishedHost := !r.isService() && !r.wantedAsHost && r.local.IsRoot(); {
+	case isUnpublishedHost: // it will probe when a service needs it
+		r.naming = naming{}
+		delete(m.displaced, r)
+	case m.owners[own.Fold()] == nil:
+		group := r.group(own)
+		if r.isService() && !r.showsService() {
+			group = r.serviceGroup(own, r.hostName(own))
+		}
+		m.owners[own.Fold()] = r
+		m.responder.Publish(group)
+	}
+}
+
+func (m *Mirror) endTrial(r *replica) {
+	if own := r.ownName(); m.owners[own.Fold()] == r && !own.Equal(r.local) {
+		m.responder.Withdraw(own)
+		delete(m.owners, own.Fold())
+	}
+}
+
+// retrySoon brings the trials forward, as a rival may have said goodbye.
+func (m *Mirror) retrySoon() {
+	const goodbyeTakes = time.Second // RFC 6762 §10.1
+	for r := range m.displaced {
+		soon := time.Now().Add(max(goodbyeTakes, time.Until(r.lastLoss.Add(firstTrial))))
+		if r.standing != held && soon.Before(r.due) {
+			r.due = soon
+		}
+	}
 }

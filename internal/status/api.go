@@ -37,6 +37,8 @@ type LinkJSON struct {
 	Records   int            `json:"records"`
 	Questions int            `json:"questions"`
 	Received  uint64         `json:"packets_received"`
+	// Reflectors are hosts that forward mDNS onto the link.
+	Reflectors []netip.Addr `json:"reflectors,omitempty"`
 }
 
 func (h *Handler) links() []LinkJSON {
@@ -44,7 +46,7 @@ func (h *Handler) links() []LinkJSON {
 	for _, l := range h.daemon.State().Links {
 		links = append(links, LinkJSON{
 			l.Interface, catalog.Display(l.Domain), l.Problem == "", l.Problem, append([]netip.Prefix{}, l.Addresses...),
-			l.Stats.Records, l.Stats.Questions, l.Stats.Received,
+			l.Stats.Records, l.Stats.Questions, l.Stats.Received, l.Reflectors,
 		})
 	}
 	return links

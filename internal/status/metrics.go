@@ -4,11 +4,13 @@ import (
 	"bytes"
 	"net/http"
 	"runtime"
+	"slices"
 	"strings"
 
 	"github.com/VictoriaMetrics/metrics"
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
+	"github.com/sdproxy/sdproxy/internal/mirror"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -61,7 +63,8 @@ func (h *Handler) serveMetrics(w http.ResponseWriter, _ *http.Request) {
 		s.add("remote_subscriptions", uint64(r.Subscriptions), domain)
 	}
 	for _, m := range h.daemon.Mirrors() {
-		s.add("mirrored_services", uint64(len(m.Copies)), label("link", wire.Printable(m.Interface)))
+		services := slices.DeleteFunc(m.Copies, func(c mirror.Copy) bool { return c.IsHost })
+		s.add("mirrored_services", uint64(len(services)), label("link", wire.Printable(m.Interface)))
 	}
 	w.Header().Set("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
 	for _, family := range s.families {

@@ -61,6 +61,14 @@ type Link struct {
 	Problem   string
 	Stats     mdns.Stats
 	Reconfirm reconfirm.Stats
+	// Reflectors have brought our own copies onto the link.
+	Reflectors []netip.Addr
+}
+
+// ReflectorWarning says what to do about a reflector.
+func ReflectorWarning(link string, reflector netip.Addr) string {
+	return reflector.String() + " on " + link + " reflects mDNS between the links, past all rules; " +
+		"switch it off (enable-reflector in avahi-daemon.conf, or the router's mDNS repeater)"
 }
 
 // Remote is the state of a remote zone.

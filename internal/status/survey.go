@@ -86,7 +86,7 @@ func (s *survey) run(ctx context.Context, r *round, zones []bridge.Zone) {
 		z.Rules, z.KeepUnusable, z.Reverse = nil, true, nil
 		unfiltered.Zones = append(unfiltered.Zones, z)
 	}
-	c := catalog.New(catalog.From(bridge.New(unfiltered), lookup.Client{}))
+	c := catalog.Of(bridge.New(unfiltered), lookup.Client{})
 	for _, z := range zones {
 		if types, err := dnssd.Join(dnssd.TypesPrefix, z.Domain); err == nil {
 			c.Browse(types)

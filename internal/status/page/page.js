@@ -87,7 +87,8 @@ async function refreshDaemon() {
     el("div", "", l.domain),
     l.interface ? el("div", "", dim(l.addresses.filter((a) => !a.startsWith("fe80:")).join(", ")), dim(count(l.records, "record")))
       : dim(count(l.subscriptions, "upstream subscription")),
-    l.problem && el("div", "dim bad", l.problem)]);
+    l.problem && el("div", "dim bad", l.problem),
+    l.reflectors && el("div", "dim warn", `${l.reflectors.join(", ")} reflects mDNS between the links, past all rules. Switch it off.`)]);
   byId("mirror-section").hidden = !mirrors.length;
   fill("mirrors", mirrors, "", (m) => [
     el("strong", "", m.local || "held back: a device on the link has the name"), dim(`on ${m.interface}`, `from ${m.source}`)]);

@@ -1,0 +1,54 @@
+package catalog
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// A Service is what is known of one instance.
+type Service struct {
+	Name wire.Name
+	// Lists holds the PTRs that name it. With none, the service is gone, unless
+	// it is followed by name.
+	Lists []wire.Record
+	// SRV and TXT are the newest of their kind. Their Type is 0 until known.
+	SRV, TXT  wire.Record
+	Addresses []wire.Record
+	// ByName is set while [Catalog.Resolve] follows it.
+	ByName bool
+	// Announced and HostAnnounced are set if the device has just announced itself.
+	Announced, HostAnnounced bool
+}
+
+// A Host is what is known of a name that [Catalog.ResolveHost] follows.
+type Host struct {
+	Name wire.Name
+	// Addresses are its own or, for an alias, those of the host that it names.
+	// There are none once it is no longer followed.
+	Addresses []wire.Record
+	Announced bool
+}
+
+// Parts returns the instance, type and domain in the service's name.
+func (s Service) Parts() (instance, serviceType string, domain wire.Name) {
+	domain, _ = dnssd.DomainOf(s.Name)
+	parsed, _ := dnssd.Parse(s.Name, domain)
+	return parsed.Label, parsed.Type, domain
+}
+
+// Addrs returns the host's addresses in order.
+func (s Service) Addrs() []netip.Addr {
+	addrs := []netip.Addr{}
+	for _, r := range s.Addresses {
+		addr, _ := r.Addr()
+		addrs = append(addrs, addr)
+	}
+	slices.SortFunc(addrs, netip.Addr.Compare)
+	return addrs
+}
+
+// Resolved reports whether a client has all that it needs.
+func (s Service) Resolved() bool { return s.SRV.Type != 0 && s.TXT.Type != 0 && len(s.Addresses) > 0 }

@@ -1,0 +1,109 @@
+package mirror
+
+import (
+	"strings"
+
+	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/mdns"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// TTLs of RFC 6762 §10.
+const (
+	hostTTL  = 120
+	otherTTL = 4500
+)
+
+// copyTTL is just under the usual one, and never the device's. That is how
+// [mdns.Copies] knows a copy that a reflector has brought back.
+func copyTTL(usual uint32, original wire.Record) uint32 {
+	if original.TTL == usual-1 {
+		return usual - 2
+	}
+	return usual - 1
+}
+
+// group returns r's records under a name on the link.
+func (r *replica) group(local wire.Name) mdns.Group {
+	group := mdns.Group{Name: local}
+	if r.showsService() {
+		group = r.serviceGroup(local, r.hostName(local))
+	}
+	if r.wantedAsHost || r.services.Len() > 0 {
+		for _, address := range r.addresses {
+			address.Name, address.TTL = local, copyTTL(hostTTL, address)
+			group.Unique = append(group.Unique, address)
+		}
+	}
+	return group
+}
+
+// hostName returns the name that r's host has, or would have, on the link.
+func (r *replica) hostName(local wire.Name) wire.Name {
+	switch {
+	case r.host == nil:
+		target, _ := r.srv.Target()
+		return target
+	case r.host == r:
+		return local
+	case r.host.local.IsRoot():
+		return r.host.ownName()
+	}
+	return r.host.local
+}
+
+func (r *replica) serviceGroup(local, host wire.Name) mdns.Group {
+	// What the device has not said is neither invented nor denied.
+	group := mdns.Group{Name: local, Partial: r.srv.Type == 0 || r.txt.Type == 0}
+	if r.srv.Type != 0 {
+		srv, _ := r.srv.MapNames(func(wire.Name) (wire.Name, bool) { return host, true })
+		srv.Name, srv.TTL = local, copyTTL(hostTTL, srv)
+		group.Unique = append(group.Unique, srv)
+	}
+	if r.txt.Type != 0 {
+		txt := r.localTXT(host)
+		txt.Name, txt.TTL = local, copyTTL(otherTTL, txt)
+		group.Unique = append(group.Unique, txt)
+	}
+	for _, ptr := range r.lists {
+		list := localList(ptr)
+		group.Shared = append(group.Shared, wire.NewPTR(list, copyTTL(otherTTL, ptr), local))
+		if parsed, _ := dnssd.Parse(list, dnssd.Local); parsed.Shape == dnssd.Type {
+			group.Shared = append(group.Shared, typePTR(list))
+		}
+	}
+	return group
+}
+
+// localTXT puts the hosts in URLs back into .local, from where the bridge took them.
+func (r *replica) localTXT(host wire.Name) wire.Record {
+	target, _ := r.srv.Target()
+	suffix := "." + dnssd.URLHost(r.zone.HostDomain)
+	return dnssd.RewriteURLs(r.txt, func(urlHost string) (string, bool) {
+		if strings.EqualFold(urlHost, dnssd.URLHost(target)) && !host.Equal(r.ownHostName()) {
+			return dnssd.URLHost(host), true
+		}
+		if !strings.HasSuffix(dnssd.Fold(urlHost), dnssd.Fold(suffix)) {
+			return "", false
+		}
+		return urlHost[:len(urlHost)-len(suffix)] + ".local", true
+	})
+}
+
+// ownHostName returns the SRV's target as the device gives it.
+func (r *replica) ownHostName() wire.Name {
+	if r.host != nil {
+		return r.host.ownName()
+	}
+	target, _ := r.srv.Target()
+	return target
+}
+
+func typePTR(list wire.Name) wire.Record { return wire.NewPTR(dnssd.LocalTypes, otherTTL-1, list) }
+
+// localList returns the name that a PTR's list has on the link.
+func localList(ptr wire.Record) wire.Name {
+	domain, _ := dnssd.DomainOf(ptr.Name)
+	list, _ := ptr.Name.Rebase(domain, dnssd.Local)
+	return list
+}

@@ -1,0 +1,177 @@
+package mirror
+
+import (
+	"slices"
+
+	"github.com/sdproxy/sdproxy/internal/catalog"
+	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/smallmap"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// A replica is one name of a source: a service, a host, or both at once.
+type replica struct {
+	source wire.Name
+	zone   *Zone
+	naming
+
+	// As a service. A lone TXT record has no SRV.
+	lists    []wire.Record
+	srv, txt wire.Record
+	host     *replica // nil if the SRV's target needs no copy
+
+	// As a host.
+	addresses    []wire.Record
+	services     smallmap.Map[*replica, struct{}]
+	wantedAsHost bool // by a question for its name
+}
+
+func (r *replica) isService() bool { return r.srv.Type != 0 || r.txt.Type != 0 }
+
+// replicaOf returns the replica for a name of the source, or nil if the name
+// needs no copy. It lasts only if it is given a purpose before it is settled.
+func (m *Mirror) replicaOf(name wire.Name) *replica {
+	zone, source, ok := m.config.locate(name)
+	if !ok {
+		return nil
+	}
+	r := m.replicas[source.Fold()]
+	if r == nil {
+		r = &replica{source: source}
+		m.replicas[source.Fold()] = r
+	}
+	r.zone = zone
+	return r
+}
+
+// applyService brings a replica in line with its source, and returns its key.
+func (m *Mirror) applyService(s catalog.Service) (key wire.Name) {
+	r := m.replicaOf(s.Name)
+	if r == nil {
+		return wire.Name{}
+	}
+	m.setService(r, s)
+	if s.HostAnnounced && r.host != nil {
+		m.responder.Announce(r.host.local)
+	}
+	if s.Announced {
+		m.responder.Announce(r.local)
+	}
+	return r.source.Fold()
+}
+
+func (m *Mirror) setService(r *replica, s catalog.Service) {
+	_, serviceType, _ := s.Parts()
+	lists := slices.DeleteFunc(s.Lists, func(ptr wire.Record) bool {
+		list, _ := dnssd.Parse(localList(ptr), dnssd.Local)
+		return list.Type != serviceType // a list must not smuggle in another type
+	})
+	target, hasSRV := s.SRV.Target()
+	_, _, hostIsCopied := m.config.locate(target)
+	addresses := routable(s.Addresses)
+
+	former := r.host
+	r.lists, r.srv, r.txt, r.host = nil, wire.Record{}, wire.Record{}, nil
+	switch {
+	case len(lists) == 0 && !s.ByName:
+	case hasSRV && !hostIsCopied:
+		r.lists, r.srv, r.txt = lists, s.SRV, s.TXT
+	case hasSRV && len(addresses) > 0:
+		r.lists, r.srv, r.txt, r.host = lists, s.SRV, s.TXT, m.replicaOf(target)
+		r.host.addresses = addresses
+		r.host.services.Set(r, struct{}{})
+	case !hasSRV && s.ByName:
+		r.txt = s.TXT
+	}
+	if former != nil && former != r.host {
+		former.services.Delete(r)
+		defer m.settle(former)
+	}
+	m.settleWithHost(r)
+}
+
+// applyHost is applyService for a host that was asked for by name.
+func (m *Mirror) applyHost(h catalog.Host) (key wire.Name) {
+	r := m.replicaOf(h.Name)
+	if r == nil {
+		return wire.Name{}
+	}
+	addresses := routable(h.Addresses)
+	r.wantedAsHost = len(addresses) > 0
+	if r.wantedAsHost {
+		r.addresses = addresses
+	}
+	m.settle(r)
+	if h.Announced {
+		m.responder.Announce(r.local)
+	}
+	return r.source.Fold()
+}
+
+// routable leaves out link-local addresses, which keep_unusable lets through.
+func routable(addresses []wire.Record) []wire.Record {
+	return slices.DeleteFunc(addresses, func(r wire.Record) bool {
+		addr, _ := r.Addr()
+		return addr.IsLinkLocalUnicast()
+	})
+}
+
+// settleWithHost settles a service between two looks at its host: the service
+// needs the host's name, and the host is published for the service's sake.
+func (m *Mirror) settleWithHost(r *replica) {
+	if r.host == nil || r.host == r {
+		m.settle(r)
+		return
+	}
+	m.settle(r.host)
+	m.settle(r)
+	m.settle(r.host)
+}
+
+// settle publishes what r has to show, withdraws the rest, and forgets r if
+// nothing needs it.
+func (m *Mirror) settle(r *replica) {
+	before := r.local
+	if r.showsService() || r.showsHost() {
+		m.takeName(r)
+	} else {
+		m.releaseName(r)
+	}
+	if !r.local.IsRoot() {
+		m.responder.Publish(r.group(r.local))
+	}
+	if r.local != before {
+		m.settleServices(r)
+	}
+	isUnused := !r.isService() && r.services.Len() == 0 && !r.wantedAsHost
+	if isUnused && m.replicas[r.source.Fold()] == r {
+		m.endTrial(r)
+		delete(m.displaced, r)
+		delete(m.replicas, r.source.Fold())
+	}
+}
+
+// settleServices is for a host whose name has changed.
+func (m *Mirror) settleServices(host *replica) {
+	for _, service := range slices.Collect(host.services.Keys()) {
+		m.settle(service)
+	}
+}
+
+func (r *replica) showsService() bool {
+	hostHasName := r.host == nil || r.host == r || !r.host.local.IsRoot()
+	return r.isService() && hostHasName
+}
+
+func (r *replica) showsHost() bool {
+	if r.wantedAsHost && r.standing == underOwnName {
+		return true
+	}
+	for service := range r.services.All() {
+		// It keeps its name while a service is held back, but is not renamed for it.
+		if service.standing.isPublished() || service.standing == held && r.standing == underOwnName {
+			return true
+		}
+	}
+	return false
+}
