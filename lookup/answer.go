@@ -1,6 +1,8 @@
 package lookup
 
 import (
+	"slices"
+
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/wire"
@@ -17,6 +19,8 @@ type Answer struct {
 	header    wire.Header
 	stops     []stop // places at which body may end, in order
 	truncated bool
+	// answerEnds are where each answer record ends in a message.
+	answerEnds []uint16
 }
 
 type stop struct {
@@ -39,7 +43,15 @@ func NewAnswer(name wire.Name, answers, authorities []wire.Record, additionals [
 		}
 		return true
 	}
-	a.truncated = !add(answers, &a.header.Answers) || !add(authorities, &a.header.Authorities)
+	a.answerEnds = make([]uint16, 0, len(answers))
+	for _, r := range answers {
+		if !b.Record(r, dns.ClassINET) {
+			break
+		}
+		a.answerEnds = append(a.answerEnds, uint16(len(b.Bytes())))
+	}
+	a.header.Answers = uint16(len(a.answerEnds))
+	a.truncated = len(a.answerEnds) < len(answers) || !add(authorities, &a.header.Authorities)
 	a.stops = []stop{{end: len(b.Bytes())}}
 	var count uint16
 	for _, group := range additionals {
@@ -53,7 +65,9 @@ func NewAnswer(name wire.Name, answers, authorities []wire.Record, additionals [
 }
 
 // Fit returns the records that follow the question in a message of at most
-// limit bytes, and a header with their counts and the truncation flag.
+// limit bytes, and a header with their counts and the truncation flag. A
+// truncated message has the answer records that fit (RFC 2181 §9), since some
+// clients never ask again by TCP.
 func (a *Answer) Fit(limit int) (wire.Header, []byte) {
 	for i := len(a.stops) - 1; i >= 0; i-- {
 		if s := a.stops[i]; s.end <= limit {
@@ -65,5 +79,9 @@ func (a *Answer) Fit(limit int) (wire.Header, []byte) {
 			return header, a.body[:s.end-a.start]
 		}
 	}
-	return wire.Header{Flags: wire.FlagTruncated}, nil
+	count, _ := slices.BinarySearchFunc(a.answerEnds, limit+1, func(end uint16, target int) int { return int(end) - target })
+	if count == 0 {
+		return wire.Header{Flags: wire.FlagTruncated}, nil
+	}
+	return wire.Header{Flags: wire.FlagTruncated, Answers: uint16(count)}, a.body[:int(a.answerEnds[count-1])-a.start]
 }

@@ -126,7 +126,7 @@ func TestUDPTruncation(t *testing.T) {
 		b.toggle(numbered(i), wire.NewTXT(wire.MustName("extra.z"), 10, fmt.Sprint(i, strings.Repeat("x", 100))))
 	}
 	conn := serveUDP(t, b, "127.0.0.0/8")
-	for size, want := range map[uint16]struct{ most, answers int }{0: {512, 0}, 100: {512, 0}, 700: {700, 40}, 4096: {1232, 40}} {
+	for size, want := range map[uint16]struct{ most, answers int }{0: {512, 30}, 100: {512, 30}, 700: {700, 40}, 4096: {1232, 40}} {
 		query := new(dns.Msg).SetQuestion("a.z.", dns.TypeA)
 		if size > 0 {
 			query.SetEdns0(size, false)
@@ -134,7 +134,7 @@ func TestUDPTruncation(t *testing.T) {
 		packed, _ := query.Pack()
 		data, got := roundTrip(t, conn, packed, make([]byte, 5000)), new(dns.Msg)
 		// Additional records that do not fit are no reason for TC.
-		if err := got.Unpack(data); err != nil || len(data) > want.most || len(got.Answer) != want.answers || got.Truncated != (want.answers == 0) {
+		if err := got.Unpack(data); err != nil || len(data) > want.most || len(got.Answer) != want.answers || got.Truncated != (want.answers < 40) {
 			t.Errorf("size %d: %d bytes, %d answers, TC %v, %v", size, len(data), len(got.Answer), got.Truncated, err)
 		}
 	}
