@@ -47,6 +47,7 @@ type walk struct {
 func Run(ctx context.Context, options Options) error {
 	options.trustOwnCertificate()
 	options.Client.NoPolling = true
+	options.warnOfReflectors(ctx)
 	for _, domain := range options.domains() {
 		w := &walk{Options: options, domain: domain}
 		if err := w.run(ctx); err != nil {
