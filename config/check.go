@@ -72,6 +72,20 @@ func (d *document) checkPair(table, cert, key string) {
 	}
 }
 
+// parseHosts returns host patterns in lower case and without .local. The result
+// is nil only if the list is.
+func (d *document) parseHosts(path string, hosts []string) []string {
+	patterns := slices.Clone(hosts)
+	for i, host := range hosts {
+		pattern, err := dnssd.ParseHostPattern(host)
+		if err != nil {
+			d.report(path, "%v", err)
+		}
+		patterns[i] = pattern
+	}
+	return patterns
+}
+
 func (c *Config) checkListeners(d *document) {
 	used := map[string]string{}
 	check := func(path, address string) {
@@ -162,9 +176,10 @@ func (c *Config) checkDomains(doc *document) {
 			if d.require(at+".from", m.From, d.claimedAs("link.domain", "remote.domain", "merge.domain")); m.From.Equal(own[i]) {
 				d.report(at+".from", "is this link's own domain; name the domain whose services should appear here")
 			}
-			if len(m.Services) == 0 {
-				d.report(at+".services", `is missing; list what to mirror, like ["printers"]`)
+			if len(m.Services)+len(m.Hosts) == 0 {
+				d.report(at+".services", `is missing; list what to mirror, like ["printers"] or ["all"], or set hosts`)
 			}
+			l.Mirrors[j].Hosts = d.parseHosts(at+".hosts", m.Hosts)
 		}
 	}
 	d.checkHostname("hostname", c.Hostname)

@@ -139,7 +139,8 @@ type Rule struct {
 type Mirror struct {
 	From     wire.Name `toml:"from"`
 	Services []Service `toml:"services"`
-	Hosts    []string  `toml:"hosts"`
+	// Hosts are patterns for names in .local. [Parse] drops that suffix.
+	Hosts []string `toml:"hosts"`
 }
 
 // Merge is a [[merge]] table.

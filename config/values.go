@@ -63,7 +63,7 @@ func isPattern(name string) bool { return strings.ContainsAny(name, "*?[") }
 
 // A Service is a service type or a named set of them.
 type Service struct {
-	// Types are in lower case.
+	// Types are in lower case. The set "all" is the one type "*".
 	Types []string
 }
 

@@ -125,6 +125,8 @@ config mirror
 	option from 'iot'
 	option to 'lan'
 	option services 'printers cast'
+	list hosts 'nas.local'
+	list hosts '*'
 `
 
 func TestOpenWrtPackage(t *testing.T) {
@@ -142,7 +144,8 @@ func TestOpenWrtPackage(t *testing.T) {
 		t.Errorf("the firewall gets %q", got)
 	}
 	expectContains(t, told, "procd_add_reload_trigger sdproxy", "procd_add_reload_interface_trigger iot", "procd_set_config_changed firewall")
-	expectContains(t, read(t, o.root, "tmp/run/sdproxy/sdproxy.toml"), `deny_instances = ["Say \"no\" * $(reboot)", ]`, `clients = ["br-guest", ]`)
+	expectContains(t, read(t, o.root, "tmp/run/sdproxy/sdproxy.toml"), `deny_instances = ["Say \"no\" * $(reboot)", ]`, `clients = ["br-guest", ]`,
+		`hosts = ["nas.local", "*", ]`)
 	proxy := o.spawn(told)
 	dropin := filepath.Join(o.root, "tmp/dnsmasq.first.d")
 	o.router.Dnsmasq("stop-dns-rebind\nbogus-priv\nlocalise-queries\nlocal=/house/\nconf-dir=" + dropin)

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -90,7 +91,9 @@ func parseBrowseArgs(args []string) (types []string, domains []wire.Name, err er
 				continue
 			}
 		case i == 0 && typeErr == nil:
-			types = expanded
+			if !slices.Contains(expanded, dnssd.AllTypes) {
+				types = expanded
+			}
 			continue
 		case i == 0 && (len(args) == 2 || strings.HasPrefix(arg, "_")):
 			return nil, nil, typeErr

@@ -7,8 +7,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/daemon"
+	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -37,7 +39,7 @@ func newCheck() *cobra.Command {
 			for _, l := range p.Links {
 				fmt.Fprintf(out, "link    %s: services in %s, hosts in %s\n", wire.Printable(l.Interface), catalog.Display(l.Domain), catalog.Display(l.HostDomain))
 				for _, m := range l.Mirrors {
-					fmt.Fprintf(out, "mirror  %s: %s from %s\n", wire.Printable(l.Interface), strings.Join(plan.Types(m.Services), " "), catalog.Display(m.From))
+					fmt.Fprintf(out, "mirror  %s: %s from %s\n", wire.Printable(l.Interface), describeMirror(m), catalog.Display(m.From))
 				}
 			}
 			for _, r := range cfg.Remotes {
@@ -55,4 +57,19 @@ func newCheck() *cobra.Command {
 	}
 	flags.register(cmd)
 	return cmd
+}
+
+// describeMirror lists a mirror's service types and hosts.
+func describeMirror(m config.Mirror) string {
+	var words []string
+	for _, serviceType := range plan.Types(m.Services) {
+		if serviceType == dnssd.AllTypes {
+			serviceType = "all"
+		}
+		words = append(words, wire.Printable(serviceType))
+	}
+	for _, host := range m.Hosts {
+		words = append(words, wire.Printable(host)+".local")
+	}
+	return strings.Join(words, " ")
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/dso"
+	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/ifwatch"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/pushserver"
@@ -224,6 +225,12 @@ func (p *planner) rules(list []config.Rule) (rules []bridge.Rule) {
 		rule := bridge.Rule{
 			Clients: p.networks(r.Clients), Services: Types(r.Services), DenyServices: Types(r.DenyServices),
 			Instances: r.Instances, DenyInstances: r.DenyInstances,
+		}
+		// To the bridge, no list is every type and an empty list is none.
+		if slices.Contains(rule.DenyServices, dnssd.AllTypes) {
+			rule.Services, rule.DenyServices = []string{}, nil
+		} else if slices.Contains(rule.Services, dnssd.AllTypes) {
+			rule.Services = nil
 		}
 		if r.Clients == nil {
 			rule.Clients = everyone

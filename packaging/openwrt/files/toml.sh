@@ -106,6 +106,7 @@ toml_mirror() {
 	config_get from "$1" from
 	printf '[[link.mirror]]\nfrom = %s\n' "$(toml_quote "$(domain_of "$from")")"
 	toml_list "$1" services each_word toml_item
+	toml_list "$1" hosts each_word toml_item
 }
 
 toml_link() {
