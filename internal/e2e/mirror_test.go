@@ -3,7 +3,6 @@
 package e2e
 
 import (
-	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -13,12 +12,11 @@ import (
 
 func TestMirrorServesRealClients(t *testing.T) {
 	h := newHome(t)
-	testnet.Need(t, "avahi-browse", "ippeveprinter", "ippfind", "ipptool")
+	testnet.Need(t, "avahi-browse", "ippfind", "ipptool")
 	h.printer.Batch("address add fd00:20::9/64 dev iot")
 	h.printer.Bus()
 	h.printer.Avahi("")
-	spool := filepath.Dir(h.printer.File("spool/.keep", ""))
-	printer := h.printer.Start("ippeveprinter", "-k", "-d", spool, "-p", "631", "-f", "application/pdf", "-r", "_universal", "Office")
+	printer, spool := h.printer.IPPPrinter("Office", "application/pdf")
 	p := startProxy(h.router, documented(t, "mirror.md", "mirror"))
 
 	h.laptop.File("resolv.conf", "") // it knows only multicast

@@ -62,6 +62,18 @@ func (h *Host) Avahi(config string, instances ...string) *Process {
 	return p
 }
 
+// Desktop gives the host D-Bus, Avahi and libnss-mdns, as a Linux desktop has.
+func (h *Host) Desktop() {
+	h.T.Helper()
+	Need(h.T, "getent", "ldconfig")
+	if !strings.Contains(h.Run("ldconfig", "--print-cache"), "libnss_mdns4_minimal") {
+		h.T.Skipf("needs libnss-mdns")
+	}
+	h.Bus()
+	h.Avahi("")
+	h.nameSources("files mdns4_minimal [NOTFOUND=return] dns")
+}
+
 // Zeroconf runs a Python program that has python-zeroconf's names imported.
 func (h *Host) Zeroconf(program string) *Process {
 	h.T.Helper()

@@ -62,7 +62,7 @@ func New(t T) *Network {
 	return n
 }
 
-// A Host has its own interfaces, /run and /etc/resolv.conf.
+// A Host has its own interfaces, /run, /etc/resolv.conf and /etc/nsswitch.conf.
 type Host struct {
 	T       T
 	Name    string
@@ -80,10 +80,11 @@ func (n *Network) Host(name string) *Host {
 		mkdir -p "$(dirname "$(readlink -m /etc/resolv.conf)")"
 		[ -e /etc/resolv.conf ] || : >>/etc/resolv.conf
 		mount --bind "$1" /etc/resolv.conf
+		[ ! -e /etc/nsswitch.conf ] || mount --bind "$2" /etc/nsswitch.conf
 		echo 0 >/proc/sys/net/ipv6/conf/default/accept_dad
 		ip link set lo up
 		echo ready
-		exec cat`, "sh", h.File("resolv.conf", "nameserver 127.0.0.1\n"))
+		exec cat`, "sh", h.File("resolv.conf", "nameserver 127.0.0.1\n"), h.nameSources("files dns"))
 	holder.Stderr = os.Stderr
 	stdin, inErr := holder.StdinPipe()
 	stdout, outErr := holder.StdoutPipe()
@@ -99,6 +100,13 @@ func (n *Network) Host(name string) *Host {
 	}
 	h.pid = fmt.Sprint(holder.Process.Pid)
 	return h
+}
+
+// nameSources sets where the C library looks up host names, whatever the
+// machine has installed, and returns the file that says so.
+func (h *Host) nameSources(sources string) string {
+	h.T.Helper()
+	return h.File("nsswitch.conf", "passwd: files\ngroup: files\nhosts: "+sources+"\n")
 }
 
 // Plug gives the host an interface on a link, and names it after the link.
