@@ -160,12 +160,12 @@ func (v *view) publish() {
 	if v.outlet == nil {
 		return
 	}
-	changes := v.outlet.pending.Take()
-	if len(changes) == 0 || len(v.outlet.subscribers) == 0 {
+	update := &lookup.Update{Changes: v.outlet.pending.Take(), Empty: v.visible == 0}
+	v.takeStatement(update)
+	if len(update.Changes)+len(update.Current) == 0 || len(v.outlet.subscribers) == 0 {
 		return
 	}
-	v.bridge().stats.Changes += uint64(len(changes))
-	update := &lookup.Update{Changes: changes, Empty: v.visible == 0}
+	v.bridge().stats.Changes += uint64(len(update.Changes))
 	for _, s := range v.outlet.subscribers {
 		s.deliver(update)
 	}

@@ -2,6 +2,7 @@ package bridge
 
 import (
 	"github.com/sdproxy/sdproxy/lookup"
+	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -10,6 +11,7 @@ import (
 type outlet struct {
 	subscribers []*subscription
 	pending     wire.Diff
+	statement   *mdns.Statement // not yet published
 	snapshot    *lookup.Update
 	merges      []*view
 

@@ -165,6 +165,7 @@ func (v *view) follow(q wire.Question, effort mdns.Effort) {
 	}
 	in.seeking = v.key.kind == addressesView && effort == mdns.Discover
 	options := mdns.WatchOptions{Effort: effort, Asker: v.asker, Notify: func() { v.bridge().notify(in) }}
+	options.Statements = v.key.kind == answersView && !s.passive
 	in.watch = s.origin.Source.Watch(wire.Question{Name: name, Type: q.Type}, s.hops, options)
 	v.inputs = append(v.inputs, in)
 	in.read()
@@ -207,6 +208,10 @@ func (in *input) read() {
 		if c.Record, ok = v.scope.origin.fromSource(c.Record, v.key.Name); ok && !in.seeking {
 			v.admit(c)
 		}
+	}
+	if s := in.progress.Statement; s != nil {
+		in.progress.Statement = nil
+		v.noteStatement(*s)
 	}
 	v.wakePolls()
 }

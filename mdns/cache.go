@@ -153,9 +153,10 @@ func (l *Link) pruneNode(n *node) {
 }
 
 // learn caches the records of one response.
-func (l *Link) learn(records []record, f family, now instant) {
+func (l *Link) learn(records []record, f family, announced bool, now instant) {
 	// Records that came together are refreshed together, in one query.
 	jitter := uint8(rand.N(maxJitter))
+	heard := hearings{}
 	var flushed smallmap.Map[*rrset, struct{}]
 	for _, r := range records {
 		isLocal := r.Name.Within(dnssd.Local)
@@ -175,6 +176,7 @@ func (l *Link) learn(records []record, f family, now instant) {
 		// Service PTRs are shared whatever a device says, or one faulty
 		// device would evict all the others.
 		e.unique = r.flush && (r.Type != dns.TypePTR || !isLocal)
+		heard.note(e)
 		if l.renew(e, f, jitter, now); e.unique {
 			flushed.Set(e.set, struct{}{})
 		}
@@ -193,6 +195,7 @@ func (l *Link) learn(records []record, f family, now instant) {
 			}
 		}
 	}
+	heard.publish(announced)
 }
 
 // store makes the cache hold r, of which e is the entry if there is one. It

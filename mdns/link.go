@@ -56,6 +56,7 @@ type Link struct {
 	sockets   []Socket
 	responder *Responder
 	echoes    echoes
+	cues      cues
 	reflections
 
 	nodes      map[wire.Name]*node // by folded name

@@ -29,6 +29,9 @@ func (l *Link) accept(packet Packet, f family, m *message, parseErr error) *Resp
 	l.mu.Lock()
 	defer l.unlock()
 	now := l.now()
+	if parseErr == nil && !m.isResponse() && !mustIgnore(m, packet) {
+		l.cues.noteQuery(m, packet.From.Addr(), now) // our own probes too
+	}
 	if l.echoes.take(packet.Data, f, now) {
 		return nil
 	}
@@ -42,7 +45,8 @@ func (l *Link) accept(packet Packet, f family, m *message, parseErr error) *Resp
 	switch {
 	case m.mirrored:
 	case m.isResponse():
-		l.learn(slices.Concat(m.answers, m.authorities, m.additionals), f, now)
+		announced := l.cues.noteResponse(m, packet.From.Addr(), now)
+		l.learn(slices.Concat(m.answers, m.authorities, m.additionals), f, announced, now)
 	case packet.From.Port() == port && !packet.Unicast:
 		l.overhear(m, now)
 	}

@@ -162,6 +162,7 @@ func (l *Link) askCarriers(n *node, rrtype uint16, asker netip.Addr, retry bool)
 // markSent notes that set's question is going out.
 func (l *Link) markSent(set *rrset, alone bool, now instant) {
 	set.lastSent, set.sentAlone = now, alone
+	l.cues.noteQuestion(set.node.name, now)
 	if set.due {
 		l.scheduleNext(set, now)
 	}

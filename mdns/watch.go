@@ -30,6 +30,8 @@ type WatchOptions struct {
 	Effort Effort
 	// Asker is whose turn the queries use. Askers share the query rate equally.
 	Asker netip.Addr
+	// Statements asks for [Progress.Statement], and for Notify when there is one.
+	Statements bool
 }
 
 // Progress says how far the link has got with a question.
@@ -39,17 +41,26 @@ type Progress struct {
 	Asked time.Time
 	// Denied is set if the name's owner says that it has no such type.
 	Denied bool
+	// Statement, if not nil, is the latest since the last Take.
+	Statement *Statement
 }
 
 // A Watch follows the answers to one question. All watches of a question
 // share one continuous query, which ends with the last of them.
 type Watch struct {
-	link     *Link
-	set      *rrset
-	notify   func()
-	pending  *wire.Diff
-	effort   Effort
-	notified bool
+	link       *Link
+	set        *rrset
+	notify     func()
+	pending    *news
+	effort     Effort
+	notified   bool
+	statements bool
+}
+
+// news is what a watch has yet to take.
+type news struct {
+	changes   wire.Diff
+	statement *Statement
 }
 
 // Watch starts to follow q. The first [Watch.Take] returns what is cached.
@@ -57,7 +68,7 @@ func (l *Link) Watch(q wire.Question, options WatchOptions) *Watch {
 	l.mu.Lock()
 	defer l.unlock()
 	set := l.rrset(q)
-	w := &Watch{link: l, set: set, notify: options.Notify, effort: options.Effort}
+	w := &Watch{link: l, set: set, notify: options.Notify, effort: options.Effort, statements: options.Statements}
 	for e := range set.node.answers(q.Type) {
 		w.add(wire.Change{Record: e.Record})
 	}
@@ -80,7 +91,8 @@ func (w *Watch) Take() (changes []wire.Change, progress Progress) {
 	w.link.mu.Lock()
 	defer w.link.mu.Unlock()
 	if w.pending != nil {
-		changes, w.pending = w.pending.Take(), nil
+		changes, progress.Statement = w.pending.changes.Take(), w.pending.statement
+		w.pending = nil
 	}
 	w.notified = false
 	if w.set.firstSent != 0 {
@@ -124,11 +136,20 @@ func (w *Watch) Close() {
 	l.prune(set)
 }
 
-func (w *Watch) add(c wire.Change) {
+func (w *Watch) news() *news {
 	if w.pending == nil {
-		w.pending = new(wire.Diff)
+		w.pending = new(news)
 	}
-	w.pending.Apply(c)
+	return w.pending
+}
+
+func (w *Watch) add(c wire.Change) { w.news().changes.Apply(c) }
+
+func (w *Watch) state(s Statement) {
+	pending := w.news()
+	s.Announced = s.Announced || pending.statement != nil && pending.statement.Announced
+	pending.statement = &s
+	w.signal()
 }
 
 func (w *Watch) signal() {

@@ -157,7 +157,7 @@ func (sub *subscription) deliver(update *lookup.Update) {
 		c.register(sub)
 		c.push(sub, update, true)
 		return // the reader flushes
-	case sub.ended:
+	case sub.ended, len(update.Changes) == 0 && update.Err == nil:
 		return
 	case update.Err != nil: // RFC 8490 §5.6
 		c.catchUp(sub)

@@ -1,0 +1,144 @@
+package mdns
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// A Statement is a device's latest word on its SRV, TXT, A or AAAA records.
+// There is one when it announces them, replaces some, or revives one that was
+// in its last second. Watches share it and must not alter it.
+type Statement struct {
+	// Records are those that it stands by, the most recently heard last. Any
+	// other cached answers are about to go (§10.2).
+	Records []wire.Record
+	// Announced is set if nobody had asked for them (§8.3).
+	Announced bool
+}
+
+// A hearing is what one response says about one set.
+type hearing struct {
+	entries []*entry
+	revived bool
+}
+
+// hearings are the sets of a response whose watches want statements.
+type hearings map[*rrset]hearing
+
+// note must see e before it is renewed.
+func (h hearings) note(e *entry) {
+	isStated := e.Type == dns.TypeSRV || e.Type == dns.TypeTXT || isAddress(e.Type)
+	if !isStated || !slices.ContainsFunc(e.set.watches, func(w *Watch) bool { return w.statements }) {
+		return
+	}
+	if heard := h[e.set]; !slices.Contains(heard.entries, e) {
+		h[e.set] = hearing{append(heard.entries, e), heard.revived || e.leaving}
+	}
+}
+
+func (h hearings) publish(announced bool) {
+	for set, heard := range h {
+		replaces := heard.entries[0].unique && set.entries.Len() > len(heard.entries)
+		if !announced && !replaces && !heard.revived {
+			continue
+		}
+		records := heard.standing(set)
+		for _, w := range set.watches {
+			if w.statements {
+				w.state(Statement{Records: records, Announced: announced})
+			}
+		}
+	}
+}
+
+// standing returns the records of set that are not condemned, the response's last.
+func (h hearing) standing(set *rrset) (records []wire.Record) {
+	var earlier []*entry
+	for _, e := range set.entries.All() {
+		if !e.leaving && !slices.Contains(h.entries, e) {
+			earlier = append(earlier, e)
+		}
+	}
+	slices.SortFunc(earlier, func(a, b *entry) int { return cmp.Compare(a.received, b.received) })
+	for _, e := range append(earlier, h.entries...) {
+		records = append(records, e.Record)
+	}
+	return records
+}
+
+const (
+	// answerWait covers a responder that holds an answer back for a second (§6).
+	answerWait = 1250 * time.Millisecond
+	// continuationWait is the longest gap between the packets of one response.
+	continuationWait = 50 * time.Millisecond
+	// probeWait covers three probes and the first announcement (§8.1).
+	probeWait = 1250 * time.Millisecond
+	maxCues   = 4096
+)
+
+// A cue explains the responses that follow it. With only a name it is a
+// question, with only a sender a response that may go on, and with both a probe.
+type cue struct {
+	name   wire.Name // folded
+	sender netip.Addr
+}
+
+// cues tell announcements from answers, which look alike on the wire.
+type cues struct {
+	until     map[cue]instant
+	sweptAt   instant
+	fullUntil instant // a question that did not fit may be answered until then
+}
+
+func (c *cues) add(key cue, wait time.Duration, now instant) {
+	if now-c.sweptAt > answerWait {
+		live := map[cue]instant{}
+		for key, until := range c.until {
+			if until > now {
+				live[key] = until
+			}
+		}
+		c.until, c.sweptAt = live, now
+	}
+	if len(c.until) < maxCues {
+		c.until[key] = now + wait
+	} else {
+		c.fullUntil = now + answerWait
+	}
+}
+
+func (c *cues) noteQuestion(name wire.Name, now instant) {
+	c.add(cue{name: name.Fold()}, answerWait, now)
+}
+
+func (c *cues) noteQuery(m *message, sender netip.Addr, now instant) {
+	for _, q := range m.questions {
+		c.noteQuestion(q.Name, now)
+	}
+	for _, r := range m.authorities {
+		c.add(cue{r.Name.Fold(), sender}, probeWait, now)
+	}
+}
+
+// noteResponse reports whether m is an announcement. One answer that was asked
+// for explains them all, since many responders put additional records there.
+func (c *cues) noteResponse(m *message, sender netip.Addr, now instant) (announced bool) {
+	asked := now < c.fullUntil || now < c.until[cue{sender: sender}]
+	for _, r := range m.answers {
+		name := r.Name.Fold()
+		if now < c.until[cue{name, sender}] {
+			return true
+		}
+		asked = asked || now < c.until[cue{name: name}]
+	}
+	if asked {
+		c.add(cue{sender: sender}, continuationWait, now)
+	}
+	return !asked && len(m.answers) > 0
+}
