@@ -25,6 +25,7 @@ type Stats struct {
 type Bridge struct {
 	inbox    inbox
 	prepared prepared
+	pollers  pollers
 
 	mu         sync.Mutex
 	layout     *layout
@@ -64,6 +65,7 @@ func (b *Bridge) Close() {
 	for p := range b.polls {
 		b.endPoll(p)
 	}
+	b.pollers.close()
 	b.prepared.reset(b.layout.audiences)
 }
 
@@ -156,6 +158,9 @@ func (v *view) publish() {
 	}
 	if v.key.kind == addressesView {
 		v.seekAddresses()
+	}
+	if v.outlet != nil && v.outlet.voucher != nil {
+		v.seekIfVouched()
 	}
 	if v.outlet == nil {
 		return

@@ -74,14 +74,17 @@ func (b *Bridge) pollFor(r route, s *scope, q wire.Question, client lookup.Clien
 	asker := client.Subnet.Addr()
 	p := &poll{view: s.open(key, asker), isList: isList(r.shape) || q.Type == dns.TypeANY, began: time.Now()}
 	p.view.connect().poll = p
-	if existing != nil {
-		existing.hurry()
+	// Even a new view may share a query with the subscribers of another scope.
+	if !b.pollers.isBackedOff(p.view.outlet.demand, asker) {
+		p.view.hurry()
 	}
 	if p.view.visible == 0 {
 		p.charged = client.Subnet
 		b.inFlight.add(p.charged, +1)
 		if r.shape == dnssd.Host && !p.isList && !dnssd.IsReverse(q.Name) {
-			p.host = s.open(viewKey{wire.Question{Name: q.Name}, addressesView}, asker)
+			// A question about a host that the client may not see stays off the link.
+			hidden := s.restricted() && !s.vouches(q.Name)
+			p.host = r.scope(q, client, hidden).open(viewKey{wire.Question{Name: q.Name}, addressesView}, asker)
 			// A device volunteers an alias, but another proxy must be asked for it.
 			p.alias = r.open(wire.Question{Name: q.Name, Type: dns.TypeCNAME}, client, !s.origin.Remote)
 		}

@@ -24,20 +24,30 @@ type keySet = smallmap.Map[string, struct{}]
 // lookup. An answer goes as soon as its view changes.
 type prepared struct {
 	mu        sync.RWMutex
-	answers   map[string]*lookup.Answer
+	answers   map[string]preparedAnswer
 	bytes     int
 	audiences [][]netip.Prefix
 	timer     *time.Timer
 }
 
+type preparedAnswer struct {
+	*lookup.Answer
+	demand *demand // nil if a fresh query could add nothing
+}
+
 // Prepared returns the answer to a question if it is ready, and otherwise nil.
-// name is uncompressed wire form. It does not wait for a link or allocate.
+// name is uncompressed wire form. It does not wait for a link or, except to
+// remember a new asker, allocate. A question that calls for a fresh query is not ready.
 func (b *Bridge) Prepared(name []byte, rrtype uint16, client lookup.Client) *lookup.Answer {
 	var buf [320]byte
 	p := &b.prepared
 	p.mu.RLock()
-	defer p.mu.RUnlock()
-	return p.answers[string(p.appendKey(buf[:0], name, rrtype, client))]
+	answer := p.answers[string(p.appendKey(buf[:0], name, rrtype, client))]
+	p.mu.RUnlock()
+	if answer.demand != nil && !b.pollers.absorb(answer.demand, client.Subnet.Addr()) {
+		return nil
+	}
+	return answer.Answer
 }
 
 // appendKey covers everything that an answer depends on.
@@ -57,14 +67,14 @@ func (p *prepared) appendKey(key, name []byte, rrtype uint16, client lookup.Clie
 	return key
 }
 
-func (p *prepared) keep(q wire.Question, client lookup.Client, answer *lookup.Answer, out *outlet) {
+func (p *prepared) keep(q wire.Question, client lookup.Client, answer preparedAnswer, out *outlet) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.bytes > maxPreparedBytes {
 		return
 	}
 	if p.answers == nil {
-		p.answers = map[string]*lookup.Answer{}
+		p.answers = map[string]preparedAnswer{}
 		p.timer = time.AfterFunc(preparedFor, p.clear)
 	}
 	key := string(p.appendKey(nil, q.Name.Append(nil), q.Type, client))

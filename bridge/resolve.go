@@ -32,6 +32,7 @@ type reply struct {
 	// The reply is true for as long as outlet, if any, has this version.
 	outlet  *outlet
 	version uint64
+	demand  *demand
 }
 
 // Resolve answers an ordinary query, asking the link if need be.
@@ -51,15 +52,36 @@ func (b *Bridge) Resolve(ctx context.Context, q wire.Question, client lookup.Cli
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if rep.layout == b.layout && (rep.outlet == nil || rep.outlet.version == rep.version) {
-		b.prepared.keep(q, client, answer, rep.outlet)
+		b.prepared.keep(q, client, preparedAnswer{answer, rep.demand}, rep.outlet)
 	}
 	return answer, nil
 }
 
+// An attempt is the progress of one query across its tries.
+type attempt struct {
+	counted bool // as demand
+	// gathered is when the answers to the fresh query that it caused are in.
+	began, gathered time.Time
+}
+
+// readyAt returns when the query can be answered from p if nothing changes.
+func (a *attempt) readyAt(p *poll, wait time.Duration) time.Time {
+	at, v := p.readyAt(wait), p.view
+	if a.gathered.IsZero() || !v.mayLack() {
+		return at
+	}
+	deadline, gathered := a.began.Add(wait), a.gathered
+	if p.isList { // a newcomer's other records may have to be asked for
+		gathered = later(gathered, v.gatheredAt(a.began, deadline))
+	}
+	return later(at, earlier(gathered, deadline))
+}
+
 func (b *Bridge) await(ctx context.Context, q wire.Question, client lookup.Client) (*reply, error) {
+	a := &attempt{began: time.Now()}
 	for {
 		b.mu.Lock()
-		rep, wait, woken, err := b.try(q, client)
+		rep, wait, woken, err := b.try(q, client, a)
 		b.unlock()
 		if rep != nil || err != nil {
 			return rep, err
@@ -77,7 +99,7 @@ func (b *Bridge) await(ctx context.Context, q wire.Question, client lookup.Clien
 }
 
 // try returns a reply, or how long to wait for one unless woken.
-func (b *Bridge) try(q wire.Question, client lookup.Client) (rep *reply, wait time.Duration, woken <-chan struct{}, err error) {
+func (b *Bridge) try(q wire.Question, client lookup.Client, a *attempt) (rep *reply, wait time.Duration, woken <-chan struct{}, err error) {
 	l := b.layout
 	r, err := l.route(q, client)
 	if err != nil {
@@ -94,7 +116,10 @@ func (b *Bridge) try(q wire.Question, client lookup.Client) (rep *reply, wait ti
 		if err != nil {
 			return nil, 0, nil, err
 		}
-		if wait = time.Until(p.readyAt(l.QueryWait)); wait > 0 {
+		if !a.counted {
+			a.counted, a.gathered = true, p.view.demand(client.Subnet.Addr())
+		}
+		if wait = time.Until(a.readyAt(p, l.QueryWait)); wait > 0 {
 			if p.isList && p.view.visible > 0 {
 				wait = min(wait, recheck)
 			}
@@ -105,6 +130,7 @@ func (b *Bridge) try(q wire.Question, client lookup.Client) (rep *reply, wait ti
 		}
 		b.answered(p)
 		rep.outlet, rep.version = p.view.outlet, p.view.outlet.version
+		rep.demand = p.view.demandState()
 		rep.answers = l.answersOf(p, q, client)
 	}
 	rep.additionals = l.additionals(rep.answers, client)
@@ -116,7 +142,21 @@ func (v *view) unreachable() bool {
 	if v.scope.merge != nil {
 		return len(v.held) > 0 && !slices.ContainsFunc(v.held, func(member *view) bool { return !member.unreachable() })
 	}
+	if v.outlet != nil && v.outlet.voucher != nil && !v.isSeeking() {
+		// It has asked only for the services that could vouch for its host.
+		return slices.ContainsFunc(v.held, (*view).servicesUnreachable)
+	}
 	return v.scope.origin.Remote && len(v.inputs) > 0 && v.asked().IsZero()
+}
+
+// servicesUnreachable is unreachable for a list of types, which a rule may supply.
+func (v *view) servicesUnreachable() bool {
+	for _, e := range v.entries.All() {
+		if e.gate != nil && e.gate.unreachable() {
+			return true
+		}
+	}
+	return v.unreachable()
 }
 
 func (l *layout) answersOf(p *poll, q wire.Question, client lookup.Client) []wire.Record {

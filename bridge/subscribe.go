@@ -13,10 +13,15 @@ type outlet struct {
 	pending     wire.Diff
 	statement   *mdns.Statement // not yet published
 	snapshot    *lookup.Update
-	merges      []*view
+	// A view of a host under a rule asks only while voucher is not empty, and
+	// is one of that view's hosts.
+	voucher *view
+	hosts   []*view
+	merges  []*view
 
 	poll     *poll   // the ordinary queries for this view
 	waiting  []*poll // those that also look at it
+	demand   *demand
 	prepared keySet
 	version  uint64
 }
@@ -63,6 +68,7 @@ func (b *Bridge) Subscribe(q wire.Question, client lookup.Client, deliver func(*
 		return nil, err
 	}
 	b.settle()
+	v.subscribed(client)
 	s.join(v)
 	deliver(v.snapshot())
 	return func() {

@@ -43,6 +43,7 @@ type view struct {
 	outlet     *outlet
 
 	users, visible int32
+	onLink         int32 // entries that are IPv4 addresses in the link's subnets
 	listed, closed bool
 }
 
@@ -122,16 +123,47 @@ func (v *view) followAnswers(q wire.Question) {
 		}
 		return
 	}
-	v.follow(q, mdns.Discover)
-	if v.needsVoucher() && !s.passive {
-		// Following every visible service keeps their hosts vouched for.
-		if types, err := dnssd.Join(dnssd.TypesPrefix, s.origin.Domain); err == nil {
-			v.held = append(v.held, s.open(viewKey{Question: wire.Question{Name: types, Type: dns.TypePTR}}, v.asker))
-		}
-		// Not every device lists its types.
-		for _, list := range slices.Collect(s.browsed.Keys()) {
-			v.held = append(v.held, s.open(viewKey{Question: wire.Question{Name: list, Type: dns.TypePTR}}, v.asker))
-		}
+	if !v.needsVoucher() || s.passive {
+		v.follow(q, mdns.Discover)
+		return
+	}
+	if dnssd.IsReverse(q.Name) { // only the answer tells which host it is
+		v.follow(q, mdns.Discover)
+	} else {
+		v.followHost(q)
+	}
+	v.followVouchers()
+}
+
+// followHost follows a question about a host without asking it, until a
+// permitted service vouches for the host.
+func (v *view) followHost(q wire.Question) {
+	v.follow(q, mdns.Overhear)
+	voucher := v.scope.open(v.scope.vouchedFor(q.Name).key, v.asker)
+	v.held = append(v.held, voucher)
+	v.connect().voucher = voucher
+	voucher.connect().hosts = append(voucher.connect().hosts, v)
+	v.seekIfVouched()
+}
+
+func (v *view) seekIfVouched() {
+	switch vouched := v.outlet.voucher.visible > 0; {
+	case !vouched:
+		v.stopSeeking()
+	case !v.isSeeking():
+		v.seek(v.key.Question)
+	}
+}
+
+func (v *view) followVouchers() {
+	s := v.scope
+	// Following every visible service keeps their hosts vouched for.
+	if types, err := dnssd.Join(dnssd.TypesPrefix, s.origin.Domain); err == nil {
+		v.held = append(v.held, s.open(viewKey{Question: wire.Question{Name: types, Type: dns.TypePTR}}, v.asker))
+	}
+	// Not every device lists its types.
+	for _, list := range slices.Collect(s.browsed.Keys()) {
+		v.held = append(v.held, s.open(viewKey{Question: wire.Question{Name: list, Type: dns.TypePTR}}, v.asker))
 	}
 }
 
@@ -154,8 +186,13 @@ func (v *view) needsVoucher() bool {
 	return parsed.Shape == dnssd.Host || isAddressType(v.key.Type)
 }
 
-func (v *view) follow(q wire.Question, effort mdns.Effort) {
-	s, in := v.scope, &input{view: v}
+func (v *view) follow(q wire.Question, effort mdns.Effort) { v.addInput(&input{view: v}, q, effort) }
+
+// seek makes the source ask q, whose answers another input brings.
+func (v *view) seek(q wire.Question) { v.addInput(&input{view: v, seeking: true}, q, mdns.Discover) }
+
+func (v *view) addInput(in *input, q wire.Question, effort mdns.Effort) {
+	s := v.scope
 	name, ok := s.origin.toSource(q.Name)
 	if !ok {
 		return
@@ -163,9 +200,8 @@ func (v *view) follow(q wire.Question, effort mdns.Effort) {
 	if s.passive {
 		effort = mdns.Overhear
 	}
-	in.seeking = v.key.kind == addressesView && effort == mdns.Discover
 	options := mdns.WatchOptions{Effort: effort, Asker: v.asker, Notify: func() { v.bridge().notify(in) }}
-	options.Statements = v.key.kind == answersView && !s.passive
+	options.Statements = v.key.kind == answersView && !s.passive && !in.seeking
 	in.watch = s.origin.Source.Watch(wire.Question{Name: name, Type: q.Type}, s.hops, options)
 	v.inputs = append(v.inputs, in)
 	in.read()
@@ -175,20 +211,27 @@ func (v *view) follow(q wire.Question, effort mdns.Effort) {
 // seekAddresses asks for a host's addresses only while it has no usable one.
 // Most hosts lack one family, and asking for that would never end.
 func (v *view) seekAddresses() {
-	seeking := slices.ContainsFunc(v.inputs, func(in *input) bool { return in.seeking })
 	switch {
 	case v.scope.passive:
-	case v.visible == 0 && !seeking:
-		v.follow(wire.Question{Name: v.key.Name, Type: dns.TypeA}, mdns.Discover)
-		v.follow(wire.Question{Name: v.key.Name, Type: dns.TypeAAAA}, mdns.Discover)
-	case v.visible > 0 && seeking:
-		v.inputs = slices.DeleteFunc(v.inputs, func(in *input) bool {
-			if in.seeking {
-				in.close()
-			}
-			return in.seeking
-		})
+	case v.visible > 0:
+		v.stopSeeking()
+	case !v.isSeeking():
+		v.seek(wire.Question{Name: v.key.Name, Type: dns.TypeA})
+		v.seek(wire.Question{Name: v.key.Name, Type: dns.TypeAAAA})
 	}
+}
+
+func (v *view) isSeeking() bool {
+	return slices.ContainsFunc(v.inputs, func(in *input) bool { return in.seeking })
+}
+
+func (v *view) stopSeeking() {
+	v.inputs = slices.DeleteFunc(v.inputs, func(in *input) bool {
+		if in.seeking {
+			in.close()
+		}
+		return in.seeking
+	})
 }
 
 func (in *input) read() {
@@ -252,7 +295,8 @@ func (v *view) add(r wire.Record, gate condition) {
 		e.gate = s.open(gate.key, v.asker)
 		e.gate.dependants.Set(e, struct{}{})
 	}
-	e.show(e.gate == nil || e.gate.visible > 0)
+	e.show(e.mayShow())
+	v.countOnLink(e, +1)
 }
 
 func (v *view) remove(r wire.Record) {
@@ -260,6 +304,7 @@ func (v *view) remove(r wire.Record) {
 	if e, ok := v.entries.Get(key); ok {
 		if e.copies--; e.copies == 0 {
 			v.entries.Delete(key)
+			v.countOnLink(e, -1)
 			e.retire()
 		}
 	}
@@ -301,10 +346,15 @@ func (v *view) count(more bool) {
 	}
 	if wasEmpty != (v.visible == 0) {
 		for e := range v.dependants.All() {
-			e.show(wasEmpty)
+			e.show(e.mayShow())
 		}
 		if v.key.kind == addressesView {
 			v.list()
+		}
+		if v.key.kind == vouchersView && v.outlet != nil {
+			for _, host := range v.outlet.hosts {
+				host.list()
+			}
 		}
 		v.noteBrowsed()
 	}
@@ -352,7 +402,9 @@ func (v *view) closeIfUnused() {
 	}
 	for _, held := range v.held {
 		if held.outlet != nil {
-			held.outlet.merges = slices.DeleteFunc(held.outlet.merges, func(m *view) bool { return m == v })
+			isClosing := func(other *view) bool { return other == v }
+			held.outlet.merges = slices.DeleteFunc(held.outlet.merges, isClosing)
+			held.outlet.hosts = slices.DeleteFunc(held.outlet.hosts, isClosing)
 		}
 		held.release()
 	}

@@ -62,6 +62,7 @@ type Link struct {
 	nodes      map[wire.Name]*node // by folded name
 	ageing     agenda[*entry]
 	repeating  agenda[*rrset]
+	demands    demands
 	outbox     outbox
 	lossyUntil instant
 	sleepUntil instant
@@ -162,6 +163,7 @@ func (l *Link) keepTime(ctx context.Context) {
 		now := l.now()
 		l.age(now)
 		l.repeat(now)
+		l.meetDemands(now)
 		queries := l.drainOutbox(now)
 		l.sleepUntil = l.nextEvent()
 		timer.Reset(l.sleepUntil - now)
@@ -183,7 +185,7 @@ func (l *Link) keepTime(ctx context.Context) {
 }
 
 func (l *Link) nextEvent() instant {
-	return min(l.ageing.next(), l.repeating.next(), l.outbox.next())
+	return min(l.ageing.next(), l.repeating.next(), l.demands.next(), l.outbox.next())
 }
 
 // unlock releases l.mu and wakes the timer if work is now due sooner.

@@ -103,14 +103,14 @@ func (l *Link) repeat(now instant) {
 }
 
 func (l *Link) askInSeries(set *rrset) {
-	retry := set.firstSent != 0
-	// A host that gave one address family and not the other is not picky; it
-	// has no more to say.
-	if isAddress(set.rrtype) && (set.node.has(dns.TypeA) || set.node.has(dns.TypeAAAA)) {
-		retry = false
-	}
 	set.due = true
-	l.enqueue(set, set.asker, retry)
+	l.enqueue(set, set.asker, set.firstSent != 0 && !set.isOtherFamily())
+}
+
+// isOtherFamily reports whether set asks for an address of a host that has
+// given one. Such a host is not picky; it has no more to say.
+func (set *rrset) isOtherFamily() bool {
+	return isAddress(set.rrtype) && (set.node.has(dns.TypeA) || set.node.has(dns.TypeAAAA))
 }
 
 // ask queues one query outside the series.

@@ -55,6 +55,7 @@ type follow struct {
 	records  map[wire.Key]wire.Record
 	watches  []*watch
 	asked    time.Time
+	relay    *relay
 }
 
 type watch struct {
@@ -194,7 +195,7 @@ func (w *watch) Take() ([]wire.Change, mdns.Progress) {
 	return w.pending.Take(), mdns.Progress{Asked: w.follow.asked}
 }
 
-// Hurry has nothing to do: the upstream tells of every change.
+// Hurry has nothing to do: Demand does the asking.
 func (w *watch) Hurry() {}
 
 func (w *watch) Close() {
@@ -208,6 +209,7 @@ func (w *watch) Close() {
 		return
 	}
 	f.upstream.Close()
+	f.endRelay()
 	f.upstream, f.asked = nil, time.Time{}
 	s.status.Subscriptions--
 	var gone []wire.Change

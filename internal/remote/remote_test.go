@@ -270,3 +270,31 @@ func TestANewSourceGivesOnlyTheDifference(t *testing.T) {
 		s.saw(t, "-Stays")
 	})
 }
+
+func TestAHubPassesDemandOn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		network, site := simnet.NewNetwork(t), new(upstream)
+		startSite(t, network, site)
+		hub := simnet.NewProxy(t, remoteZone(t, "site.example", site))
+		list := browse(t, hub, "site.example")
+		pass(5 * time.Minute)
+		network.Device(simnet.Quirks{}, simnet.Printer("P", "p", "10.0.0.9")...)
+		if count, took, err := answers(t, hub, "_ipp._tcp.site.example", dns.TypePTR); count != 1 || took > second {
+			t.Errorf("%d answers in %v, %v", count, took, err)
+		}
+		list.saw(t, "+P")
+		network.Device(simnet.Quirks{}, simnet.Printer("Q", "q", "10.0.0.10")...)
+		hub.Bridge.Demand(wire.Question{Name: wire.MustName("_ipp._tcp.site.example"), Type: dns.TypePTR}, anyone, netip.MustParseAddr("10.1.1.2"))
+		pass(500 * time.Millisecond)
+		list.saw(t)
+		pass(second)
+		list.saw(t, "+Q")
+		pass(time.Minute)
+		list.saw(t)
+		list.cancel()
+		pass(time.Minute)
+		if views := site.Load().Bridge.Stats().Views; views != 0 {
+			t.Errorf("%d views are left upstream", views)
+		}
+	})
+}

@@ -1,0 +1,64 @@
+package bridge
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/miekg/dns"
+)
+
+// A host that runs containers or a VPN also announces addresses of networks
+// that only it can reach, such as Docker's 172.17.0.1. They are left out while
+// it has an IPv4 address on the link (RFC 8766 §5.5.2).
+
+func (o *origin) isOnLink(addr netip.Addr) bool {
+	return slices.ContainsFunc(o.Subnets, func(p netip.Prefix) bool { return p.Contains(addr) })
+}
+
+// isForeign reports whether e is a private IPv4 address off the link that no
+// realm accounts for.
+func (e *entry) isForeign() bool {
+	s := e.view.scope
+	if e.Type != dns.TypeA || s.origin == nil || !s.suppresses() || s.origin.Remote {
+		return false
+	}
+	addr, _ := e.Addr()
+	inRealm := func(r Realm) bool {
+		return slices.ContainsFunc(r.Networks, func(p netip.Prefix) bool { return p.Contains(addr) })
+	}
+	return addr.IsPrivate() && !s.origin.isOnLink(addr) && !slices.ContainsFunc(s.layout.Realms, inRealm)
+}
+
+func (e *entry) isOnLink() bool {
+	o := e.view.scope.origin
+	if e.Type != dns.TypeA || o == nil {
+		return false
+	}
+	addr, _ := e.Addr()
+	return o.isOnLink(addr)
+}
+
+// mayShow reports whether e has what it waits for, and no better address.
+func (e *entry) mayShow() bool {
+	if e.gate != nil && e.gate.visible == 0 {
+		return false
+	}
+	return e.view.onLink == 0 || !e.isForeign()
+}
+
+// countOnLink notes that e has come or gone.
+func (v *view) countOnLink(e *entry, sign int32) {
+	if !e.isOnLink() {
+		return
+	}
+	had := v.onLink > 0
+	v.onLink += sign
+	if had == (v.onLink > 0) {
+		return
+	}
+	for _, other := range v.entries.All() {
+		if other.isForeign() {
+			other.show(other.mayShow())
+		}
+	}
+}

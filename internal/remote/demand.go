@@ -1,0 +1,73 @@
+package remote
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/mdns"
+	"github.com/sdproxy/sdproxy/pushclient"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+const (
+	demandGap = time.Second
+	// relayTime allows for the way to the upstream and back.
+	relayTime = 20 * time.Millisecond
+)
+
+// A relay passes demand for one question on, as a brief second subscription.
+// That is for type ANY, as a session may not subscribe to one question twice
+// (RFC 8765 §6.2.1). A query would not do: it does not count its hops, so a
+// cycle of proxies would pass it round for ever.
+type relay struct {
+	subscription *pushclient.Subscription
+	began        time.Time
+	timer        *time.Timer
+	again        bool // more demand has come since it began
+}
+
+// Demand has the upstream ask afresh, at most once a second, and returns when.
+func (w *watch) Demand(netip.Addr) time.Time {
+	s, f := w.source, w.follow
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	// Until it is live, the subscription itself is the demand.
+	if w.options.Effort != mdns.Discover || f.asked.IsZero() || f.key.Type == dns.TypeANY {
+		return time.Time{}
+	}
+	if f.relay == nil {
+		s.beginRelay(f)
+		return f.relay.began.Add(relayTime)
+	}
+	f.relay.again = true
+	return f.relay.began.Add(demandGap + relayTime)
+}
+
+func (s *Source) beginRelay(f *follow) {
+	r := &relay{began: time.Now()}
+	f.relay = r
+	r.subscription = s.clients[f.key.hops].Subscribe(wire.Question{Name: f.key.Name, Type: dns.TypeANY}, func(pushclient.Event) {})
+	// It must be gone before the next begins, or the client would share it.
+	time.AfterFunc(demandGap/2, r.subscription.Close)
+	r.timer = time.AfterFunc(demandGap, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if f.relay != r {
+			return
+		}
+		f.endRelay()
+		if r.again {
+			s.beginRelay(f)
+		}
+	})
+}
+
+func (f *follow) endRelay() {
+	if f.relay != nil {
+		f.relay.timer.Stop()
+		f.relay.subscription.Close()
+		f.relay = nil
+	}
+}

@@ -1,0 +1,80 @@
+package mdns
+
+import (
+	"net/netip"
+	"time"
+)
+
+// A demand is a query that waits for a second to pass since the last (§5.2).
+type demand struct {
+	alarm
+	set   *rrset
+	asker netip.Addr
+	after instant // the set's lastSent when the demand came
+}
+
+type demands struct {
+	agenda[*demand]
+	bySet map[*rrset]*demand
+}
+
+// Demand has the question asked afresh in asker's turn, however far the
+// continuous query has backed off: now, or a second after it last went out. It
+// returns when the query is due. That is zero if none is needed, because the
+// cache has a unique answer or a denial, or if the watch does not discover.
+func (w *Watch) Demand(asker netip.Addr) time.Time {
+	l, set := w.link, w.set
+	l.mu.Lock()
+	defer l.unlock()
+	now := l.now()
+	if w.effort != Discover || len(l.sockets) == 0 || !set.open(now) {
+		return time.Time{}
+	}
+	at := set.lastSent + firstInterval
+	switch {
+	case set.queued:
+	case at <= now:
+		l.askOnDemand(set, asker, now)
+	default:
+		l.demands.postpone(set, asker, at)
+		return l.epoch.Add(at + packWait)
+	}
+	return l.epoch.Add(max(now, l.outbox.readyAt))
+}
+
+// open reports whether a query could add to what is known.
+func (set *rrset) open(now instant) bool { return !set.complete(now) && !set.denied() }
+
+func (d *demands) postpone(set *rrset, asker netip.Addr, at instant) {
+	waiting := d.bySet[set]
+	if waiting == nil {
+		if d.bySet == nil {
+			d.bySet = map[*rrset]*demand{}
+		}
+		waiting = &demand{set: set, asker: asker}
+		d.bySet[set] = waiting
+	}
+	waiting.after = set.lastSent
+	d.schedule(waiting, at)
+}
+
+// meetDemands queues the postponed queries that no other has made needless.
+func (l *Link) meetDemands(now instant) {
+	for l.demands.next() <= now {
+		d := l.demands.agenda[0]
+		l.demands.cancel(d)
+		delete(l.demands.bySet, d.set)
+		if set := d.set; set.askers > 0 && set.lastSent == d.after && !set.queued && set.open(now) {
+			l.askOnDemand(set, d.asker, now)
+		}
+	}
+}
+
+func (l *Link) askOnDemand(set *rrset, asker netip.Addr, now instant) {
+	// A query of the series that would follow within the second goes now instead.
+	if set.place != 0 && set.at < now+packWait+firstInterval {
+		l.repeating.cancel(set)
+		set.due = true
+	}
+	l.ask(set, asker, set.entries.Len() == 0 && !set.isOtherFamily())
+}
