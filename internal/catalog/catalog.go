@@ -46,6 +46,7 @@ type entry struct {
 	feeds                    []*feed
 	isHost                   bool
 	announced, hostAnnounced bool
+	hadSRV                   bool
 }
 
 // The types that are followed under an entry's own name.
@@ -159,7 +160,8 @@ func (c *Catalog) Changes() (services []Service) {
 func (c *Catalog) ChangedHosts() (hosts []Host) {
 	for e := range c.changedHosts.All() {
 		if now := c.hosts[e.name.Fold()]; now == nil || now == e {
-			hosts = append(hosts, Host{e.name, e.addresses(), e.hostAnnounced})
+			addresses := e.addresses()
+			hosts = append(hosts, Host{e.spelling(addresses...), addresses, e.hostAnnounced})
 		}
 		e.hostAnnounced = false
 	}
@@ -242,6 +244,7 @@ func (c *Catalog) applyListing(name wire.Name, change wire.Change) {
 
 func (c *Catalog) followHost(e *entry) {
 	c.detach(e, len(e.ownTypes()))
+	e.hadSRV = e.hadSRV || e.feeds[0].newest.Type == dns.TypeSRV
 	if host, ok := e.feeds[0].newest.Target(); ok && !(e.isHost && host.Equal(e.name)) {
 		c.attach(e, host, dns.TypeA, dns.TypeAAAA)
 	}
@@ -271,7 +274,19 @@ func (e *entry) service() Service {
 	if len(e.feeds) > 0 {
 		s.SRV, s.TXT = e.feeds[0].newest, e.feeds[1].newest
 	}
+	s.Name = e.spelling(s.SRV, s.TXT)
+	s.LostSRV = e.hadSRV && s.SRV.Type == 0
 	return s
+}
+
+// spelling returns e's name in the device's case, rather than an asker's.
+func (e *entry) spelling(records ...wire.Record) wire.Name {
+	for _, r := range records {
+		if e.lists.Len() == 0 && r.Name.Equal(e.name) {
+			return r.Name
+		}
+	}
+	return e.name
 }
 
 func (e *entry) addresses() (records []wire.Record) {

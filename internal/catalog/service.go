@@ -19,6 +19,8 @@ type Service struct {
 	Addresses []wire.Record
 	// ByName is set while [Catalog.Resolve] follows it.
 	ByName bool
+	// LostSRV is set if it had an SRV. Its TXT, which lives longer, is then a leftover.
+	LostSRV bool
 	// Announced and HostAnnounced are set if the device has just announced itself.
 	Announced, HostAnnounced bool
 }

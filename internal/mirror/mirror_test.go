@@ -6,7 +6,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/miekg/dns"
@@ -14,120 +13,7 @@ import (
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/mirror"
 	"github.com/sdproxy/sdproxy/internal/simnet"
-	"github.com/sdproxy/sdproxy/lookup"
-	"github.com/sdproxy/sdproxy/mdns"
-	"github.com/sdproxy/sdproxy/wire"
 )
-
-func TestMain(m *testing.M) { simnet.Main(m) }
-
-const second = time.Second
-
-var printer = simnet.Printer("P", "host", "10.0.0.9")
-
-func pass(d time.Duration) {
-	time.Sleep(d)
-	synctest.Wait()
-}
-
-// A house is three links, a, b and c.
-type house struct {
-	*testing.T
-	links map[string]*simnet.Network
-	heard map[string]map[wire.Key]wire.Record
-}
-
-func simulate(t *testing.T, test func(h *house)) {
-	t.Helper()
-	synctest.Test(t, func(t *testing.T) {
-		h := &house{t, map[string]*simnet.Network{}, map[string]map[wire.Key]wire.Record{}}
-		for _, name := range []string{"a", "b", "c"} {
-			h.links[name], h.heard[name] = simnet.NewNetwork(t), map[wire.Key]wire.Record{}
-		}
-		test(h)
-	})
-}
-
-type proxy struct {
-	*simnet.Proxy
-	mirrors map[string]*mirror.Mirror
-	configs map[string]mirror.Config
-}
-
-// proxy starts one on all links, with mirrors of printers written like "a>b".
-func (h *house) proxy(routes ...string) *proxy {
-	var zones []bridge.Zone
-	var mirrored []mirror.Zone
-	links := map[string]*mdns.Link{}
-	for _, name := range []string{"a", "b", "c"} {
-		zone, link := h.links[name].Zone(name + ".example")
-		zones, links[name] = append(zones, zone), link
-		mirrored = append(mirrored, mirror.Zone{Domain: zone.Domain, HostDomain: zone.Domain})
-	}
-	p := &proxy{simnet.NewProxy(h, zones...), map[string]*mirror.Mirror{}, map[string]mirror.Config{}}
-	for _, route := range routes {
-		from, to, _ := strings.Cut(route, ">")
-		p.configs[to] = mirror.Config{
-			Client: lookup.Client{Subnet: netip.MustParsePrefix("10.2.0.0/24")}, Own: wire.MustName(to + ".example"), Zones: mirrored, ReconfirmWait: 5 * second,
-			Feeds: append(p.configs[to].Feeds, mirror.Feed{From: wire.MustName(from + ".example"), Types: []string{"_ipp._tcp"}}),
-		}
-	}
-	for to, config := range p.configs {
-		p.mirrors[to] = mirror.Start(links[to], p.Bridge, config)
-		h.Cleanup(p.mirrors[to].Stop)
-	}
-	return p
-}
-
-// cache returns what a plain client that has always listened on a link holds.
-func (h *house) cache(link string, types ...uint16) (lines []string) {
-	synctest.Wait()
-	for _, sent := range h.links[link].Responses() {
-		for _, rr := range slices.Concat(sent.Msg.Answer, sent.Msg.Extra) {
-			r, _ := wire.FromRR(rr)
-			if h.heard[link][r.Key()] = r; r.TTL == 0 {
-				delete(h.heard[link], r.Key())
-			}
-		}
-	}
-	for _, r := range h.heard[link] {
-		if slices.Contains(types, r.Type) {
-			lines = append(lines, strings.ReplaceAll(fmt.Sprint(r.Name, " ", r.DataText()), `\`, ""))
-		}
-	}
-	slices.Sort(lines)
-	return lines
-}
-
-func (h *house) expect(link string, types []uint16, want ...string) {
-	h.Helper()
-	if got := h.cache(link, types...); !slices.Equal(got, want) {
-		h.Errorf("on %s:\n got %q\nwant %q", link, got, want)
-	}
-}
-
-var (
-	everything = []uint16{dns.TypePTR, dns.TypeSRV, dns.TypeTXT, dns.TypeA, dns.TypeAAAA}
-	reachable  = []uint16{dns.TypeSRV, dns.TypeA}
-)
-
-func (h *house) askOnB(name string) {
-	data, _ := (&dns.Msg{Question: []dns.Question{{Name: name, Qtype: dns.TypePTR, Qclass: dns.ClassINET}}}).Pack()
-	h.links["b"].Inject(mdns.Packet{Data: data, From: netip.MustParseAddrPort("10.255.9.9:5353")})
-}
-
-// realPrinter probes and announces as a proper device does, and fails the test
-// if it is made to give up a name.
-func (h *house) realPrinter(link, address string) {
-	r := mdns.NewResponder(h.links[link].Link(mdns.Limits{}), mdns.ResponderOptions{
-		Lost: func(name wire.Name, _ bool) { h.Errorf("the real device lost %v", name) },
-	})
-	h.Cleanup(r.Close)
-	records := simnet.Printer("P", "host", address)
-	r.Publish(mdns.Group{Name: records[4].Name, Unique: records[4:]})
-	pass(second)
-	r.Publish(mdns.Group{Name: records[1].Name, Unique: records[1:3], Shared: records[:1]})
-}
 
 func TestOnlyListedServicesAreMirroredAndOnlyOneWay(t *testing.T) {
 	simulate(t, func(h *house) {
@@ -140,7 +26,7 @@ func TestOnlyListedServicesAreMirroredAndOnlyOneWay(t *testing.T) {
 		h.links["b"].Device(simnet.Quirks{}, simnet.Printer("Private", "private", "10.2.0.9")...)
 		h.proxy("a>b")
 		pass(5 * second)
-		h.askOnB("_universal._sub._ipp._tcp.local.")
+		h.browse("_universal._sub._ipp._tcp.local.")
 		pass(second)
 		h.expect("b", everything,
 			`P._ipp._tcp.local. "adminurl=http://host.local./"`, "P._ipp._tcp.local. 0 0 631 host.local.",
@@ -275,7 +161,7 @@ func TestMulticastDomainEnumeration(t *testing.T) {
 		p.mirrors["b"].Update(config)
 		pass(time.Minute)
 		h.links["b"].Responses()
-		h.askOnB("lb._dns-sd._udp.local.")
+		h.browse("lb._dns-sd._udp.local.")
 		pass(second)
 		h.expect("b", everything, "lb._dns-sd._udp.local. a.example.", "lb._dns-sd._udp.local. c.example.")
 	})
@@ -314,10 +200,10 @@ func TestMadeUpSubtypesDisplaceNoRealOne(t *testing.T) {
 	simulate(t, func(h *house) {
 		h.links["a"].Device(simnet.Quirks{}, append(simnet.Records("_universal._sub._ipp._tcp.local. 4500 PTR P._ipp._tcp.local."), printer...)...)
 		h.proxy("a>b")
-		h.askOnB("_universal._sub._ipp._tcp.local.")
+		h.browse("_universal._sub._ipp._tcp.local.")
 		pass(5 * second)
 		for i := range 300 {
-			h.askOnB(fmt.Sprintf("_%d._sub._ipp._tcp.local.", i))
+			h.browse(fmt.Sprintf("_%d._sub._ipp._tcp.local.", i))
 			pass(10 * time.Millisecond)
 		}
 		if !slices.Contains(h.cache("b", dns.TypePTR), "_universal._sub._ipp._tcp.local. P._ipp._tcp.local.") {

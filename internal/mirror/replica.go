@@ -80,7 +80,7 @@ func (m *Mirror) setService(r *replica, s catalog.Service) {
 		r.lists, r.srv, r.txt, r.host = lists, s.SRV, s.TXT, m.replicaOf(target)
 		r.host.addresses = addresses
 		r.host.services.Set(r, struct{}{})
-	case !hasSRV && s.ByName:
+	case !hasSRV && s.ByName && !s.LostSRV:
 		r.txt = s.TXT
 	}
 	if former != nil && former != r.host {
