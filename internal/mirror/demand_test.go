@@ -209,3 +209,29 @@ func TestMadeUpNamesDisplaceNoRealHost(t *testing.T) {
 		h.expect("b", addresses, "nas.local. 10.0.0.8")
 	})
 }
+
+func TestDemandDoesNotFeedItself(t *testing.T) {
+	for title, loop := range map[string]func(*house){
+		"a second proxy": func(h *house) { h.proxy("a>b", "b>a") },
+		"a reflector":    func(h *house) { h.reflect("a", "b") },
+	} {
+		t.Run(title, func(t *testing.T) {
+			simulate(t, func(h *house) {
+				h.types, h.hosts = []string{dnssd.AllTypes}, []string{"*"}
+				h.links["a"].Device(simnet.Quirks{}, printer...)
+				h.proxy("a>b", "b>a")
+				loop(h)
+				for _, name := range []string{"absent.local.", "host.local.", "Absent._ipp._tcp.local."} {
+					h.ask(phone, name, dns.TypeANY)
+				}
+				h.browse("_ipp._tcp.local.")
+				pass(time.Hour)
+				h.questions("a")
+				pass(time.Hour)
+				if asked := h.questions("a"); len(asked) > 200 || slices.Contains(asked, "absent.local.") {
+					h.Errorf("%d questions in the second hour: %q", len(asked), asked[:10])
+				}
+			})
+		})
+	}
+}

@@ -70,7 +70,7 @@ func (m *Mirror) setService(r *replica, s catalog.Service) {
 	_, _, hostIsCopied := m.config.locate(target)
 	addresses := routable(s.Addresses)
 
-	former := r.host
+	former, wasService := r.host, r.isService()
 	r.lists, r.srv, r.txt, r.host = nil, wire.Record{}, wire.Record{}, nil
 	switch {
 	case len(lists) == 0 && !s.ByName:
@@ -82,6 +82,10 @@ func (m *Mirror) setService(r *replica, s catalog.Service) {
 		r.host.services.Set(r, struct{}{})
 	case !hasSRV && s.ByName && !s.LostSRV:
 		r.txt = s.TXT
+		if !wasService && r.isService() {
+			// It may be what a dead device has left in the cache.
+			_ = m.source.Reconfirm(r.txt, m.config.Client)
+		}
 	}
 	if former != nil && former != r.host {
 		former.services.Delete(r)
