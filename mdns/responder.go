@@ -71,6 +71,8 @@ type claim struct {
 	alarm           // the next step of probing
 	offers []*offer // nil until probing has succeeded
 	probes int
+	// replaced has former records that may still be in caches.
+	replaced []*offer
 }
 
 func (c *claim) isProbing() bool { return c.place != 0 }
@@ -82,6 +84,8 @@ type offer struct {
 	since    instant
 	lastSent [ipv6Family + 1]instant
 }
+
+func (o *offer) wasMulticast() bool { return o.lastSent != [len(o.lastSent)]instant{} }
 
 // NewResponder returns the responder of link, which can have only one.
 func NewResponder(link *Link, options ResponderOptions) *Responder {
@@ -170,6 +174,9 @@ func (r *Responder) drop(c *claim, goodbyeDelay time.Duration) {
 			r.sayGoodbye(o, goodbyeDelay)
 		}
 	}
+	for _, o := range c.replaced {
+		r.sayGoodbye(o, goodbyeDelay)
+	}
 }
 
 // establish ends c's probing, and tells the link of all its records.
@@ -205,16 +212,15 @@ func (r *Responder) offerRecords(c *claim) {
 		switch {
 		case o.groups > 0:
 		case o.flush && len(r.matching(o.Name, o.Type)) > 0:
-			// §8.4: the cache-flush bit replaces it. Some clients would take a
-			// goodbye for the end of the service.
 			changed = append(changed, o.Type)
-			r.forget(o)
+			r.replace(c, o)
 		default:
 			r.sayGoodbye(o, 0)
 		}
 	}
+	r.reviewReplaced(c)
 	// All of a unique set goes out together, or the rest would be flushed (§10.2).
-	r.announce(0, slices.DeleteFunc(slices.Clone(c.offers), func(o *offer) bool {
+	r.announce(c.replacementDelay(r.link.now()), slices.DeleteFunc(slices.Clone(c.offers), func(o *offer) bool {
 		return !o.flush || o.Type == dns.TypeNSEC || !slices.Contains(changed, o.Type)
 	})...)
 	r.answerOneShotsSoon()
@@ -258,7 +264,7 @@ func (r *Responder) hold(c *claim, rr record) (o *offer, isNews bool) {
 }
 
 func (r *Responder) sayGoodbye(o *offer, delay time.Duration) {
-	if o.Type == dns.TypeNSEC && o.lastSent == [len(o.lastSent)]instant{} {
+	if o.Type == dns.TypeNSEC && !o.wasMulticast() {
 		r.forget(o) // nobody has heard of it
 		return
 	}
@@ -268,14 +274,16 @@ func (r *Responder) sayGoodbye(o *offer, delay time.Duration) {
 
 // forget drops an offer that no group holds, without a word.
 func (r *Responder) forget(o *offer) {
-	r.unplan(delivery{o, ipv4Family, multicast})
-	r.unplan(delivery{o, ipv6Family, multicast})
+	r.unplanMulticast(o)
 	r.forgetIfDone(o)
 }
 
 func (r *Responder) forgetIfDone(o *offer) {
 	planned := r.plans[delivery{o, ipv4Family, multicast}] != nil || r.plans[delivery{o, ipv6Family, multicast}] != nil
 	if o.groups > 0 || planned || r.offerOf(o.Record) != o {
+		return
+	}
+	if c := r.claims[o.Name.Fold()]; c != nil && slices.Contains(c.replaced, o) {
 		return
 	}
 	named := r.offers[o.Name.Fold()]

@@ -84,8 +84,8 @@ func (r *Responder) answerOneShot(s *oneShot) {
 	s.behind = false
 	rest := &batch{family: s.family, to: s.from, oneShot: s}
 	for _, q := range s.questions {
-		for _, o := range r.matching(q.Name, q.Type) {
-			if s.answered[o] || len(r.queue.urgent)+len(r.queue.bulk) >= maxBatches {
+		for _, o := range r.answersTo(q.Question) {
+			if s.answered[o] || r.awaitsHost(o) || len(r.queue.urgent)+len(r.queue.bulk) >= maxBatches {
 				continue
 			}
 			s.answered[o] = true
@@ -101,6 +101,13 @@ func (r *Responder) answerOneShot(s *oneShot) {
 		r.queue.urgent = append(r.queue.urgent, rest)
 	}
 	r.wakeAt(r.nextSend())
+}
+
+// awaitsHost reports whether o lists a service whose address is about to be
+// published. A one-shot asker may not ask again for what a reply lacks.
+func (r *Responder) awaitsHost(o *offer) bool {
+	host := r.claims[r.deviceOf(o)]
+	return !o.flush && host != nil && host.isProbing()
 }
 
 // oneShotPacket answers as a DNS server would (§6.7).

@@ -141,6 +141,9 @@ func (r *Responder) write(d *draft, section *uint16, o *offer, b *batch, now ins
 		if p := r.plans[delivery{o, b.family, multicast}]; p != nil && p.announcements == 0 {
 			r.unplan(p.delivery) // that asker has its answer too
 		}
+		if c := r.claims[o.Name.Fold()]; c != nil {
+			r.reviewReplaced(c)
+		}
 	}
 	return true
 }

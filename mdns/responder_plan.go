@@ -20,7 +20,8 @@ type delivery struct {
 type plan struct {
 	alarm
 	delivery
-	announcements int // still to be made unasked
+	announcements int  // still to be made unasked
+	asked         bool // someone waits for it
 	// awaited is the only host that wants it, if that may yet list it as known.
 	awaited netip.Addr
 }
@@ -31,7 +32,7 @@ func (p *plan) isQueued() bool { return p.place == 0 }
 func (r *Responder) planAnswer(d delivery, due instant, awaited netip.Addr) {
 	p := r.plans[d]
 	if p == nil {
-		p = &plan{delivery: d, awaited: awaited}
+		p = &plan{delivery: d, asked: true, awaited: awaited}
 		r.plans[d] = p
 		r.postpone(p, due)
 		return
@@ -39,9 +40,12 @@ func (r *Responder) planAnswer(d delivery, due instant, awaited netip.Addr) {
 	if p.awaited != awaited {
 		p.awaited = netip.Addr{}
 	}
-	if !p.isQueued() && due < p.at {
+	// An answer about one name leaves the queue of announcements for the urgent one.
+	overtakes := p.isQueued() && p.offer.flush && !p.asked
+	if overtakes || !p.isQueued() && due < p.at {
 		r.postpone(p, due)
 	}
+	p.asked = true
 }
 
 func (r *Responder) postpone(p *plan, due instant) {
@@ -56,6 +60,11 @@ func (r *Responder) unplan(d delivery) {
 	}
 }
 
+func (r *Responder) unplanMulticast(o *offer) {
+	r.unplan(delivery{o, ipv4Family, multicast})
+	r.unplan(delivery{o, ipv6Family, multicast})
+}
+
 // announce sends offers unasked and together. For one that no group holds, that
 // is its goodbye.
 func (r *Responder) announce(delay time.Duration, offers ...*offer) {
@@ -66,6 +75,9 @@ func (r *Responder) announce(delay time.Duration, offers ...*offer) {
 		}
 		for _, o := range offers {
 			p := &plan{delivery: delivery{o, f, multicast}, announcements: announcements}
+			if former := r.plans[p.delivery]; former != nil {
+				p.asked = former.asked
+			}
 			r.unplan(p.delivery)
 			r.plans[p.delivery] = p
 			r.postpone(p, due)
@@ -76,6 +88,7 @@ func (r *Responder) announce(delay time.Duration, offers ...*offer) {
 // fulfil notes that a planned delivery is being made.
 func (r *Responder) fulfil(p *plan, now instant) {
 	p.announcements--
+	p.asked = false
 	if p.announcements > 0 && !r.closed {
 		r.postpone(p, now+repeatGap)
 		return

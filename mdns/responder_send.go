@@ -51,6 +51,7 @@ type outgoing struct {
 }
 
 func (r *Responder) wakeAt(at instant) {
+	at = max(at, r.link.now()) // or a tick in progress would get a rival
 	if at < r.timerAt && !r.closed {
 		r.timerAt = at
 		r.timer.Reset(at - r.link.now())
@@ -199,7 +200,7 @@ func (r *Responder) enqueueDue(by instant) {
 				byKey[first] = b
 			}
 			b.offers = append(b.offers, p.offer)
-			urgent[b] = urgent[b] || p.offer.flush && p.announcements == 0
+			urgent[b] = urgent[b] || p.offer.flush && p.asked
 		}
 	}
 	for _, b := range batches {
