@@ -25,8 +25,9 @@ from = "iot.home.arpa"
 services = ["printers"]
 `
 
-// mirrorAndReflector counts what reaches a link that wants only a printer. The
-// printer shares its link with gadgets, for which a hub asks every 5 s.
+// mirrorAndReflector counts what the router sends on both links when one wants
+// only a printer. The printer shares its link with gadgets, for which a hub asks
+// every 5 s.
 func mirrorAndReflector(r *rig) {
 	const gadgets, polls, pause = 20, 6, 5 * time.Second
 	if r.binary == "" {
@@ -40,23 +41,27 @@ func mirrorAndReflector(r *rig) {
 	}
 	hub, phone := r.devices.Multicast("iot"), r.clients.Multicast("lan")
 	measure := func(name string, start func() *testnet.Process) float64 {
-		seen := count(r.clients.Multicast("lan"), routerAddress)
+		lan, iot := count(r.clients.Multicast("lan"), routerAddress), count(r.devices.Multicast("iot"), routerOnIoT)
 		defer start().Stop(syscall.SIGKILL)
 		for range polls {
 			r.browse(hub, "_hap._tcp.local.")
 			r.browse(phone, "_ipp._tcp.local.")
 			time.Sleep(pause)
 		}
-		report(name, "%d packets, %d bytes in %v", seen.packets.Load(), seen.bytes.Load(), polls*pause)
-		return float64(seen.packets.Load())
+		packets := lan.packets.Load() + iot.packets.Load()
+		report(name, "%d packets (%d on lan, %d on iot), %d bytes in %v",
+			packets, lan.packets.Load(), iot.packets.Load(), lan.bytes.Load()+iot.bytes.Load(), polls*pause)
+		return float64(packets)
 	}
-	mirrored := measure("mirror", func() *testnet.Process {
-		p := r.router.Start(r.binary, "serve", "--config", r.router.File("mirror.toml", mirrorConfig))
-		p.Expect("ready")
-		return p
-	})
+	mirrored := measure("mirror", r.startMirror)
 	reflected := measure("Avahi reflector", func() *testnet.Process { return r.router.Avahi("[reflector]\nenable-reflector=yes") })
 	report("mirror ÷ reflector", "%.2f", mirrored/reflected)
+}
+
+func (r *rig) startMirror() *testnet.Process {
+	p := r.router.Start(r.binary, "serve", "--config", r.router.File("mirror.toml", mirrorConfig))
+	p.Expect("ready")
+	return p
 }
 
 func (r *rig) browse(socket mdns.Socket, list string) {
