@@ -24,6 +24,7 @@ type Copies struct {
 	ttls    []uint32             // those in use, which spares most records the lookup
 	expires map[uint64]time.Time // by the hash of a record's key and TTL
 	sweepAt int
+	caught  time.Time // when a copy last came back on any link
 }
 
 func (c *Copies) hash(r wire.Record) uint64 {
@@ -49,6 +50,18 @@ func (c *Copies) has(r record) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return slices.Contains(c.ttls, r.TTL) && time.Now().Before(c.expires[c.hash(r.Record)])
+}
+
+func (c *Copies) noteReflected() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.caught = time.Now()
+}
+
+func (c *Copies) areReflected() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return time.Since(c.caught) <= reflectorMemory
 }
 
 // reflections is what a link knows of reflectors.
@@ -100,6 +113,12 @@ func (r *Responder) noteCopy(rr wire.Record) {
 	}
 }
 
+// wouldHitOriginal reports whether a reflector would carry o's goodbye to the
+// link of a device that is still there.
+func (r *Responder) wouldHitOriginal(o *offer) bool {
+	return o.yielded && r.link.copies != nil && r.link.copies.areReflected()
+}
+
 // dropReflections takes our own copies out of another host's packet.
 func (l *Link) dropReflections(m *message, from netip.Addr) {
 	switch {
@@ -122,6 +141,7 @@ func (l *Link) isSiblingsTracer(r record) bool {
 }
 
 func (l *Link) catchReflector(addr netip.Addr) {
+	l.copies.noteReflected()
 	addr = addr.WithZone("")
 	l.forgetReflectors()
 	_, known := l.reflectors[addr]

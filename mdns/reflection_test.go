@@ -16,10 +16,10 @@ import (
 
 // A reflection is a source link, and what a proxy has sent on another link.
 type reflection struct {
-	network *simnet.Network
-	source  *mdns.Link
-	sent    []simnet.Sent
-	found   chan netip.Addr
+	network, other *simnet.Network
+	source         *mdns.Link
+	sent           []simnet.Sent
+	found          chan netip.Addr
 }
 
 func simulateCopy(t *testing.T, test func(*testing.T, reflection)) {
@@ -33,7 +33,7 @@ func simulateCopy(t *testing.T, test func(*testing.T, reflection)) {
 		defer r.Close()
 		r.Publish(mdns.Group{Name: hostA.Name, Unique: simnet.Records("host.local. 119 A 10.0.0.9")})
 		pass(5 * second)
-		test(t, reflection{network, source, ours(other), found})
+		test(t, reflection{network, other, source, ours(other), found})
 	})
 }
 
@@ -122,4 +122,19 @@ func TestReflectorsAreBounded(t *testing.T) {
 			t.Errorf("%d reflectors, %d reports", len(got), len(r.found))
 		}
 	})
+}
+
+func TestAYieldingCopySaysNoGoodbyeThatWouldBeReflected(t *testing.T) {
+	for _, reflected := range []bool{false, true} {
+		simulateCopy(t, func(t *testing.T, r reflection) {
+			if reflected {
+				r.rebuild(r.sent[len(r.sent)-1])
+			}
+			inject(r.other, stranger, response("host.local. 120 AAAA fd00::9"))
+			pass(time.Minute)
+			if goodbyes := ours(r.other); (len(goodbyes) == 0) != reflected {
+				t.Errorf("reflected: %v; %d goodbyes", reflected, len(goodbyes))
+			}
+		})
+	}
 }

@@ -80,7 +80,8 @@ func (c *claim) isProbing() bool { return c.place != 0 }
 // An offer is a record that the responder answers with.
 type offer struct {
 	record
-	groups   int // zero: saying goodbye
+	groups   int  // zero: saying goodbye
+	yielded  bool // its last group lost its name
 	since    instant
 	lastSent [ipv6Family + 1]instant
 }
@@ -257,7 +258,7 @@ func (r *Responder) hold(c *claim, rr record) (o *offer, isNews bool) {
 		named.Set(rr.Key(), o)
 	}
 	isNews = o.groups == 0 || o.record != rr
-	o.record = rr
+	o.record, o.yielded = rr, false
 	o.groups++
 	c.offers = append(c.offers, o)
 	return o, isNews

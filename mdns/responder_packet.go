@@ -58,7 +58,7 @@ func (r *Responder) takeAnswers(b *batch, room int, now instant) (answers []*off
 				continue // cancelled or put off meanwhile
 			}
 			r.fulfil(p, now)
-			if o.groups > 0 || b.to == multicast && !r.heldByDevice(o) {
+			if o.groups > 0 || b.to == multicast && !r.heldByDevice(o) && !r.wouldHitOriginal(o) {
 				answers = append(answers, o)
 			}
 		}

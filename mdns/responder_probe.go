@@ -178,6 +178,9 @@ func (c *claim) sameDevice(rr record, packet []record) bool {
 func (r *Responder) lose(c *claim) loss {
 	r.conflicts = append(r.conflicts, r.link.now())
 	r.drop(c, yieldDelay)
+	for _, o := range c.offers {
+		o.yielded = o.groups == 0
+	}
 	return loss{c.Name, c.offers != nil}
 }
 
