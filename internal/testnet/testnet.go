@@ -80,6 +80,7 @@ func (n *Network) Host(name string) *Host {
 		mkdir -p "$(dirname "$(readlink -m /etc/resolv.conf)")"
 		[ -e /etc/resolv.conf ] || : >>/etc/resolv.conf
 		mount --bind "$1" /etc/resolv.conf
+		chmod a+r "$2" # some programs drop their privileges
 		[ ! -e /etc/nsswitch.conf ] || mount --bind "$2" /etc/nsswitch.conf
 		echo 0 >/proc/sys/net/ipv6/conf/default/accept_dad
 		ip link set lo up
