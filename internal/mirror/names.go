@@ -1,6 +1,7 @@
 package mirror
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -42,6 +43,7 @@ const (
 	rivalWait = 2 * time.Second
 	// A rival may leave without a word, so the name is tried at these intervals.
 	firstTrial, lastTrial = 10 * time.Second, time.Minute
+	trialTakes            = time.Second // RFC 6762 §8.1
 	maxRenames            = 100
 )
 
@@ -162,12 +164,16 @@ func (m *Mirror) yield(r *replica, how result) {
 	m.releaseName(r)
 	r.noteLoss()
 	r.standing, r.due, m.displaced[r] = held, time.Now(), struct{}{}
+	if how == lostAfterAnnouncing {
+		m.doubtSource(r) // the rival may be the source itself, which has moved here
+	}
 	switch {
-	case how == lostAfterAnnouncing:
-		// The rival may be the source itself, which has moved here. Asking its
-		// former link first avoids a renamed ghost.
+	case !r.isService() && r.services.Len() > 0:
+		// Nobody sees a host's alias, and its services must not wait for it.
+		m.displace(r, false)
+		m.settle(r)
+	case how == lostAfterAnnouncing: // waiting for the doubt avoids a renamed ghost
 		r.due = r.due.Add(m.config.ReconfirmWait + rivalWait)
-		m.doubtSource(r)
 	case !m.knowsRival(r):
 		r.due = r.due.Add(rivalWait)
 		m.askForRival(r)
@@ -185,9 +191,12 @@ func (m *Mirror) resumeDisplaced() time.Duration {
 		}
 	}
 	for _, r := range due {
-		if r.standing == held {
+		switch {
+		case r.standing == held:
 			m.endHold(r)
-		} else {
+		case r.host != nil && r.host != r && (m.isOnTrial(r.host) || slices.Contains(due, r.host)):
+			r.due = time.Now().Add(trialTakes) // so that it returns with its host's own name
+		default:
 			m.beginTrial(r)
 		}
 	}
@@ -230,10 +239,15 @@ func (m *Mirror) beginTrial(r *replica) {
 	}
 }
 
+func (m *Mirror) isOnTrial(r *replica) bool {
+	own := r.ownName()
+	return m.owners[own.Fold()] == r && !own.Equal(r.local)
+}
+
 func (m *Mirror) endTrial(r *replica) {
-	if own := r.ownName(); m.owners[own.Fold()] == r && !own.Equal(r.local) {
-		m.responder.Withdraw(own)
-		delete(m.owners, own.Fold())
+	if m.isOnTrial(r) {
+		m.responder.Withdraw(r.ownName())
+		delete(m.owners, r.ownName().Fold())
 	}
 }
 

@@ -142,3 +142,37 @@ func TestAReflectorGrowsNoNames(t *testing.T) {
 		}
 	}
 }
+
+func TestAClashOfHostsNeverTakesTheServiceAway(t *testing.T) {
+	simulate(t, func(h *house) {
+		h.links["a"].Device(simnet.Quirks{}, printer...)
+		h.proxy("a>b")
+		pass(time.Minute)
+		h.listen("b")
+		rival := h.realDevice("b", simnet.Printer("Q", "host", "10.2.0.9"))
+		pass(10 * second)
+		rival.Close()
+		pass(15 * second)
+		said := slices.DeleteFunc(h.said("b", dns.TypeSRV), func(line string) bool { return strings.Contains(line, "Q._ipp") })
+		want := []string{"P._ipp._tcp.local. 0 0 631 host-a.local.", "P._ipp._tcp.local. 0 0 631 host.local."}
+		if !slices.Equal(slices.Compact(said), want) {
+			h.Errorf("said %q", said)
+		}
+	})
+}
+
+func TestAServiceReturnsUnderItsHostsOwnName(t *testing.T) {
+	simulate(t, func(h *house) {
+		h.links["a"].Device(simnet.Quirks{}, printer...)
+		h.proxy("a>b")
+		pass(time.Minute)
+		rival := h.realPrinter("b", "10.2.0.9")
+		pass(time.Minute)
+		rival.Close()
+		h.listen("b")
+		pass(15 * second)
+		if said := h.said("b", dns.TypeSRV); slices.Contains(said, "P._ipp._tcp.local. 0 0 631 host-a.local.") {
+			h.Errorf("said %q", said)
+		}
+	})
+}
