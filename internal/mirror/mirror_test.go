@@ -146,7 +146,7 @@ func TestNoLoops(t *testing.T) {
 				h.expect("b", reachable, "P._ipp._tcp.local. 0 0 631 host.local.", "host.local. 10.0.0.9")
 				h.expect("c", everything)
 				device.Unplug()
-				pass(2*time.Minute + 2*second)
+				pass(2*time.Minute + 10*second) // the TTL, and a doubt for a TXT that is left alone
 				h.expect("b", everything)
 			})
 		})
