@@ -75,7 +75,11 @@ func (l *Link) resumeSeries(set *rrset) {
 
 func (l *Link) scheduleNext(set *rrset, after instant) {
 	l.repeating.schedule(set, after+set.interval)
-	set.interval = min(2*set.interval, maxInterval)
+	growth := time.Duration(2)
+	if set.isOtherFamily() {
+		growth = 16 // the host has answered, and would have added these addresses (§6.2)
+	}
+	set.interval = min(growth*set.interval, maxInterval)
 }
 
 // complete reports whether a unique, fresh answer makes asking pointless.
