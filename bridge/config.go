@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -21,6 +22,9 @@ type Config struct {
 	Merges      []Merge
 	Realms      []Realm
 	Enumeration Enumeration
+	// Interfaces are all of the machine's. They place a client whose address
+	// does not say which network it is on.
+	Interfaces []lookup.Interface
 
 	// QueryWait is how long a query waits for an answer. The default is 1.5 s.
 	QueryWait time.Duration
@@ -72,6 +76,14 @@ type Rule struct {
 	// Instances lists patterns, in which * is any text and ? any character.
 	// Nil means all.
 	Instances, DenyInstances []string
+	// Interfaces are matched by everything that arrives on them.
+	Interfaces []string
+	// Hosts lists patterns for hosts that show without a service. Nil means all
+	// if the rule restricts nothing else, and otherwise none.
+	Hosts []string
+	// Shared makes the rule add to what a client sees, wherever it stands. It
+	// applies by Interfaces alone.
+	Shared bool
 }
 
 // A Merge is one browse domain over several zones.
@@ -94,6 +106,9 @@ type Enumeration struct {
 	Subnets []netip.Prefix
 	// Browse, if not empty, replaces the list of domains that clients get.
 	Browse []wire.Name
+	// Omit has, by interface, the domains that its clients are not told because
+	// they see those services by multicast.
+	Omit map[string][]wire.Name
 }
 
 // A Signer signs zones online (RFC 8766 §7).

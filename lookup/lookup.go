@@ -32,6 +32,31 @@ type Client struct {
 	DNSSEC bool
 	// Hops counts the proxies that relayed the question.
 	Hops uint8
+	// Role says whether the client is one host or something else.
+	Role Role
+	// Interface is the one on which the question arrived. It is empty if that is
+	// not known, as for a client that a resolver has named.
+	Interface string
+}
+
+// A Role is a kind of [Client].
+type Role uint8
+
+const (
+	// Host is whoever is at the client's Subnet.
+	Host Role = iota
+	// WholeLink is everyone on the client's Interface, as for a mirror.
+	WholeLink
+	// Operator runs the proxy, and sees everything.
+	Operator
+)
+
+// An Interface is one of the server's network interfaces.
+type Interface struct {
+	Name  string
+	Index int
+	// Addrs are the server's addresses there, with their prefix lengths.
+	Addrs []netip.Prefix
 }
 
 // In reports whether one of networks contains all of the client's subnet.

@@ -1,0 +1,92 @@
+package access
+
+import (
+	"fmt"
+	"slices"
+)
+
+// A Grant is what one client sees of one zone: what all of its bound rules
+// permit, if one matched it, and what any of its shares permits, unless a bound
+// rule denies that.
+type Grant struct {
+	rules   []Rule
+	matched bool
+	// bound and shares index rules.
+	bound, shares []int
+}
+
+// Key is the same for two grants of one zone only if they show the same.
+func (g *Grant) Key() string {
+	if g.IsEverything() {
+		return ""
+	}
+	return fmt.Sprint(g.matched, g.bound, g.shares)
+}
+
+func (g *Grant) some(indexes []int, holds func(*Rule) bool) bool {
+	return slices.ContainsFunc(indexes, func(i int) bool { return holds(&g.rules[i]) })
+}
+
+func (g *Grant) every(indexes []int, holds func(*Rule) bool) bool {
+	return !g.some(indexes, func(r *Rule) bool { return !holds(r) })
+}
+
+// isShutOut reports whether a rule names the client in order to show it nothing.
+// A catch-all that shows nothing only speaks of those without a share.
+func (g *Grant) isShutOut() bool {
+	return g.some(g.bound, func(r *Rule) bool { return r.showsNothing() && !r.group().isEveryone() })
+}
+
+// IsEverything reports whether nothing is hidden.
+func (g *Grant) IsEverything() bool {
+	if g.matched && len(g.bound) == 0 {
+		return true
+	}
+	hasWholeShare := g.some(g.shares, func(r *Rule) bool { return !r.restricts() })
+	return hasWholeShare && !g.isShutOut() && !g.some(g.bound, (*Rule).hasDenials)
+}
+
+// IsNothing reports whether everything is hidden.
+func (g *Grant) IsNothing() bool {
+	byRules := g.matched && !g.some(g.bound, (*Rule).showsNothing)
+	byShares := !g.isShutOut() && !g.every(g.shares, (*Rule).showsNothing)
+	return !byRules && !byShares
+}
+
+// ShowsService reports whether the instance of a service type is seen. An empty
+// instance stands for the type itself.
+func (g *Grant) ShowsService(serviceType, instance string) bool {
+	permits := func(r *Rule) bool { return r.Permits(serviceType, instance) }
+	if g.matched && g.every(g.bound, permits) {
+		return true
+	}
+	denies := func(r *Rule) bool { return r.denies(serviceType, instance) }
+	return g.some(g.shares, permits) && !g.isShutOut() && !g.some(g.bound, denies)
+}
+
+// ShowsHost reports whether a host, named without its domain, is seen even
+// though no service that is seen points at it.
+func (g *Grant) ShowsHost(host string) bool {
+	permits := func(r *Rule) bool { return r.permitsHost(host) }
+	if g.matched && g.every(g.bound, permits) {
+		return true
+	}
+	// The host may be that of a service which the rule denies.
+	denies := func(r *Rule) bool { return r.hasDenials() && !r.permitsHost(host) }
+	return g.some(g.shares, permits) && !g.isShutOut() && !g.some(g.bound, denies)
+}
+
+// Types returns all the service types that can be seen, and perhaps more. It is
+// nil if they cannot be listed.
+func (g *Grant) Types() []string {
+	listsTypes := func(r *Rule) bool { return r.Services != nil }
+	if g.matched && !g.some(g.bound, listsTypes) || !g.every(g.shares, listsTypes) {
+		return nil
+	}
+	types := []string{}
+	for _, i := range slices.Concat(g.bound, g.shares) {
+		types = append(types, g.rules[i].Services...)
+	}
+	slices.Sort(types)
+	return slices.Compact(types)
+}

@@ -1,0 +1,130 @@
+package access
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/lookup"
+)
+
+// A Rule has the fields of bridge.Rule, which explains them.
+type Rule struct {
+	Clients                  []netip.Prefix
+	Services, DenyServices   []string
+	Instances, DenyInstances []string
+	Interfaces               []string
+	Hosts                    []string
+	Shared                   bool
+}
+
+func (r *Rule) group() Group { return Group{r.Clients, r.Interfaces} }
+
+// Permits reports whether r shows the instance of a service type. An empty
+// instance stands for the type itself.
+func (r *Rule) Permits(serviceType, instance string) bool {
+	listsType := r.Services == nil || slices.Contains(r.Services, serviceType)
+	listsInstance := instance == "" || r.Instances == nil || dnssd.MatchesAny(r.Instances, instance)
+	return listsType && listsInstance && !r.denies(serviceType, instance)
+}
+
+func (r *Rule) denies(serviceType, instance string) bool {
+	return slices.Contains(r.DenyServices, serviceType) || instance != "" && dnssd.MatchesAny(r.DenyInstances, instance)
+}
+
+func (r *Rule) permitsHost(host string) bool {
+	if r.Hosts == nil {
+		return !r.restrictsServices()
+	}
+	return dnssd.MatchesAny(r.Hosts, host)
+}
+
+func (r *Rule) hasDenials() bool { return len(r.DenyServices)+len(r.DenyInstances) > 0 }
+
+func (r *Rule) restrictsServices() bool {
+	return r.Services != nil || r.Instances != nil || r.hasDenials()
+}
+
+func (r *Rule) restricts() bool {
+	return r.restrictsServices() || r.Hosts != nil && !slices.Contains(r.Hosts, "*")
+}
+
+func (r *Rule) showsNothing() bool { return r.Services != nil && len(r.Services)+len(r.Hosts) == 0 }
+
+// Decide returns what client sees of a zone that has rules.
+func (m *Machine) Decide(rules []Rule, client lookup.Client) Grant {
+	g := Grant{rules: rules}
+	if len(rules) == 0 || client.Role == lookup.Operator {
+		g.matched = true
+		return g
+	}
+	if client.Role == lookup.WholeLink {
+		if !g.bindLink(m.partsOf(client.Interface)) {
+			g.bindCatchAll()
+		}
+	} else {
+		g.bindFirstMatch(client)
+		if m.place(client) != atItsAddress {
+			matched := g.matched // its link can take away, but not give
+			g.bindLink(m.partsOf(client.Interface))
+			g.matched = matched
+		}
+	}
+	arrived, belongs := m.linksOf(client)
+	for i := range rules {
+		if r := &rules[i]; r.Shared && slices.Contains(r.Interfaces, arrived) && slices.Contains(r.Interfaces, belongs) {
+			g.shares = append(g.shares, i)
+		}
+	}
+	return g
+}
+
+// firstMatch returns the first rule that holds all of client, or -1. It binds
+// the earlier ones that may hold some of it.
+func (g *Grant) firstMatch(client lookup.Client) int {
+	for i := range g.rules {
+		if g.rules[i].Shared {
+			continue
+		}
+		switch g.rules[i].group().membership(client) {
+		case inside:
+			return i
+		case partly:
+			g.bind(i)
+		case outside:
+		}
+	}
+	return -1
+}
+
+func (g *Grant) bindFirstMatch(client lookup.Client) {
+	if i := g.firstMatch(client); i >= 0 {
+		g.bind(i)
+		g.matched = true
+	}
+}
+
+// bindLink binds the rule that names each part of a link, and reports whether
+// there was any.
+func (g *Grant) bindLink(parts []lookup.Client) (named bool) {
+	for _, part := range parts {
+		if i := g.firstMatch(part); i >= 0 && !g.rules[i].group().isEveryone() {
+			g.bind(i)
+			g.matched, named = true, true
+		}
+	}
+	return named
+}
+
+func (g *Grant) bindCatchAll() {
+	if i := slices.IndexFunc(g.rules, func(r Rule) bool { return !r.Shared && r.group().isEveryone() }); i >= 0 {
+		g.bind(i)
+		g.matched = true
+	}
+}
+
+func (g *Grant) bind(i int) {
+	if g.rules[i].restricts() && !slices.Contains(g.bound, i) {
+		g.bound = append(g.bound, i)
+	}
+}
