@@ -8,6 +8,8 @@ import (
 	"net/netip"
 	"sync"
 	"time"
+
+	"github.com/sdproxy/sdproxy/lookup"
 )
 
 // retryPause follows an error that may pass, such as a lack of descriptors.
@@ -16,14 +18,25 @@ const retryPause = 100 * time.Millisecond
 // ServeTCP serves DNS in the clear until listener is closed. DSO works there,
 // but a SUBSCRIBE is refused (RFC 8765 §7).
 func (s *Server) ServeTCP(listener net.Listener) {
-	s.accept(listener, func(c *session) { c.start(c.stream) })
+	s.accept(listener, lookup.Host, func(c *session) { c.start(c.stream) })
 }
 
 // ServeTLS serves DNS over TLS and DNS Push until listener is closed. If
 // translate is not nil, the session speaks through the connection that it
 // returns, which must write only when written to or read from.
 func (s *Server) ServeTLS(listener net.Listener, config *tls.Config, translate func(net.Conn) net.Conn) {
-	s.accept(listener, func(c *session) {
+	s.serveTLS(listener, lookup.Host, config, translate)
+}
+
+// ServeOperator is like ServeTLS, but its clients are always admitted and have
+// the role [lookup.Operator], so they see everything. Only the operator must
+// be able to reach listener, as with a Unix socket that its permissions guard.
+func (s *Server) ServeOperator(listener net.Listener, config *tls.Config) {
+	s.serveTLS(listener, lookup.Operator, config, nil)
+}
+
+func (s *Server) serveTLS(listener net.Listener, role lookup.Role, config *tls.Config, translate func(net.Conn) net.Conn) {
+	s.accept(listener, role, func(c *session) {
 		c.secure = true
 		place, displaced := s.handshakes.begin(c.stream, s.options.Load().Limits.Handshakes)
 		if displaced {
@@ -51,7 +64,7 @@ func (s *Server) ServeTLS(listener net.Listener, config *tls.Config, translate f
 	})
 }
 
-func (s *Server) accept(listener net.Listener, begin func(*session)) {
+func (s *Server) accept(listener net.Listener, role lookup.Role, begin func(*session)) {
 	done, err := s.track(listener)
 	if err != nil {
 		return
@@ -64,7 +77,7 @@ func (s *Server) accept(listener net.Listener, begin func(*session)) {
 		} else if err != nil {
 			s.options.Load().Log.Warn().Err(err).Msg("cannot accept a connection; will try again")
 			time.Sleep(retryPause)
-		} else if c := s.admit(conn); c != nil {
+		} else if c := s.admit(conn, role); c != nil {
 			begin(c)
 		}
 	}
@@ -72,9 +85,10 @@ func (s *Server) accept(listener net.Listener, begin func(*session)) {
 
 // admit returns the session for conn, or closes it. A client that is over a
 // limit gets a brief session in which to be told when to come back.
-func (s *Server) admit(conn net.Conn) *session {
+func (s *Server) admit(conn net.Conn, role lookup.Role) *session {
 	o := s.options.Load()
 	c := &session{server: s, client: clientAt(addrOf(conn.RemoteAddr()), addrOf(conn.LocalAddr())), since: time.Now()}
+	c.client.Role = role
 	c.stream = newStream(conn, c)
 	switch {
 	case !o.allows(c.client):

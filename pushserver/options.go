@@ -16,6 +16,12 @@ type Options struct {
 	// Allow lists the clients that are served, unless Deny lists them too.
 	// With none listed nobody is.
 	Allow, Deny []netip.Prefix
+	// AllowInterfaces and DenyInterfaces do the same for all that arrives on
+	// some of Interfaces, whatever its address.
+	AllowInterfaces, DenyInterfaces []string
+	// Interfaces are all of this machine's. If there are any, nothing that
+	// arrives on another is served. With none, clients are known by address alone.
+	Interfaces []lookup.Interface
 	// TrustedResolvers may name their client by EDNS Client Subnet (RFC 7871).
 	TrustedResolvers []netip.Prefix
 	// LocalNetworks are exempt from Limits.PublicRate, as private ones are.
@@ -85,7 +91,7 @@ func (o Options) withDefaults() *Options {
 }
 
 func (o *Options) allows(client lookup.Client) bool {
-	return client.In(o.Allow) && !client.Overlaps(o.Deny)
+	return client.Role == lookup.Operator || client.In(o.Allow) && !client.Overlaps(o.Deny)
 }
 
 func clientAt(remote, local netip.Addr) lookup.Client {

@@ -18,6 +18,12 @@ type Interface struct {
 // IsUp reports whether the interface can carry packets.
 func (i Interface) IsUp() bool { return i.Flags&net.FlagUp != 0 && i.Flags&net.FlagRunning != 0 }
 
+// CarriesMulticast reports whether mDNS can reach other hosts on the interface.
+// A tunnel such as WireGuard's or Tailscale's may have the flag, but cannot.
+func (i Interface) CarriesMulticast() bool {
+	return i.Flags&net.FlagMulticast != 0 && i.Flags&(net.FlagPointToPoint|net.FlagLoopback) == 0
+}
+
 // Subnets returns the interface's networks, in order, without link-local ones.
 func (i Interface) Subnets() (subnets []netip.Prefix) {
 	for _, p := range i.Addrs {

@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/sdproxy/sdproxy/bridge"
+	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/mirror"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/mdns"
@@ -90,6 +91,8 @@ type Options struct {
 	Hosts []string
 	// Allow and Deny apply to clients that are not on this machine.
 	Allow, Deny []netip.Prefix
+	// Gate admits the clients that are not on this machine.
+	Gate access.Gate
 	// Zones are the daemon's, with their sources.
 	Zones []bridge.Zone
 }
