@@ -127,27 +127,37 @@ func (l *layout) enumeration(name wire.Name, kind string, under wire.Name, clien
 	return records
 }
 
-// browseDomains returns the domains in which client may see something, and
+// browseDomains returns the domains in which client may see something new, and
 // those to browse unasked, where a merge stands for its members.
 func (l *layout) browseDomains(client lookup.Client) (all, automatic []wire.Name) {
+	var omitted []wire.Name
+	if client.Role != lookup.Operator {
+		omitted = l.Enumeration.Omit[l.classes.Machine.LinkOf(client)]
+	}
+	isOmitted := func(domain wire.Name) bool { return slices.ContainsFunc(omitted, domain.Equal) }
 	merged := map[*origin]bool{}
 	for _, m := range l.Merges {
-		z := l.zones[m.Domain.Fold()]
-		if s := l.mergeScopeOf(z, client, true); len(s.members) > 0 {
-			all, automatic = append(all, m.Domain), append(automatic, m.Domain)
-			for _, member := range s.members {
-				merged[member.origin] = true
-			}
+		members := l.mergeScopeOf(l.zones[m.Domain.Fold()], client, true).members
+		repeats := slices.ContainsFunc(members, func(member *scope) bool { return isOmitted(member.origin.Domain) })
+		if len(members) == 0 || repeats || isOmitted(m.Domain) {
+			continue
+		}
+		all, automatic = append(all, m.Domain), append(automatic, m.Domain)
+		for _, member := range members {
+			merged[member.origin] = true
 		}
 	}
 	for _, z := range l.Zones {
-		if o := l.zones[z.Domain.Fold()].origin; !dnssd.IsReverse(z.Domain) && l.scopeOf(o, client, true) != nil {
-			if all = append(all, z.Domain); !merged[o] {
-				automatic = append(automatic, z.Domain)
-			}
+		o := l.zones[z.Domain.Fold()].origin
+		if dnssd.IsReverse(z.Domain) || isOmitted(z.Domain) || l.scopeOf(o, client, true) == nil {
+			continue
+		}
+		all = append(all, z.Domain)
+		if !merged[o] {
+			automatic = append(automatic, z.Domain)
 		}
 	}
-	if chosen := l.Enumeration.Browse; len(chosen) > 0 {
+	if chosen := l.Enumeration.Browse; len(chosen) > 0 && client.Role != lookup.Operator {
 		chosen = slices.DeleteFunc(slices.Clone(chosen), func(domain wire.Name) bool {
 			return l.zones[domain.Fold()] != nil && !slices.ContainsFunc(all, domain.Equal)
 		})

@@ -50,7 +50,7 @@ func (b *Bridge) Configure(config Config) {
 	b.mu.Lock()
 	defer b.unlock()
 	b.layout = newLayout(b, config)
-	b.prepared.reset(b.layout.audiences)
+	b.prepared.reset(&b.layout.classes)
 	b.moveSubscriptions()
 	for p := range b.polls {
 		p.wake()
@@ -66,7 +66,7 @@ func (b *Bridge) Close() {
 		b.endPoll(p)
 	}
 	b.pollers.close()
-	b.prepared.reset(b.layout.audiences)
+	b.prepared.reset(&b.layout.classes)
 }
 
 // Serves reports whether name is in one of the zones.

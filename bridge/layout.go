@@ -2,11 +2,11 @@ package bridge
 
 import (
 	"cmp"
-	"fmt"
 	"net/netip"
 	"slices"
 	"time"
 
+	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -17,7 +17,7 @@ type layout struct {
 	bridge     *Bridge
 	zones      map[wire.Name]*zone // by folded apex
 	enumerated map[wire.Name]bool  // folded domains that have enumeration records
-	audiences  [][]netip.Prefix    // the distinct sets of clients that see different things
+	classes    access.Classifier
 	scopes     map[scopeKey]*scope
 	fixed      *scope // holds the views of administrative names
 }
@@ -73,7 +73,7 @@ func newLayout(b *Bridge, config Config) *layout {
 	for _, subnet := range subnets {
 		l.enumerateUnder(wire.ReverseName(subnet.Masked().Addr())) // RFC 6763 §11
 	}
-	l.findAudiences()
+	l.classify()
 	return l
 }
 
@@ -107,20 +107,17 @@ func (l *layout) enumerateUnder(domain wire.Name) {
 	}
 }
 
-func (l *layout) findAudiences() {
-	seen := map[string]bool{}
-	add := func(clients []netip.Prefix) {
-		if key := fmt.Sprint(clients); !seen[key] {
-			seen[key], l.audiences = true, append(l.audiences, clients)
-		}
-	}
+// classify has the classes tell apart all clients that get different answers.
+func (l *layout) classify() {
+	l.classes.Machine = access.NewMachine(l.Interfaces)
 	for _, z := range l.Zones {
-		for _, rule := range z.Rules {
-			add(rule.Clients)
-		}
+		l.classes.AddRules(l.zones[z.Domain.Fold()].origin.rules)
 	}
 	for _, realm := range l.Realms {
-		add(realm.Clients)
+		l.classes.AddNetworks(realm.Clients)
+	}
+	if len(l.Enumeration.Omit) > 0 {
+		l.classes.AddLinks()
 	}
 }
 

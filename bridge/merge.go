@@ -12,10 +12,11 @@ import (
 func (v *view) followMembers(asked wire.Name) {
 	for _, member := range v.scope.members {
 		name, ok := asked.Rebase(v.scope.merge.apex, member.origin.Domain)
-		if parsed, _ := member.origin.parse(name); !ok || !member.permits(parsed) {
+		q := wire.Question{Name: name, Type: dns.TypePTR}
+		if !ok || !member.mayAsk(q) {
 			continue
 		}
-		source := member.open(viewKey{Question: wire.Question{Name: name, Type: dns.TypePTR}}, v.asker)
+		source := member.open(viewKey{Question: q}, v.asker)
 		v.held = append(v.held, source)
 		for _, r := range source.records() {
 			v.merge(wire.Change{Record: r}, member.origin)

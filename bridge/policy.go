@@ -1,184 +1,62 @@
 package bridge
 
 import (
-	"net/netip"
-	"path"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
-	"github.com/sdproxy/sdproxy/internal/smallmap"
-	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-// A scope holds the views of all clients that see a zone alike.
-type scope struct {
-	scopeKey
-	layout  *layout
-	rules   []*Rule                           // all must permit; with none, everything is visible
-	browsed smallmap.Map[wire.Name, struct{}] // types in which it has seen services
-	members []*scope                          // of a merge
-	views   map[viewKey]*view
-}
-
-type scopeKey struct {
-	origin *origin
-	ruled  string // the indexes of rules
-	merge  *zone  // set in place of origin
-	seen   string // one byte per realm, or for a merge per audience: the client's membership
-	hops   uint8
-	// passive views show what is known already and cause no queries.
-	passive bool
-}
-
-// scopeOf returns how client sees o, or nil if it sees nothing.
-func (l *layout) scopeOf(o *origin, client lookup.Client, passive bool) *scope {
-	key := scopeKey{origin: o, passive: passive}
-	// A subnet is also bound by the earlier rules for parts of it.
-	var rules []*Rule
-	matched := len(o.Rules) == 0
-	for i := 0; i < len(o.Rules) && !matched; i++ {
-		if rule := &o.Rules[i]; rule.restricts() && client.Overlaps(rule.Clients) {
-			rules, key.ruled = append(rules, rule), key.ruled+strconv.Itoa(i)+" "
-		}
-		matched = client.In(o.Rules[i].Clients)
-	}
-	if !matched || slices.ContainsFunc(rules, func(r *Rule) bool { return r.Services != nil && len(r.Services) == 0 }) {
-		return nil
-	}
-	if o.Remote {
-		key.hops = client.Hops
-	}
-	for _, realm := range l.Realms {
-		key.seen += string(membership(client, realm.Clients))
-	}
-	s := l.intern(key)
-	s.rules = rules
-	return s
-}
-
-func (l *layout) mergeScopeOf(z *zone, client lookup.Client, passive bool) *scope {
-	key := scopeKey{merge: z, hops: client.Hops, passive: passive}
-	for _, audience := range l.audiences {
-		key.seen += string(membership(client, audience))
-	}
-	if s := l.scopes[key]; s != nil {
-		return s
-	}
-	s := l.intern(key)
-	for _, o := range z.members {
-		if member := l.scopeOf(o, client, passive); member != nil {
-			s.members = append(s.members, member)
-		}
-	}
-	return s
-}
-
-func (l *layout) intern(key scopeKey) *scope {
-	s := l.scopes[key]
-	if s == nil {
-		s = &scope{scopeKey: key, layout: l, views: map[viewKey]*view{}}
-		l.scopes[key] = s
-	}
-	return s
-}
-
-// Degrees of membership.
-const (
-	outside = iota
-	inside
-	partly
-)
-
-func membership(client lookup.Client, clients []netip.Prefix) byte {
-	switch {
-	case client.In(clients):
-		return inside
-	case client.Overlaps(clients):
-		return partly
-	}
-	return outside
-}
-
-func (s *scope) restricted() bool { return len(s.rules) > 0 }
-
-// listedTypes returns the only types that the scope can see, or nil.
-func (s *scope) listedTypes() []string {
-	for _, rule := range s.rules {
-		if rule.Services != nil {
-			return rule.Services
-		}
-	}
-	return nil
-}
-
-func (r *Rule) restricts() bool {
-	return r.Services != nil || r.Instances != nil || len(r.DenyServices)+len(r.DenyInstances) > 0
-}
+// This file puts questions and records to a scope's grant; package access has
+// the decision. Every record enters a view through judge, and answers, additional
+// records, PUSHes, merges and mirrors are all made from views.
 
 // Permits reports whether r shows the instance of a service type. An empty
 // instance stands for the type itself.
 func (r *Rule) Permits(serviceType, instance string) bool {
-	if r.Services != nil && !slices.Contains(r.Services, serviceType) || slices.Contains(r.DenyServices, serviceType) {
-		return false
-	}
-	return instance == "" || (r.Instances == nil || matchesAny(r.Instances, instance)) && !matchesAny(r.DenyInstances, instance)
+	return (*access.Rule)(r).Permits(serviceType, instance)
 }
 
-// Slashes and brackets are common in instance names and mean nothing there.
-var (
-	literalPattern = strings.NewReplacer(`\`, `\\`, `[`, `\[`, "/", "\x00")
-	literalText    = strings.NewReplacer("/", "\x00")
-)
-
-func matchesAny(patterns []string, text string) bool {
-	return slices.ContainsFunc(patterns, func(pattern string) bool {
-		matched, _ := path.Match(literalPattern.Replace(strings.ToLower(pattern)), literalText.Replace(strings.ToLower(text)))
-		return matched
-	})
+// mayAsk reports whether q could have an answer for the scope. Other questions
+// do not reach the source.
+func (s *scope) mayAsk(q wire.Question) bool {
+	parsed, _ := s.origin.parse(q.Name)
+	// A service may be the host of another, so judge decides on addresses.
+	return s.permits(parsed) || isAddressType(q.Type)
 }
 
-// permits is the one decision on service names. Hosts have no rule of their
-// own: they show while a visible service vouches for them.
+// permits decides on the name of a service or of a list of them.
 func (s *scope) permits(name dnssd.Name) bool {
 	switch name.Shape {
 	case dnssd.Type, dnssd.Subtype:
-		name.Label = ""
+		return s.grant.ShowsService(name.Type, "")
 	case dnssd.Instance:
-	default:
-		return true
+		return s.grant.ShowsService(name.Type, name.Label)
 	}
-	return !slices.ContainsFunc(s.rules, func(r *Rule) bool { return !r.Permits(name.Type, name.Label) })
+	return true
 }
 
-func (s *scope) suppresses() bool { return !s.origin.KeepUnusable }
-
-// usable reports whether the scope's clients can reach addr (RFC 8766 §5.5.2).
-func (s *scope) usable(addr netip.Addr) bool {
-	within := func(p netip.Prefix) bool { return p.Contains(addr) }
-	switch addr = addr.Unmap(); {
-	case !s.suppresses():
-		return true
-	case addr.IsLoopback():
-		return s.origin.Remote || slices.ContainsFunc(s.origin.Subnets, within)
-	case !addr.IsGlobalUnicast():
+// needsVoucher reports whether q is about a host that shows only while a visible
+// service points at it.
+func (s *scope) needsVoucher(q wire.Question) bool {
+	if !s.restricted {
 		return false
 	}
-	fenced := false
-	for i, realm := range s.layout.Realms {
-		if slices.ContainsFunc(realm.Networks, within) {
-			if s.seen[i] == inside {
-				return true
-			}
-			fenced = true
-		}
+	parsed, ours := s.origin.parse(q.Name)
+	if parsed.Shape != dnssd.Host {
+		return isAddressType(q.Type)
 	}
-	return !fenced
+	domain, _ := s.origin.domainOf(q.Name)
+	host, _ := q.Name.Rebase(domain, wire.Name{})
+	return !ours || !s.grant.ShowsHost(strings.Join(slices.Collect(host.Labels()), "."))
 }
+
+// hidesHost reports whether a question about a host has no answer for now.
+func (s *scope) hidesHost(q wire.Question) bool { return s.needsVoucher(q) && !s.vouches(q.Name) }
 
 // A condition is what a record waits for: the view that must not be empty.
 type condition struct {
@@ -198,7 +76,7 @@ func (s *scope) judge(r wire.Record) (c condition, allowed bool) {
 	}
 	target, _ := r.Target()
 	if addr, ok := dnssd.ReverseAddr(r.Name); ok {
-		if s.restricted() {
+		if s.needsVoucher(wire.Question{Name: target, Type: dns.TypeA}) {
 			c = s.vouchedFor(target)
 		}
 		return c, s.usable(addr)
@@ -208,7 +86,7 @@ func (s *scope) judge(r wire.Record) (c condition, allowed bool) {
 	// Upstream has hidden a remote zone's unusable services already.
 	verify := ours && s.suppresses() && (!o.Remote || len(s.layout.Realms) > 0)
 	switch {
-	case s.restricted() && (owner.Shape == dnssd.Host || isAddressType(r.Type)):
+	case s.needsVoucher(r.Question()):
 		return s.vouchedFor(r.Name), true
 	case !s.permits(owner):
 		return c, false
@@ -216,12 +94,18 @@ func (s *scope) judge(r wire.Record) (c condition, allowed bool) {
 		return needs(addressesView, target, 0), true
 	case r.Type != dns.TypePTR || owner.Shape == dnssd.Host:
 		return c, true
-	case owner.Shape == dnssd.Types && s.restricted():
+	case owner.Shape == dnssd.Types && s.restricted:
 		return needs(answersView, target, dns.TypePTR), s.permits(pointee)
-	case pointee.Shape == dnssd.Instance && (verify || ours && s.restricted()):
+	case pointee.Shape == dnssd.Instance && (verify || ours && s.restricted):
 		c = needs(answersView, target, dns.TypeSRV)
 	}
 	return c, s.permits(pointee)
+}
+
+// mayDoubt reports whether the scope's clients may have r verified.
+func (s *scope) mayDoubt(r wire.Record) bool {
+	gate, allowed := s.judge(r)
+	return allowed && (gate.key.kind != vouchersView || s.vouches(gate.key.Name))
 }
 
 func (s *scope) vouchedFor(host wire.Name) condition {

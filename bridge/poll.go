@@ -83,7 +83,7 @@ func (b *Bridge) pollFor(r route, s *scope, q wire.Question, client lookup.Clien
 		b.inFlight.add(p.charged, +1)
 		if r.shape == dnssd.Host && !p.isList && !dnssd.IsReverse(q.Name) {
 			// A question about a host that the client may not see stays off the link.
-			hidden := s.restricted() && !s.vouches(q.Name)
+			hidden := s.hidesHost(q)
 			p.host = r.scope(q, client, hidden).open(viewKey{wire.Question{Name: q.Name}, addressesView}, asker)
 			// A device volunteers an alias, but another proxy must be asked for it.
 			p.alias = r.open(wire.Question{Name: q.Name, Type: dns.TypeCNAME}, client, !s.origin.Remote)
@@ -199,7 +199,7 @@ func (p *poll) readyAt(wait time.Duration) time.Time {
 		return deadline
 	case v.visible > 0, p.alias != nil && p.alias.visible > 0:
 		return time.Time{}
-	case len(v.inputs) == 0 || v.needsVoucher() && !v.scope.vouches(v.key.Name):
+	case len(v.inputs) == 0 || v.scope.hidesHost(v.key.Question):
 		return deadline // a hidden host takes as long as an absent one
 	case v.inputs[0].progress.Denied, isAddressType(v.key.Type) && v.inputs[0].records > 0:
 		return time.Time{}

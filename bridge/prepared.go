@@ -2,10 +2,10 @@ package bridge
 
 import (
 	"encoding/binary"
-	"net/netip"
 	"sync"
 	"time"
 
+	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/smallmap"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
@@ -23,11 +23,11 @@ type keySet = smallmap.Map[string, struct{}]
 // prepared holds encoded answers, so that a repeated query costs one map
 // lookup. An answer goes as soon as its view changes.
 type prepared struct {
-	mu        sync.RWMutex
-	answers   map[string]preparedAnswer
-	bytes     int
-	audiences [][]netip.Prefix
-	timer     *time.Timer
+	mu      sync.RWMutex
+	answers map[string]preparedAnswer
+	bytes   int
+	classes *access.Classifier
+	timer   *time.Timer
 }
 
 type preparedAnswer struct {
@@ -58,13 +58,7 @@ func (p *prepared) appendKey(key, name []byte, rrtype uint16, client lookup.Clie
 	if client.DNSSEC {
 		key[len(key)-1] = 1
 	}
-	for i, audience := range p.audiences {
-		if i%4 == 0 {
-			key = append(key, 0)
-		}
-		key[len(key)-1] |= membership(client, audience) << (i % 4 * 2)
-	}
-	return key
+	return p.classes.AppendClass(key, client)
 }
 
 func (p *prepared) keep(q wire.Question, client lookup.Client, answer preparedAnswer, out *outlet) {
@@ -104,10 +98,11 @@ func (p *prepared) clear() {
 	p.answers, p.bytes = nil, 0
 }
 
-func (p *prepared) reset(audiences [][]netip.Prefix) {
+func (p *prepared) reset(classes *access.Classifier) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.answers, p.bytes, p.audiences = nil, 0, audiences; p.timer != nil {
+	p.answers, p.bytes, p.classes = nil, 0, classes
+	if p.timer != nil {
 		p.timer.Stop()
 	}
 }

@@ -47,8 +47,7 @@ func (b *Bridge) Reconfirm(record wire.Record, client lookup.Client) error {
 }
 
 func (s *scope) reconfirm(record wire.Record) error {
-	gate, allowed := s.judge(record)
-	if !allowed || gate.key.kind == vouchersView && !s.vouches(gate.key.Name) {
+	if !s.mayDoubt(record) {
 		return nil
 	}
 	o := s.origin

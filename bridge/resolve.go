@@ -107,7 +107,7 @@ func (b *Bridge) try(q wire.Question, client lookup.Client, a *attempt) (rep *re
 	}
 	rep = &reply{layout: l, zone: r.zone, answers: r.fixed}
 	if s := r.scope(q, client, false); s != nil && r.unlikely {
-		if s.restricted() { // a service that is its own host vouches for itself
+		if s.restricted { // a service that is its own host vouches for itself
 			l.peek(wire.Question{Name: q.Name, Type: dns.TypeSRV}, client)
 		}
 		rep.answers = l.peek(q, client)

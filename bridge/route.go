@@ -103,7 +103,7 @@ func (r route) scope(q wire.Question, client lookup.Client, passive bool) *scope
 		return nil
 	}
 	s := r.layout.scopeOf(r.origin, client, passive)
-	if parsed, _ := r.origin.parse(q.Name); s == nil || !s.permits(parsed) && !isAddressType(q.Type) {
+	if s == nil || !s.mayAsk(q) {
 		return nil
 	}
 	return s

@@ -5,6 +5,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -13,13 +14,18 @@ import (
 // its source and its clients (RFC 8766 §5.5).
 type origin struct {
 	Zone
+	rules []access.Rule
 }
 
 func newOrigin(z Zone) *origin {
 	if z.HostDomain.IsRoot() {
 		z.HostDomain = z.Domain
 	}
-	return &origin{z}
+	o := &origin{Zone: z}
+	for _, r := range z.Rules {
+		o.rules = append(o.rules, access.Rule(r))
+	}
+	return o
 }
 
 // domainOf returns which of o's two domains a client's name is in.

@@ -112,18 +112,18 @@ func (l *layout) fixedView(records []wire.Record) *view {
 func (v *view) followAnswers(q wire.Question) {
 	s := v.scope
 	parsed, _ := s.origin.parse(q.Name)
-	if s.listedTypes() != nil && parsed.Shape == dnssd.Types {
+	if parsed.Shape == dnssd.Types && s.grant.Types() != nil {
 		// The rule names the types, so there is no need to ask for them.
 		const typeTTL = 4500
 		domain, _ := s.origin.domainOf(q.Name)
-		for _, service := range s.listedTypes() {
+		for _, service := range s.grant.Types() {
 			if name, err := dnssd.Join(service, domain); err == nil {
 				v.admit(wire.Change{Record: wire.NewPTR(q.Name, typeTTL, name)})
 			}
 		}
 		return
 	}
-	if !v.needsVoucher() || s.passive {
+	if !s.needsVoucher(q) || s.passive {
 		v.follow(q, mdns.Discover)
 		return
 	}
@@ -170,20 +170,11 @@ func (v *view) followVouchers() {
 // noteBrowsed remembers a list that has shown a restricted client a service.
 func (v *view) noteBrowsed() {
 	const most = 64
-	if s := v.scope; s.restricted() && v.key.Type == dns.TypePTR && s.browsed.Len() < most {
+	if s := v.scope; s.restricted && v.key.Type == dns.TypePTR && s.browsed.Len() < most {
 		if parsed, _ := s.origin.parse(v.key.Name); parsed.Shape == dnssd.Type || parsed.Shape == dnssd.Subtype {
 			s.browsed.Set(v.key.Name, struct{}{})
 		}
 	}
-}
-
-// needsVoucher reports whether v is about a host, for clients under a rule.
-func (v *view) needsVoucher() bool {
-	if !v.scope.restricted() {
-		return false
-	}
-	parsed, _ := v.scope.origin.parse(v.key.Name)
-	return parsed.Shape == dnssd.Host || isAddressType(v.key.Type)
 }
 
 func (v *view) follow(q wire.Question, effort mdns.Effort) { v.addInput(&input{view: v}, q, effort) }
@@ -288,7 +279,7 @@ func (v *view) add(r wire.Record, gate condition) {
 	}
 	s, e := v.scope, &entry{Record: r, view: v, copies: 1}
 	v.entries.Set(key, e)
-	if target, _ := r.Target(); r.Type == dns.TypeSRV && s.restricted() && gate.key.kind != vouchersView {
+	if target, _ := r.Target(); r.Type == dns.TypeSRV && s.restricted && gate.key.kind != vouchersView {
 		e.vouches = s.open(s.vouchedFor(target).key, v.asker)
 	}
 	if gate.set {

@@ -45,7 +45,7 @@ func (c *Classifier) add(g Group) {
 // AppendClass appends all that the decisions take from client. It does not allocate.
 func (c *Classifier) AppendClass(key []byte, client lookup.Client) []byte {
 	if len(c.groups) == 0 && !c.byLink {
-		return key
+		return append(key, byte(client.Role))
 	}
 	const perByte, bitsEach = 4, 2
 	for i, g := range c.groups {

@@ -7,6 +7,35 @@ import (
 	"github.com/miekg/dns"
 )
 
+func (s *scope) suppresses() bool { return !s.origin.KeepUnusable }
+
+// usable reports whether the scope's clients can reach addr (RFC 8766 §5.5.2).
+func (s *scope) usable(addr netip.Addr) bool {
+	addr = addr.Unmap()
+	switch {
+	case !s.suppresses():
+		return true
+	case addr.IsLoopback():
+		return s.origin.Remote || s.origin.isOnLink(addr)
+	case !addr.IsGlobalUnicast():
+		return false
+	}
+	fenced := false
+	for i, realm := range s.layout.Realms {
+		if realm.holds(addr) {
+			if s.realms[i:i+1] == inRealm {
+				return true
+			}
+			fenced = true
+		}
+	}
+	return !fenced
+}
+
+func (r Realm) holds(addr netip.Addr) bool {
+	return slices.ContainsFunc(r.Networks, func(p netip.Prefix) bool { return p.Contains(addr) })
+}
+
 // A host that runs containers or a VPN also announces addresses of networks
 // that only it can reach, such as Docker's 172.17.0.1. They are left out while
 // it has an IPv4 address on the link (RFC 8766 §5.5.2).
@@ -23,10 +52,8 @@ func (e *entry) isForeign() bool {
 		return false
 	}
 	addr, _ := e.Addr()
-	inRealm := func(r Realm) bool {
-		return slices.ContainsFunc(r.Networks, func(p netip.Prefix) bool { return p.Contains(addr) })
-	}
-	return addr.IsPrivate() && !s.origin.isOnLink(addr) && !slices.ContainsFunc(s.layout.Realms, inRealm)
+	isInRealm := slices.ContainsFunc(s.layout.Realms, func(r Realm) bool { return r.holds(addr) })
+	return addr.IsPrivate() && !s.origin.isOnLink(addr) && !isInRealm
 }
 
 func (e *entry) isOnLink() bool {

@@ -1,0 +1,80 @@
+package bridge
+
+import (
+	"github.com/sdproxy/sdproxy/internal/access"
+	"github.com/sdproxy/sdproxy/internal/smallmap"
+	"github.com/sdproxy/sdproxy/lookup"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// A scope holds the views of all clients that see a zone alike.
+type scope struct {
+	scopeKey
+	layout     *layout
+	grant      access.Grant
+	restricted bool                              // the grant hides something
+	browsed    smallmap.Map[wire.Name, struct{}] // types in which it has seen services
+	members    []*scope                          // of a merge
+	views      map[viewKey]*view
+}
+
+type scopeKey struct {
+	origin *origin
+	merge  *zone  // set in place of origin
+	class  string // the grant's key, or for a merge the client's class
+	realms string // a byte for each: inRealm or notInRealm
+	hops   uint8
+	// passive views show what is known already and cause no queries.
+	passive bool
+}
+
+const (
+	notInRealm = "0"
+	inRealm    = "1"
+)
+
+// scopeOf returns how client sees o, or nil if it sees nothing.
+func (l *layout) scopeOf(o *origin, client lookup.Client, passive bool) *scope {
+	grant := l.classes.Machine.Decide(o.rules, client)
+	if grant.IsNothing() {
+		return nil
+	}
+	key := scopeKey{origin: o, class: grant.Key(), passive: passive}
+	if o.Remote {
+		key.hops = client.Hops
+	}
+	for _, realm := range l.Realms {
+		if l.classes.Machine.IsWithin(client, realm.Clients) {
+			key.realms += inRealm
+		} else {
+			key.realms += notInRealm
+		}
+	}
+	s := l.intern(key)
+	s.grant, s.restricted = grant, !grant.IsEverything()
+	return s
+}
+
+// mergeScopeOf returns a scope with those members of z that client sees.
+func (l *layout) mergeScopeOf(z *zone, client lookup.Client, passive bool) *scope {
+	key := scopeKey{merge: z, class: string(l.classes.AppendClass(nil, client)), hops: client.Hops, passive: passive}
+	if s := l.scopes[key]; s != nil {
+		return s
+	}
+	s := l.intern(key)
+	for _, o := range z.members {
+		if member := l.scopeOf(o, client, passive); member != nil {
+			s.members = append(s.members, member)
+		}
+	}
+	return s
+}
+
+func (l *layout) intern(key scopeKey) *scope {
+	s := l.scopes[key]
+	if s == nil {
+		s = &scope{scopeKey: key, layout: l, views: map[viewKey]*view{}}
+		l.scopes[key] = s
+	}
+	return s
+}
