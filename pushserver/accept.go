@@ -5,10 +5,10 @@ import (
 	"crypto/tls"
 	"errors"
 	"net"
-	"net/netip"
 	"sync"
 	"time"
 
+	"github.com/sdproxy/sdproxy/internal/arrival"
 	"github.com/sdproxy/sdproxy/lookup"
 )
 
@@ -87,11 +87,12 @@ func (s *Server) accept(listener net.Listener, role lookup.Role, begin func(*ses
 // limit gets a brief session in which to be told when to come back.
 func (s *Server) admit(conn net.Conn, role lookup.Role) *session {
 	o := s.options.Load()
-	c := &session{server: s, client: clientAt(addrOf(conn.RemoteAddr()), addrOf(conn.LocalAddr())), since: time.Now()}
+	c := &session{server: s, origin: arrival.Of(conn), since: time.Now()}
+	c.client, _ = o.clientFrom(c.origin) // admits refuses one that is not known
 	c.client.Role = role
 	c.stream = newStream(conn, c)
 	switch {
-	case !o.allows(c.client):
+	case !o.admits(c):
 		s.counters.denied.Add(1)
 		o.Log.Info().Stringer("client", c.client.Subnet.Addr()).Msg("connection refused: the client is not allowed")
 		c.stream.reset()
@@ -100,7 +101,8 @@ func (s *Server) admit(conn net.Conn, role lookup.Role) *session {
 		s.counters.overSessions.Add(1)
 		o.Log.Warn().Stringer("client", c.client.Subnet.Addr()).Msg("connection refused: over the limit on sessions")
 		const maxShed, maxShedPerAddress = 1024, 256
-		if c.shed = true; !s.shed.take(c.client.Subnet.Addr(), maxShed, maxShedPerAddress) {
+		c.shed = true
+		if !s.shed.take(c.client.Subnet.Addr(), maxShed, maxShedPerAddress) {
 			c.stream.reset()
 			return nil
 		}
@@ -123,13 +125,6 @@ func (s *Server) release(c *session) {
 	}
 	s.mu.Unlock()
 	s.work.Done()
-}
-
-func addrOf(addr net.Addr) netip.Addr {
-	if tcp, ok := addr.(*net.TCPAddr); ok {
-		return tcp.AddrPort().Addr()
-	}
-	return netip.IPv6Loopback() // a pipe or a Unix socket is on this host
 }
 
 // handshakes limits the TLS handshakes in progress.

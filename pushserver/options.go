@@ -8,6 +8,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/sdproxy/sdproxy/dso"
+	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/lookup"
 )
 
@@ -43,6 +44,8 @@ type Options struct {
 	// not understood, and must not block.
 	Rejected func(client netip.Addr, msg []byte)
 	Log      zerolog.Logger
+
+	gate *access.Gate // made from the above
 }
 
 // Limits bounds what clients may cost.
@@ -87,14 +90,6 @@ func (o Options) withDefaults() *Options {
 	l.Subscriptions, l.TotalSubscriptions = cmp.Or(l.Subscriptions, 16_384), cmp.Or(l.TotalSubscriptions, 262_144)
 	l.Handshakes, l.Queries, l.Reconfirms = cmp.Or(l.Handshakes, 1024), cmp.Or(l.Queries, 16_384), cmp.Or(l.Reconfirms, 100)
 	l.Backlog, l.PublicRate = cmp.Or(l.Backlog, 1<<20), cmp.Or(l.PublicRate, 100)
+	o.gate = o.newGate()
 	return &o
-}
-
-func (o *Options) allows(client lookup.Client) bool {
-	return client.Role == lookup.Operator || client.In(o.Allow) && !client.Overlaps(o.Deny)
-}
-
-func clientAt(remote, local netip.Addr) lookup.Client {
-	remote = remote.Unmap().WithZone("")
-	return lookup.Client{Subnet: netip.PrefixFrom(remote, remote.BitLen()), Local: local.Unmap().WithZone("")}
 }

@@ -19,8 +19,11 @@ type query struct {
 
 	edns, dnssec, padded, tcpKeepalive bool
 	udpSize                            int
-	subnet                             netip.Prefix // EDNS Client Subnet
-	subnetUsed                         bool
+
+	subnetOption subnetOption
+	subnet       netip.Prefix
+	subnetFamily uint16
+	subnetUsed   bool // and so echoed
 }
 
 const (
@@ -118,25 +121,45 @@ func (q *query) readOPT(opt []byte) bool {
 		case dns.EDNS0TCPKEEPALIVE:
 			q.tcpKeepalive = true
 		case dns.EDNS0SUBNET:
-			q.subnet = parseSubnet(options[4:end])
+			q.readSubnet(options[4:end])
 		}
 		options = options[end:]
 	}
 	return true
 }
 
-// parseSubnet returns the zero prefix for an option that names no client.
+// A subnetOption says what a query has by way of EDNS Client Subnet.
+type subnetOption uint8
+
+const (
+	subnetAbsent subnetOption = iota
+	subnetPresent
+	subnetMalformed
+)
+
+// readSubnet reads a Client Subnet option (RFC 7871 §6). A second one is
+// malformed, since either could be the client's own.
+func (q *query) readSubnet(data []byte) {
+	subnet := parseSubnet(data)
+	if q.subnetOption != subnetAbsent || !subnet.IsValid() || subnet != subnet.Masked() {
+		q.subnetOption = subnetMalformed
+		return
+	}
+	q.subnetOption, q.subnet, q.subnetFamily = subnetPresent, subnet, binary.BigEndian.Uint16(data)
+}
+
+// parseSubnet returns an invalid prefix for a malformed option.
 func parseSubnet(data []byte) netip.Prefix {
-	if len(data) < 5 || len(data)-4 != (int(data[2])+7)/8 {
+	if len(data) < 4 || len(data)-4 != (int(data[2])+7)/8 {
 		return netip.Prefix{}
 	}
 	var octets [16]byte
 	copy(octets[:], data[4:])
-	switch binary.BigEndian.Uint16(data) {
-	case 1:
-		return netip.PrefixFrom(netip.AddrFrom4([4]byte(octets[:4])), int(data[2]))
-	case 2:
-		return netip.PrefixFrom(netip.AddrFrom16(octets), int(data[2]))
+	switch family, bits := binary.BigEndian.Uint16(data), int(data[2]); {
+	case family == 1, family == 0 && bits == 0: // dig's +subnet=0 has no family
+		return netip.PrefixFrom(netip.AddrFrom4([4]byte(octets[:4])), bits)
+	case family == 2:
+		return netip.PrefixFrom(netip.AddrFrom16(octets), bits)
 	}
 	return netip.Prefix{}
 }

@@ -31,19 +31,15 @@ type transport struct {
 
 // screen returns the client behind a query, and the outcome if that needs no
 // waiting.
-func (s *Server) screen(o *Options, q *query, client lookup.Client) (_ lookup.Client, result outcome, decided bool) {
+func (s *Server) screen(o *Options, q *query, source lookup.Client) (_ lookup.Client, result outcome, decided bool) {
 	s.counters.queries.Add(1)
-	allowed := o.allows(client)
-	if allowed && q.subnet.IsValid() && client.In(o.TrustedResolvers) {
-		client.Subnet, q.subnetUsed = q.subnet.Masked(), true
-		allowed = o.allows(client)
-	}
-	switch client.DNSSEC = q.dnssec; {
-	case !allowed:
+	client, rcode := o.identify(q, source)
+	client.DNSSEC = q.dnssec
+	if rcode == dns.RcodeRefused && !o.gate.Admits(client) {
 		s.counters.denied.Add(1)
-		return client, outcome{rcode: dns.RcodeRefused}, true
-	case q.rcode != 0:
-		return client, outcome{rcode: q.rcode}, true
+	}
+	if rcode != dns.RcodeSuccess {
+		return client, outcome{rcode: rcode}, true
 	}
 	answer := s.backend.Prepared(q.name(), q.rrtype(), client)
 	return client, outcome{answer: answer}, answer != nil
@@ -131,13 +127,13 @@ func (q *query) appendOPT(dst []byte, start, rcode int, via transport) []byte {
 	data := len(dst)
 	if q.subnetUsed {
 		// The scope tells the resolver to keep the answer for this subnet alone.
-		bits, family, octets := q.subnet.Bits(), uint16(2), q.subnet.Addr().As16()
+		bits, octets := q.subnet.Bits(), q.subnet.Addr().As16()
 		address := octets[:]
 		if q.subnet.Addr().Is4() {
-			family, address = 1, octets[12:]
+			address = octets[12:]
 		}
 		address = address[:(bits+7)/8]
-		dst = append(appendWords(dst, dns.EDNS0SUBNET, uint16(4+len(address)), family, uint16(bits<<8|bits)), address...)
+		dst = append(appendWords(dst, dns.EDNS0SUBNET, uint16(4+len(address)), q.subnetFamily, uint16(bits<<8|bits)), address...)
 	}
 	if q.padded && via.secure {
 		padding := (paddingBlock - (len(dst)-start+4)%paddingBlock) % paddingBlock

@@ -66,12 +66,12 @@ func New(backend Backend, options Options) *Server {
 }
 
 // Configure replaces the options. Sessions go on unless their client is no
-// longer allowed, and are told if their timeouts shrink.
+// longer allowed or its interface has gone, and are told if their timeouts shrink.
 func (s *Server) Configure(options Options) {
 	o := options.withDefaults()
 	s.options.Store(o)
 	for _, c := range s.openSessions() {
-		if o.allows(c.client) {
+		if o.admits(c) {
 			c.limitTimeouts(o.Timeouts)
 		} else {
 			c.dismiss(dns.RcodeRefused, dso.DefaultRetryDelay(dns.RcodeRefused))

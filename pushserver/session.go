@@ -8,6 +8,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/dso"
+	"github.com/sdproxy/sdproxy/internal/arrival"
 	"github.com/sdproxy/sdproxy/internal/smallmap"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
@@ -16,6 +17,7 @@ import (
 // A session is one TCP or TLS connection, with or without DSO.
 type session struct {
 	server *Server
+	origin arrival.Origin
 	client lookup.Client
 	since  time.Time
 	stream *stream
@@ -64,7 +66,7 @@ func (c *session) start(conn net.Conn) {
 	s.sessions[c] = struct{}{}
 	s.mu.Unlock()
 	// Shutdown and Configure do not see a session during its handshake.
-	if s.draining.Load() || !s.options.Load().allows(c.client) {
+	if s.draining.Load() || !s.options.Load().admits(c) {
 		c.close(false)
 		return
 	}
@@ -134,6 +136,9 @@ func (c *session) handleQuery(msg []byte) (fault string) {
 		return "edns-tcp-keepalive in a DSO session" // RFC 8490 §7.1.2
 	}
 	s, o := c.server, c.server.options.Load()
+	if !o.admits(c) {
+		q.rcode = dns.RcodeRefused // it has been asked to leave
+	}
 	client, result, decided := s.screen(o, &q, c.client)
 	switch {
 	case c.shed && !o.ConnectionClose:

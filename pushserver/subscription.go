@@ -42,7 +42,7 @@ func (c *session) subscribe(m dso.Message) (fault string) {
 }
 
 // mayPush needs TLS (RFC 8765 §7), and a client that no reload has since denied.
-func (c *session) mayPush() bool { return c.secure && c.server.options.Load().allows(c.client) }
+func (c *session) mayPush() bool { return c.secure && c.server.options.Load().admits(c) }
 
 func (c *session) isTurnedAway() bool { return c.shed || c.server.draining.Load() }
 

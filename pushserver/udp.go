@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/sdproxy/sdproxy/lookup"
+	"github.com/sdproxy/sdproxy/internal/arrival"
 )
 
 // maxQueryLen is more than any query needs.
@@ -20,6 +20,7 @@ type datagram struct {
 	query, response []byte
 	from            netip.AddrPort
 	to              netip.Addr
+	index           int // of the interface on which it arrived
 }
 
 // ServeUDP answers queries on conn until it is closed.
@@ -56,8 +57,12 @@ func (s *Server) answerDatagram(o *Options, socket *udpSocket, d *datagram) {
 	if !ok {
 		return
 	}
-	source := clientAt(d.from.Addr(), d.to)
-	if isPublic(o, source) && o.allows(source) && !s.public.allow(source.Subnet.Addr(), o.Limits.PublicRate) {
+	source, known := o.clientFrom(arrival.Origin{Remote: d.from.Addr(), Local: d.to, Index: d.index})
+	if !known {
+		s.counters.denied.Add(1)
+		return // by the time it asks again, its interface may be known
+	}
+	if o.isPublic(source) && o.gate.Admits(source) && !s.public.allow(source.Subnet.Addr(), o.Limits.PublicRate) {
 		// The source may be forged. A real client comes back by TCP.
 		s.counters.overPublicRate.Add(1)
 		d.response = q.appendResponse(d.response, outcome{truncated: true}, transport{})
@@ -72,11 +77,6 @@ func (s *Server) answerDatagram(o *Options, socket *udpSocket, d *datagram) {
 	s.resolve(o, q, client, func(q *query, result outcome) {
 		socket.send(q.appendResponse(nil, result, transport{}), to, from)
 	})
-}
-
-func isPublic(o *Options, source lookup.Client) bool {
-	addr := source.Subnet.Addr()
-	return addr.IsGlobalUnicast() && !addr.IsPrivate() && !source.In(o.LocalNetworks) && !source.In(o.TrustedResolvers)
 }
 
 // A publicLimiter keeps the server from being an amplifier. Networks share a

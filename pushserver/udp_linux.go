@@ -9,6 +9,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/sdproxy/sdproxy/internal/arrival"
 )
 
 const (
@@ -63,9 +65,6 @@ func newUDPSocket(conn *net.UDPConn) (*udpSocket, error) {
 	}
 	s.received = batchLen
 	_ = conn.SetReadBuffer(receiveBuffer)
-	if !s.local.IsUnspecified() {
-		return s, nil
-	}
 	if controlErr := raw.Control(func(fd uintptr) {
 		// On a dual-stack socket the IPv6 option covers IPv4 too.
 		if err = unix.SetsockoptInt(int(fd), unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1); err != nil {
@@ -90,8 +89,16 @@ func (s *udpSocket) receive() ([]datagram, error) {
 	for i := range s.received {
 		slot, d := &s.slots[i], &s.batch[i]
 		d.query, d.from, d.to = slot.data[:s.in[i].length], slot.from(), s.local
+		d.index = 0
 		if s.in[i].Controllen > 0 {
-			d.to = slot.turnAround()
+			d.to, d.index = slot.turnAround()
+		}
+		if d.index == 0 { // it was queued before the socket asked for interfaces
+			d.index = arrival.Withheld
+		}
+		if !s.local.IsUnspecified() { // the socket has only one source to give
+			d.to = s.local
+			s.in[i].SetControllen(0)
 		}
 	}
 	return s.batch[:s.received], nil
@@ -117,21 +124,22 @@ func (slot *slot) from() netip.AddrPort {
 	return netip.AddrPortFrom(addr, port)
 }
 
-// turnAround returns the address that was asked, and makes the control
-// message name it as the source. The interface is left to the routing table.
-func (slot *slot) turnAround() netip.Addr {
+// turnAround returns the address that was asked and the interface of arrival,
+// and makes the control message name that address as the source. The interface
+// for the response is left to the routing table.
+func (slot *slot) turnAround() (asked netip.Addr, index int) {
 	data := unsafe.Pointer(&slot.control[unix.CmsgLen(0)])
 	if slot.peer.Family == unix.AF_INET {
 		info := (*unix.Inet4Pktinfo)(data)
-		info.Ifindex = 0
-		return netip.AddrFrom4(info.Spec_dst)
+		index, info.Ifindex = int(info.Ifindex), 0
+		return netip.AddrFrom4(info.Spec_dst), index
 	}
 	info := (*unix.Inet6Pktinfo)(data)
-	addr := netip.AddrFrom16(info.Addr)
-	if addr.Is4In6() || !addr.IsLinkLocalUnicast() {
+	asked, index = netip.AddrFrom16(info.Addr), int(info.Ifindex)
+	if asked.Is4In6() || !asked.IsLinkLocalUnicast() {
 		info.Ifindex = 0
 	}
-	return addr
+	return asked, index
 }
 
 // respond sends the responses that the last batch has.

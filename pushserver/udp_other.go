@@ -8,6 +8,8 @@ import (
 
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
+
+	"github.com/sdproxy/sdproxy/internal/arrival"
 )
 
 // A udpSocket moves one datagram at a time, and answers it from the address
@@ -22,13 +24,10 @@ type udpSocket struct {
 
 func newUDPSocket(conn *net.UDPConn) (*udpSocket, error) {
 	s := &udpSocket{conn: conn, local: conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr()}
-	switch {
-	case !s.local.IsUnspecified():
-		return s, nil
-	case s.local.Is4():
-		return s, ipv4.NewPacketConn(conn).SetControlMessage(ipv4.FlagDst, true)
+	if s.local.Is4() {
+		return s, ipv4.NewPacketConn(conn).SetControlMessage(ipv4.FlagDst|ipv4.FlagInterface, true)
 	}
-	return s, ipv6.NewPacketConn(conn).SetControlMessage(ipv6.FlagDst, true)
+	return s, ipv6.NewPacketConn(conn).SetControlMessage(ipv6.FlagDst|ipv6.FlagInterface, true)
 }
 
 func (s *udpSocket) receive() ([]datagram, error) {
@@ -38,12 +37,18 @@ func (s *udpSocket) receive() ([]datagram, error) {
 	}
 	d := &s.batch[0]
 	d.query, d.from, d.to = s.data[:n], from, s.local
+	d.index = 0
 	var v4 ipv4.ControlMessage
 	var v6 ipv6.ControlMessage
 	if v4.Parse(s.control[:controlLen]) == nil && v4.Dst != nil {
 		d.to, _ = netip.AddrFromSlice(v4.Dst.To4())
+		d.index = v4.IfIndex
 	} else if v6.Parse(s.control[:controlLen]) == nil && v6.Dst != nil {
 		d.to, _ = netip.AddrFromSlice(v6.Dst)
+		d.index = v6.IfIndex
+	}
+	if d.index == 0 {
+		d.index = arrival.ZoneIndex(from.Addr())
 	}
 	return s.batch[:], nil
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/logging"
 	"github.com/sdproxy/sdproxy/internal/plan"
@@ -150,7 +151,12 @@ func (d *Daemon) apply(reloaded bool) {
 	d.updateMirrors()
 	d.status.Configure(status.Options{
 		Hosts: append([]string{d.config.Hostname.String()}, d.config.Listen.StatusHosts...),
-		Allow: options.Allow, Deny: options.Deny, Zones: served.Zones,
+		Zones: served.Zones,
+		Gate: access.Gate{
+			Machine: access.NewMachine(options.Interfaces),
+			Allow:   access.Group{Networks: options.Allow, Interfaces: options.AllowInterfaces},
+			Deny:    access.Group{Networks: options.Deny, Interfaces: options.DenyInterfaces},
+		},
 	})
 	for _, l := range removed {
 		l.close()

@@ -18,6 +18,7 @@ import (
 	"golang.org/x/net/netutil"
 
 	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/arrival"
 	"github.com/sdproxy/sdproxy/internal/drafts"
 	"github.com/sdproxy/sdproxy/internal/plan"
 )
@@ -194,7 +195,7 @@ func (d *Daemon) serveListeners() {
 				Handler: d.status, ReadTimeout: timeout / 3, WriteTimeout: timeout, IdleTimeout: timeout,
 				MaxHeaderBytes: 16 << 10, ErrorLog: stdlog.New(d.sampled, "", 0),
 			}
-			d.work.Go(func() { _ = l.http.Serve(netutil.LimitListener(l.tcp, maxViewers)) }) // ends by close
+			d.work.Go(func() { _ = l.http.Serve(netutil.LimitListener(arrival.Listener(l.tcp), maxViewers)) }) // ends by close
 		}
 	}
 }

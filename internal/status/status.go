@@ -18,6 +18,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/access"
+	"github.com/sdproxy/sdproxy/internal/arrival"
 	"github.com/sdproxy/sdproxy/internal/mirror"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/mdns"
@@ -89,15 +90,14 @@ type Mirror struct {
 type Options struct {
 	// Hosts are the names, besides localhost, by which the page may be reached.
 	Hosts []string
-	// Allow and Deny apply to clients that are not on this machine.
-	Allow, Deny []netip.Prefix
 	// Gate admits the clients that are not on this machine.
 	Gate access.Gate
 	// Zones are the daemon's, with their sources.
 	Zones []bridge.Zone
 }
 
-// A Handler is the status listener's. It is safe for concurrent use.
+// A Handler is the status listener's. It serves only connections from an
+// [arrival.Listener], and is safe for concurrent use.
 type Handler struct {
 	daemon Daemon
 	mux    *http.ServeMux
@@ -148,10 +148,10 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	header.Set("X-Content-Type-Options", "nosniff")
 	header.Set("Referrer-Policy", "no-referrer")
 	header.Set("Cache-Control", "no-store")
-	switch access := h.access.Load(); {
-	case !access.admits(r.RemoteAddr):
+	switch options := h.access.Load(); {
+	case !options.admits(r):
 		http.Error(w, "this client is not in the allow list", http.StatusForbidden)
-	case !access.knowsHost(r.Host):
+	case !options.knowsHost(r.Host):
 		// A web page could otherwise point its own name here and read the answers.
 		http.Error(w, "unknown Host; add it to listen.status_hosts", http.StatusForbidden)
 	default:
@@ -159,11 +159,17 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func (o *Options) admits(remote string) bool {
-	peer, err := netip.ParseAddrPort(remote)
-	addr := peer.Addr().Unmap().WithZone("")
-	client := lookup.Client{Subnet: netip.PrefixFrom(addr, addr.BitLen())}
-	return err == nil && (addr.IsLoopback() || client.In(o.Allow) && !client.In(o.Deny))
+func (o *Options) admits(r *http.Request) bool {
+	local, ok := r.Context().Value(http.LocalAddrContextKey).(arrival.Addr)
+	if !ok {
+		return false
+	}
+	origin := local.Origin
+	client, known := o.Gate.Machine.Arrival(origin.Remote, origin.Local, origin.Index)
+	if origin.Remote.IsLoopback() {
+		client.Role = lookup.Operator
+	}
+	return known && o.Gate.Admits(client)
 }
 
 func (o *Options) knowsHost(host string) bool {

@@ -1,0 +1,69 @@
+package pushserver
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/internal/access"
+	"github.com/sdproxy/sdproxy/internal/arrival"
+	"github.com/sdproxy/sdproxy/lookup"
+)
+
+// privateUse are the ranges besides those of RFC 1918 and RFC 4193 that tunnels
+// use, and that the Internet does not route (RFC 6598, RFC 2544).
+var privateUse = []netip.Prefix{netip.MustParsePrefix("100.64.0.0/10"), netip.MustParsePrefix("198.18.0.0/15")}
+
+func (o *Options) newGate() *access.Gate {
+	return &access.Gate{
+		Machine:   access.NewMachine(o.Interfaces),
+		Allow:     access.Group{Networks: o.Allow, Interfaces: o.AllowInterfaces},
+		Deny:      access.Group{Networks: o.Deny, Interfaces: o.DenyInterfaces},
+		Resolvers: o.TrustedResolvers,
+	}
+}
+
+// clientFrom fails for an interface that is not known.
+func (o *Options) clientFrom(origin arrival.Origin) (client lookup.Client, ok bool) {
+	return o.gate.Machine.Arrival(origin.Remote, origin.Local, origin.Index)
+}
+
+// admits reports whether a session may go on. It may not once its interface has
+// gone or has another name, since its subscriptions were granted by the old one.
+func (o *Options) admits(c *session) bool {
+	client, known := o.clientFrom(c.origin)
+	if c.client.Role == lookup.Operator {
+		return o.gate.Admits(c.client)
+	}
+	return known && client == c.client && o.gate.Admits(client)
+}
+
+// identify returns the client behind a query from source, and the RCODE if it
+// is not to be answered.
+func (o *Options) identify(q *query, source lookup.Client) (client lookup.Client, rcode int) {
+	switch {
+	case !o.gate.Admits(source):
+		return source, dns.RcodeRefused
+	case q.subnetOption == subnetAbsent || !o.gate.Trusts(source):
+		return source, q.rcode
+	case q.subnetOption == subnetMalformed:
+		return source, dns.RcodeFormatError // RFC 7871 §6, §7.2.1
+	}
+	q.subnetUsed = true
+	client = access.Named(source, q.subnet)
+	if !o.gate.Admits(client) {
+		return client, dns.RcodeRefused
+	}
+	return client, q.rcode
+}
+
+// isPublic reports whether answers to source could go to a stranger's network.
+func (o *Options) isPublic(source lookup.Client) bool {
+	addr := source.Subnet.Addr()
+	if !addr.IsGlobalUnicast() || addr.IsPrivate() {
+		return false
+	}
+	inTunnel := source.In(privateUse) && slices.Contains(o.AllowInterfaces, source.Interface)
+	return !inTunnel && !source.In(o.LocalNetworks) && !o.gate.Trusts(source)
+}
