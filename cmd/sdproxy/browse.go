@@ -22,7 +22,8 @@ func newBrowse() *cobra.Command {
 		Short: "List services, live",
 		Long: "List services as they appear (+), change (~) and go (-). TYPE is a service type,\n" +
 			"a subtype, or a set such as printers; the default is all. The default DOMAIN\n" +
-			"is those that the network says to browse.",
+			"is all those of the proxy on this machine, or else those that the network says\n" +
+			"to browse.",
 		Example: "  sdproxy browse _ipp._tcp br-iot.home.arpa --server 192.168.1.1 --pin sha256/...",
 		Args:    usageArgs(0, 2),
 		RunE:    func(cmd *cobra.Command, args []string) error { return browse(cmd, &flags, args) },
@@ -36,7 +37,7 @@ func browse(cmd *cobra.Command, flags *clientFlags, args []string) error {
 	if err != nil {
 		return err
 	}
-	c, err := flags.connect(cmd)
+	c, err := flags.connect(cmd, domains...)
 	if err != nil {
 		return err
 	}
@@ -107,6 +108,12 @@ func parseBrowseArgs(args []string) (types []string, domains []wire.Name, err er
 }
 
 func browseDomains(c *connection) ([]wire.Name, error) {
+	if c.running != nil {
+		if len(c.running.Domains) == 0 {
+			return nil, errors.New(`the proxy on this machine serves no domain yet, as no interface matches; "ip link" lists them`)
+		}
+		return c.running.Domains, nil
+	}
 	domains, err := catalog.Enumerate(c.ctx, c.Client, "lb", append(catalog.SearchDomains(), config.Default().Enumeration.Domains...))
 	if _, refused := errors.AsType[*pushclient.RefusedError](err); err != nil && !refused {
 		return nil, explain(err)

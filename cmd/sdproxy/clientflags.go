@@ -17,6 +17,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sdproxy/sdproxy/internal/certs"
+	"github.com/sdproxy/sdproxy/internal/local"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -45,6 +46,29 @@ func (f *trustFlags) options() (pushclient.Options, error) {
 	return pushclient.Options{Resolvers: f.resolvers, TLS: config, Pins: f.pins, DANE: f.dane}, err
 }
 
+// given reports whether the user has said how to find or verify a server.
+func (f *trustFlags) given() bool {
+	return len(f.resolvers) > 0 || len(f.pins) > 0 || f.dane || f.trust != certs.Trust{}
+}
+
+// runningProxy returns the proxy on this machine if it serves all the names,
+// and otherwise nil.
+func runningProxy(cmd *cobra.Command, names ...wire.Name) *local.Proxy {
+	running, err := local.Find(cmd.Context())
+	if err != nil {
+		if !errors.Is(err, local.ErrNotRunning) {
+			fmt.Fprintln(cmd.ErrOrStderr(), "sdproxy:", err)
+		}
+		return nil
+	}
+	for _, name := range names {
+		if !running.Serves(cmd.Context(), name) {
+			return nil
+		}
+	}
+	return running
+}
+
 // clientFlags are those of the commands that subscribe.
 type clientFlags struct {
 	trustFlags
@@ -56,7 +80,7 @@ type clientFlags struct {
 func (f *clientFlags) register(cmd *cobra.Command) {
 	f.trustFlags.register(cmd)
 	flags := cmd.Flags()
-	flags.StringVar(&f.server, "server", "", "the DNS Push server, as `HOST[:PORT]` (default: discovered)")
+	flags.StringVar(&f.server, "server", "", "the DNS Push server, as `HOST[:PORT]` (default: this machine's, or discovered)")
 	flags.BoolVar(&f.json, "json", false, "print one JSON object a line")
 	flags.DurationVar(&f.wait, "wait", 1500*time.Millisecond, "how long devices have to answer")
 }
@@ -74,13 +98,15 @@ type connection struct {
 	fail     context.CancelCauseFunc
 	answered chan struct{} // closed when a server has first answered
 	notes    io.Writer
+	running  *local.Proxy // nil unless the server is the proxy on this machine
 
 	mu    sync.Mutex
 	state pushclient.State
 	begun bool
 }
 
-func (f *clientFlags) connect(cmd *cobra.Command) (*connection, error) {
+// connect returns a client for asking about names.
+func (f *clientFlags) connect(cmd *cobra.Command, names ...wire.Name) (*connection, error) {
 	options, err := f.options()
 	if err != nil {
 		return nil, err
@@ -90,6 +116,12 @@ func (f *clientFlags) connect(cmd *cobra.Command) (*connection, error) {
 		options.Server, options.Resolvers = "", append(options.Resolvers, f.server)
 	}
 	c := &connection{answered: make(chan struct{}), notes: cmd.ErrOrStderr()}
+	if f.server == "" && !f.given() {
+		c.running = runningProxy(cmd, names...)
+	}
+	if c.running != nil {
+		options = c.running.ClientOptions()
+	}
 	c.ctx, c.fail = context.WithCancelCause(cmd.Context())
 	c.Client, err = pushclient.New(options)
 	return c, err

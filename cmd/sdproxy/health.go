@@ -1,15 +1,14 @@
 package main
 
 import (
-	"bufio"
+	"context"
+	"errors"
 	"fmt"
-	"net"
-	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/local"
 )
 
 func newHealth() *cobra.Command {
@@ -20,32 +19,30 @@ func newHealth() *cobra.Command {
 		Long:  "Ask the running proxy's /readyz, for a container that has no other tool.",
 		Args:  usageArgs(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if address == "" {
-				address = config.Default().Listen.Status
-				if cfg, err := config.Load(defaultConfigFile); err == nil {
-					address = cfg.Listen.Status
-				}
-			}
-			// One line of HTTP spares a router the whole client.
-			const timeout = 3 * time.Second
-			conn, err := (&net.Dialer{Timeout: timeout}).DialContext(cmd.Context(), "tcp", address)
-			if err != nil {
+			_, err := local.Get(cmd.Context(), statusDialer(cmd.Context(), address), "/readyz")
+			if status, answered := errors.AsType[local.StatusError](err); answered {
+				return fmt.Errorf("not ready: %w; no link is up, or the proxy is stopping", status)
+			} else if err != nil {
 				return fmt.Errorf("reach the status listener: %w; is the proxy running, with listen.status set?", err)
-			}
-			defer conn.Close()
-			_ = conn.SetDeadline(time.Now().Add(timeout))
-			fmt.Fprint(conn, "GET /readyz HTTP/1.0\r\nHost: localhost\r\n\r\n")
-			status, err := bufio.NewReader(conn).ReadString('\n')
-			if err != nil {
-				return fmt.Errorf("read from the status listener: %w", err)
-			}
-			if !strings.HasPrefix(status, "HTTP/1.0 200 ") {
-				return fmt.Errorf("not ready: %q; no link is up, or the proxy is stopping", strings.TrimSpace(status))
 			}
 			fmt.Fprintln(cmd.OutOrStdout(), "ready")
 			return nil
 		},
 	}
-	cmd.Flags().StringVar(&address, "address", "", "the status listener's `HOST:PORT` (default: listen.status in "+defaultConfigFile+")")
+	cmd.Flags().StringVar(&address, "address", "", "the status listener's `HOST:PORT` (default: the proxy on this machine)")
 	return cmd
+}
+
+func statusDialer(ctx context.Context, address string) local.Dialer {
+	if address != "" {
+		return local.TCP(address)
+	}
+	if running, err := local.Find(ctx); err == nil {
+		return running.DialStatus
+	}
+	cfg, err := config.Load(defaultConfigFile)
+	if err != nil {
+		cfg = config.Default()
+	}
+	return local.TCP(cfg.Listen.Status)
 }

@@ -30,7 +30,7 @@ func newReconfirm() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			c, err := flags.connect(cmd)
+			c, err := flags.connect(cmd, q.Name)
 			if err != nil {
 				return err
 			}

@@ -46,6 +46,7 @@ func serve(ctx context.Context, flags *configFlags) error {
 	if err != nil {
 		return err
 	}
+	d.ServeLocal(ctx)
 	log.Info().Str("version", version.String()).Msg("ready")
 	notifySystemd("READY=1")
 	go trimMemory(ctx)

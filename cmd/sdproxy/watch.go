@@ -23,7 +23,7 @@ func newWatch() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			c, err := flags.connect(cmd)
+			c, err := flags.connect(cmd, q.Name)
 			if err != nil {
 				return err
 			}

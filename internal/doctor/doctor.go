@@ -13,6 +13,7 @@ import (
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/certs"
+	"github.com/sdproxy/sdproxy/internal/local"
 	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
@@ -24,6 +25,8 @@ type Options struct {
 	// Config and Plan are nil on a machine other than the proxy's.
 	Config *config.Config
 	Plan   *plan.Plan
+	// Running, if not nil, is the proxy that Config describes.
+	Running *local.Proxy
 	// Domain, if not the root, is the only one to examine.
 	Domain wire.Name
 	Client pushclient.Options
