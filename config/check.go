@@ -18,7 +18,7 @@ import (
 )
 
 // ErrNoLink is among the errors for a configuration with nothing to serve.
-var ErrNoLink = errors.New("nothing to serve: add a [[link]] or a [[remote]] to the configuration, or pass --link")
+var ErrNoLink = errors.New("nothing to serve: add a [[share]], a [[link]] or a [[remote]] to the configuration, or pass --share or --link")
 
 var (
 	dialects  = []string{"session-signal-01", "session-signal-05", "push-2017"}
@@ -26,7 +26,7 @@ var (
 )
 
 func (c *Config) check(d *document) {
-	if len(c.Links)+len(c.Remotes) == 0 {
+	if len(c.Shares)+len(c.Links)+len(c.Remotes) == 0 {
 		d.problems = append(d.problems, ErrNoLink)
 	}
 	if !slices.Contains(logLevels, c.LogLevel) {
@@ -50,6 +50,9 @@ func (c *Config) check(d *document) {
 	c.checkDomains(d)
 	for i, r := range c.Remotes {
 		r.check(d, fmt.Sprint("remote.", i))
+	}
+	for i, l := range c.Links {
+		d.checkRules(fmt.Sprint("link.", i), l.Rules)
 	}
 	for i, realm := range c.Realms {
 		if len(realm.Networks) == 0 {
@@ -84,6 +87,12 @@ func (d *document) parseHosts(path string, hosts []string) []string {
 		patterns[i] = pattern
 	}
 	return patterns
+}
+
+func (d *document) checkRules(table string, rules []Rule) {
+	for i, r := range rules {
+		rules[i].Hosts = d.parseHosts(fmt.Sprint(table, ".rule.", i, ".hosts"), r.Hosts)
+	}
 }
 
 func (c *Config) checkListeners(d *document) {
@@ -130,6 +139,7 @@ func (c *Config) checkLimits(d *document) {
 
 func (r Remote) check(d *document, at string) {
 	d.checkPair(at, r.Cert, r.Key)
+	d.checkRules(at, r.Rules)
 	chosen := map[string]bool{"ca": r.CA != "", "pin": r.Pin != "", "dane": r.DANE, "insecure": r.Insecure}
 	if maps.DeleteFunc(chosen, func(_ string, set bool) bool { return !set }); len(chosen) > 1 {
 		d.report(at, "has %s; choose one way to trust the server", strings.Join(slices.Sorted(maps.Keys(chosen)), " and "))
@@ -158,7 +168,8 @@ func (c *Config) checkDomains(doc *document) {
 			d.claim(fmt.Sprint("remote.", i, ".host_domain"), r.HostDomain)
 		}
 	}
-	sources := d.claimedAs("link.domain", "remote.domain")
+	c.claimSources(d)
+	sources := d.claimedAs("link.domain", "share.from", "remote.domain")
 	for i, m := range c.Merges {
 		at := fmt.Sprint("merge.", i)
 		if d.claim(at+".domain", m.Domain); len(m.From) == 0 {
@@ -170,16 +181,23 @@ func (c *Config) checkDomains(doc *document) {
 			}
 		}
 	}
+	served := slices.Concat(sources, d.claimedAs("merge.domain"))
+	c.checkShares(d, served)
 	for i, l := range c.Links {
-		for j, m := range l.Mirrors {
-			at := fmt.Sprint("link.", i, ".mirror.", j)
-			if d.require(at+".from", m.From, d.claimedAs("link.domain", "remote.domain", "merge.domain")); m.From.Equal(own[i]) {
+		for j := range l.Mirrors {
+			m, at := &l.Mirrors[j], fmt.Sprint("link.", i, ".mirror.", j)
+			domain, isInterface := c.domainOf(strings.Join(slices.Collect(m.From.Labels()), "."))
+			if isInterface && !isAmong(m.From, served) {
+				m.From = domain
+			}
+			d.require(at+".from", m.From, served)
+			if m.From.Equal(own[i]) {
 				d.report(at+".from", "is this link's own domain; name the domain whose services should appear here")
 			}
 			if len(m.Services)+len(m.Hosts) == 0 {
 				d.report(at+".services", `is missing; list what to mirror, like ["printers"] or ["all"], or set hosts`)
 			}
-			l.Mirrors[j].Hosts = d.parseHosts(at+".hosts", m.Hosts)
+			m.Hosts = d.parseHosts(at+".hosts", m.Hosts)
 		}
 	}
 	d.checkHostname("hostname", c.Hostname)
@@ -256,12 +274,16 @@ func (d domains) claimedAs(keys ...string) (claimed []wire.Name) {
 func (d domains) require(at string, domain wire.Name, known []wire.Name) {
 	if domain.IsRoot() {
 		d.report(at, "is missing; name the domain of a link or a remote")
-	} else if !slices.ContainsFunc(known, func(pattern wire.Name) bool {
-		matched, _ := path.Match(pattern.String(), domain.Fold().String())
-		return matched || pattern.Equal(domain)
-	}) {
+	} else if !isAmong(domain, known) {
 		d.report(at, "%q is not served here; choose from %q", domain, known[:min(len(known), 8)])
 	}
+}
+
+func isAmong(domain wire.Name, patterns []wire.Name) bool {
+	return slices.ContainsFunc(patterns, func(pattern wire.Name) bool {
+		matched, _ := path.Match(pattern.String(), domain.Fold().String())
+		return matched || pattern.Equal(domain)
+	})
 }
 
 func (d domains) checkHostname(path string, hostname wire.Name) {

@@ -39,6 +39,7 @@ type Config struct {
 	DNSSEC      DNSSEC      `toml:"dnssec"`
 	Enumeration Enumeration `toml:"enumeration"`
 
+	Shares  []Share  `toml:"share"`
 	Links   []Link   `toml:"link"`
 	Merges  []Merge  `toml:"merge"`
 	Remotes []Remote `toml:"remote"`
@@ -133,10 +134,13 @@ type Rule struct {
 	DenyServices  []Service `toml:"deny_services"`
 	Instances     []string  `toml:"instances"`
 	DenyInstances []string  `toml:"deny_instances"`
+	// Hosts are as in a [Mirror].
+	Hosts []string `toml:"hosts"`
 }
 
 // Mirror is a [[link.mirror]] table.
 type Mirror struct {
+	// From may be written as a link's interface. [Parse] puts its domain here.
 	From     wire.Name `toml:"from"`
 	Services []Service `toml:"services"`
 	// Hosts are patterns for names in .local. [Parse] drops that suffix.

@@ -21,6 +21,8 @@ type document struct {
 	text     []byte
 	keys     []placedKey // in the file's order
 	problems []error
+	// flags has the text of the flag behind each table that is not in the file.
+	flags map[string]string
 }
 
 type placedKey struct {
@@ -61,6 +63,10 @@ func (d *document) index() {
 func (d *document) report(path, format string, args ...any) {
 	e := &Error{File: d.file, Key: withoutIndexes(path), Problem: fmt.Sprintf(format, args...)}
 	for ; path != "" && e.Line == 0; path = path[:max(0, strings.LastIndexByte(path, '.'))] {
+		if flag, ok := d.flags[path]; ok {
+			e.File, e.Key = "", flag
+			break
+		}
 		if i := slices.IndexFunc(d.keys, func(k placedKey) bool { return k.path == path }); i >= 0 {
 			e.Line = d.keys[i].line
 		}
@@ -157,7 +163,7 @@ func schema() map[string]reflect.Type {
 			t = t.Elem()
 		}
 		for i := 0; t.Kind() == reflect.Struct && i < t.NumField(); i++ {
-			if key := t.Field(i).Tag.Get("toml"); key != "" {
+			if key := t.Field(i).Tag.Get("toml"); key != "" && key != "-" {
 				types[prefix+key] = t.Field(i).Type
 				walk(prefix+key+".", t.Field(i).Type)
 			}
@@ -174,6 +180,8 @@ func expected(key string) string {
 		return `what "sdproxy reference-config" shows`
 	case t.Kind() == reflect.Slice && isTable(t.Elem()):
 		return "tables, each under [[" + key + "]]"
+	case t == reflect.TypeFor[Interfaces]():
+		return `an interface, like "lan", or a list, like ["lan", "wg0"]`
 	case t.Kind() == reflect.Slice:
 		return `a list in brackets, like ["a", "b"]`
 	case isTable(t):

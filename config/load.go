@@ -43,9 +43,24 @@ func (e *Error) Error() string {
 
 // Load reads and checks a file, with further links from the command line.
 // With no file name it starts from the defaults.
-func Load(file string, links ...Link) (*Config, error) {
+func Load(file string, links ...Link) (*Config, error) { return Flags{Links: links}.Load(file) }
+
+// Parse is [Load] for a file that has been read. It reports every problem that
+// it finds, each as an [Error].
+func Parse(file string, data []byte, links ...Link) (*Config, error) {
+	return Flags{Links: links}.Parse(file, data)
+}
+
+// Flags are what the command line adds to a file.
+type Flags struct {
+	Links  []Link
+	Shares []Share
+}
+
+// Load is the package's [Load], with the flags added.
+func (flags Flags) Load(file string) (*Config, error) {
 	if file == "" {
-		return Parse("", nil, links...)
+		return flags.Parse("", nil)
 	}
 	f, err := os.Open(file)
 	if err != nil {
@@ -56,26 +71,37 @@ func Load(file string, links ...Link) (*Config, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read the configuration: %w", err)
 	}
-	return Parse(file, data, links...)
+	return flags.Parse(file, data)
 }
 
-// Parse is [Load] for a file that has been read. It reports every problem that
-// it finds, each as an [Error].
-func Parse(file string, data []byte, links ...Link) (*Config, error) {
+// Parse is the package's [Parse], with the flags added.
+func (flags Flags) Parse(file string, data []byte) (*Config, error) {
 	if len(data) > maxFileLen {
 		return nil, &Error{File: file, Problem: "larger than 4 MiB; is this the right file?"}
 	}
-	doc := &document{file: file, text: toUTF8(data)}
+	doc := &document{file: file, text: toUTF8(data), flags: map[string]string{}}
 	if err := doc.checkEncoding(); err != nil {
 		return nil, err
 	}
 	doc.index()
 	c := Default()
+	defaultDNS := c.Listen.DNS
+	c.Listen.DNS = nil // to see whether the file sets it
 	err := toml.NewDecoder(bytes.NewReader(doc.text)).DisallowUnknownFields().Decode(c)
 	if err != nil {
 		return nil, doc.explain(err)
 	}
-	c.Links = append(c.Links, links...)
+	c.Links = append(c.Links, flags.Links...)
+	for _, s := range flags.Shares {
+		doc.flags[fmt.Sprint("share.", len(c.Shares))] = "--share " + s.From + ":" + strings.Join(s.To, ",")
+		c.Shares = append(c.Shares, s)
+	}
+	if c.HasOnlyShares() {
+		defaultDNS = []string{sharesAddress}
+	}
+	if c.Listen.DNS == nil {
+		c.Listen.DNS = defaultDNS
+	}
 	c.resolvePaths(filepath.Dir(file))
 	if c.check(doc); len(doc.problems) > 0 {
 		return nil, errors.Join(doc.problems...)

@@ -65,11 +65,14 @@ func isPattern(name string) bool { return strings.ContainsAny(name, "*?[") }
 type Service struct {
 	// Types are in lower case. The set "all" is the one type "*".
 	Types []string
+	// Name is the type or set as it was written, if it was.
+	Name string
 }
 
 // UnmarshalText reads a type, such as "_ipp._tcp", or a set, such as "printers".
 func (s *Service) UnmarshalText(text []byte) (err error) {
-	s.Types, err = dnssd.Expand(strings.TrimSpace(string(text)))
+	s.Name = strings.TrimSpace(string(text))
+	s.Types, err = dnssd.Expand(s.Name)
 	return err
 }
 

@@ -36,7 +36,7 @@ func newCheck() *cobra.Command {
 				return err
 			}
 			out := cmd.OutOrStdout()
-			for _, l := range p.Links {
+			for _, l := range p.Published() {
 				fmt.Fprintf(out, "link    %s: services in %s, hosts in %s\n", wire.Printable(l.Interface), catalog.Display(l.Domain), catalog.Display(l.HostDomain))
 				for _, m := range l.Mirrors {
 					fmt.Fprintf(out, "mirror  %s: %s from %s\n", wire.Printable(l.Interface), describeMirror(m), catalog.Display(m.From))

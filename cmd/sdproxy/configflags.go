@@ -19,29 +19,38 @@ const defaultConfigFile = "/etc/sdproxy/sdproxy.toml"
 
 // configFlags are those of every command that reads the configuration.
 type configFlags struct {
-	file  string
-	links []string
+	file   string
+	links  []string
+	shares []string
 }
 
 func (f *configFlags) register(cmd *cobra.Command) {
-	cmd.Flags().StringVarP(&f.file, "config", "c", "", "configuration `FILE` (default "+defaultConfigFile+", if it exists and no --link is given)")
+	cmd.Flags().StringVarP(&f.file, "config", "c", "", "configuration `FILE` (default "+defaultConfigFile+", if it exists and no --share or --link is given)")
 	cmd.Flags().StringArrayVar(&f.links, "link", nil, "serve `IFACE[=DOMAIN]`; may be repeated")
+	cmd.Flags().StringArrayVar(&f.shares, "share", nil, "let the network TO see the services on FROM, as `FROM:TO[=SERVICE,...]`; may be repeated")
 }
 
 func (f *configFlags) load() (*config.Config, error) {
-	var links []config.Link
+	var added config.Flags
 	for _, text := range f.links {
 		l, err := config.ParseLink(text)
 		if err != nil {
 			return nil, fmt.Errorf("--link %s: %w", wire.Printable(text), err)
 		}
-		links = append(links, l)
+		added.Links = append(added.Links, l)
+	}
+	for _, text := range f.shares {
+		s, err := config.ParseShare(text)
+		if err != nil {
+			return nil, fmt.Errorf("--share %s: %w", wire.Printable(text), err)
+		}
+		added.Shares = append(added.Shares, s)
 	}
 	file := f.file
-	if _, err := os.Stat(defaultConfigFile); err == nil && file == "" && len(links) == 0 {
+	if _, err := os.Stat(defaultConfigFile); err == nil && file == "" && len(f.links)+len(f.shares) == 0 {
 		file = defaultConfigFile
 	}
-	cfg, err := config.Load(file, links...)
+	cfg, err := added.Load(file)
 	if errors.Is(err, config.ErrNoLink) {
 		return nil, fmt.Errorf("%w\n%s", err, candidates())
 	}

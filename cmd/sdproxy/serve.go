@@ -23,9 +23,10 @@ func newServe() *cobra.Command {
 		Short: "Run the proxy",
 		Long: "Run the proxy. SIGHUP reloads the configuration, and keeps the former one if\n" +
 			"the new one is wrong. SIGTERM tells clients when to come back, and exits.",
-		Example: "  sdproxy serve --link br-iot --link 'br-lan=Living Room.home.arpa'",
-		Args:    usageArgs(0, 0),
-		RunE:    func(cmd *cobra.Command, _ []string) error { return serve(cmd.Context(), &flags) },
+		Example: "  sdproxy serve --share iot:lan --share iot:guest=printers\n" +
+			"  sdproxy serve --link br-iot --link 'br-lan=Living Room.home.arpa'",
+		Args: usageArgs(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error { return serve(cmd.Context(), &flags) },
 	}
 	flags.register(cmd)
 	return cmd

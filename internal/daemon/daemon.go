@@ -21,6 +21,7 @@ import (
 	"github.com/sdproxy/sdproxy/internal/status"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/pushserver"
+	"github.com/sdproxy/sdproxy/wire"
 )
 
 // A Daemon is a running proxy.
@@ -132,7 +133,7 @@ func (d *Daemon) apply(reloaded bool) {
 	former := d.plan
 	d.plan = p
 	removed := d.updateLinks()
-	if !reloaded && len(removed) == 0 && reflect.DeepEqual(former.Bridge, p.Bridge) && reflect.DeepEqual(former.Server, p.Server) {
+	if !reloaded && len(removed) == 0 && servesAlike(former, p) {
 		return
 	}
 	for _, warning := range p.Warnings {
@@ -163,13 +164,21 @@ func (d *Daemon) apply(reloaded bool) {
 	}
 }
 
+func servesAlike(a, b *plan.Plan) bool {
+	return reflect.DeepEqual(a.Bridge, b.Bridge) && reflect.DeepEqual(a.Server, b.Server) && reflect.DeepEqual(a.Feeds, b.Feeds)
+}
+
 func (d *Daemon) withSources(planned bridge.Config) bridge.Config {
-	planned.Zones = slices.Clone(planned.Zones)
-	for i, l := range d.plan.Links {
-		planned.Zones[i].Source = bridge.LinkSource(d.links[l.Interface].mdns, d.links[l.Interface].verifier)
+	sources := map[wire.Name]bridge.Source{}
+	for _, l := range d.plan.Published() {
+		sources[l.Domain] = bridge.LinkSource(d.links[l.Interface].mdns, d.links[l.Interface].verifier)
 	}
 	for i, r := range d.remotes {
-		planned.Zones[len(d.plan.Links)+i].Source = r.source
+		sources[d.config.Remotes[i].Domain] = r.source
+	}
+	planned.Zones = slices.Clone(planned.Zones)
+	for i, z := range planned.Zones {
+		planned.Zones[i].Source = sources[z.Domain]
 	}
 	return planned
 }

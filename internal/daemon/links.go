@@ -82,7 +82,11 @@ func (d *Daemon) updateLinks() (removed []*link) {
 		name := wire.Printable(planned.Interface)
 		switch l.follow(planned.State); {
 		case l.problem == nil && (before != nil || !known):
-			d.event(d.log.Info().Str("link", name).Stringer("domain", planned.Domain), "link "+name+" is up")
+			entry := d.log.Info().Str("link", name)
+			if planned.IsPublished() {
+				entry.Stringer("domain", planned.Domain)
+			}
+			d.event(entry, "link "+name+" is up")
 		case l.problem != nil && (before == nil || before.Error() != l.problem.Error()):
 			d.event(d.log.Warn().Str("link", name), "link "+name+" is down: "+l.problem.Error())
 		}

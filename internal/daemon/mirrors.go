@@ -22,7 +22,7 @@ func (d *Daemon) updateMirrors() {
 	for _, planned := range d.plan.Links {
 		l := d.links[planned.Interface]
 		switch {
-		case len(planned.Mirrors) == 0 && !planned.MulticastEnumeration || d.stopping:
+		case len(d.plan.FeedsTo(planned.Interface)) == 0 && !planned.MulticastEnumeration || d.stopping:
 			l.stopMirror()
 		case l.mirror == nil:
 			l.mirror = mirror.Start(l.mdns, d.bridge, d.mirrorConfig(planned, zones))
@@ -34,11 +34,9 @@ func (d *Daemon) updateMirrors() {
 
 func (d *Daemon) mirrorConfig(planned plan.Link, zones []mirror.Zone) mirror.Config {
 	config := mirror.Config{Own: planned.Domain, Zones: zones, Enumerate: planned.MulticastEnumeration, ReconfirmWait: d.plan.Reconfirm.Wait}
-	if subnets := planned.State.Subnets(); len(subnets) > 0 {
-		config.Client = lookup.Client{Subnet: subnets[0]}
-	}
-	for _, m := range planned.Mirrors {
-		feed := mirror.Feed{From: m.From, Types: plan.Types(m.Services), Hosts: m.Hosts}
+	config.Client = lookup.Client{Role: lookup.WholeLink, Interface: planned.Interface}
+	for _, m := range d.plan.FeedsTo(planned.Interface) {
+		feed := mirror.Feed{From: m.From, Types: m.Types, Hosts: m.Hosts}
 		for _, merge := range d.plan.Bridge.Merges {
 			if merge.Domain.Equal(m.From) {
 				feed.Members = merge.From

@@ -97,9 +97,9 @@ func (w *writer) dnsmasq() error {
 	w.line("# The name at which clients find DNS Push.")
 	// On the proxy's own machine, dnsmasq can follow the links' addresses.
 	local := len(w.config.Addresses) == 0 && w.Target.Addr().IsLoopback()
-	for _, l := range w.plan.Links {
-		if local && isPlain(l.Interface, "-_.") {
-			w.line("interface-name=%s,%s", strings.TrimSuffix(w.config.Hostname.ZoneText(), "."), l.Interface)
+	for _, iface := range w.plan.ClientInterfaces() {
+		if local && isPlain(iface.Name, "-_.") {
+			w.line("interface-name=%s,%s", strings.TrimSuffix(w.config.Hostname.ZoneText(), "."), iface.Name)
 		}
 	}
 	for _, r := range w.hostRecords() {

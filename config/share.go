@@ -1,0 +1,204 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// sharesAddress is the default of listen.dns where there are only shares. They
+// need no resolver, so port 53 stays with whoever has it.
+const sharesAddress = ":8766"
+
+// Share is a [[share]] table. A nil list was left out.
+type Share struct {
+	// From is an interface, a pattern or a domain.
+	From          string     `toml:"from"`
+	To            Interfaces `toml:"to"`
+	Services      []Service  `toml:"services"`
+	DenyServices  []Service  `toml:"deny_services"`
+	Instances     []string   `toml:"instances"`
+	DenyInstances []string   `toml:"deny_instances"`
+	// Hosts are as in a [Mirror].
+	Hosts []string `toml:"hosts"`
+
+	// FromDomain is set by [Parse] if From is a domain.
+	FromDomain wire.Name `toml:"-"`
+}
+
+// Interfaces are names or patterns, written as a list or as one string.
+type Interfaces []string
+
+// UnmarshalText reads names that are separated by commas.
+func (list *Interfaces) UnmarshalText(text []byte) error {
+	*list = nil
+	for name := range strings.SplitSeq(string(text), ",") {
+		*list = append(*list, strings.TrimSpace(name))
+	}
+	return nil
+}
+
+// ParseShare reads the value of the --share flag: FROM:TO[,TO...][=SERVICE,...].
+func ParseShare(text string) (Share, error) {
+	ends, services, filtered := strings.Cut(text, "=")
+	from, to, _ := strings.Cut(ends, ":")
+	if from == "" || to == "" || strings.Contains(to, ":") {
+		return Share{}, errors.New("write FROM:TO or FROM:TO=SERVICE,..., like iot:lan or iot:guest=printers")
+	}
+	s := Share{From: from}
+	if err := s.To.UnmarshalText([]byte(to)); err != nil || !filtered {
+		return s, err
+	}
+	for word := range strings.SplitSeq(services, ",") {
+		var service Service
+		if err := service.UnmarshalText([]byte(word)); err != nil {
+			return Share{}, err
+		}
+		s.Services = append(s.Services, service)
+	}
+	return s, nil
+}
+
+// HasOnlyShares reports whether c has shares, and neither links nor remotes.
+func (c *Config) HasOnlyShares() bool { return len(c.Shares) > 0 && len(c.Links)+len(c.Remotes) == 0 }
+
+// ImpliedLinks returns a link for each share's source that has none of its own.
+func (c *Config) ImpliedLinks() (links []Link) {
+	for _, s := range c.Shares {
+		_, written := linkOf(c.Links, s.From)
+		implied := slices.ContainsFunc(links, func(l Link) bool { return l.Interface == s.From })
+		if s.FromDomain.IsRoot() && !written && !implied {
+			links = append(links, Link{Interface: s.From})
+		}
+	}
+	return links
+}
+
+// linkOf returns the link that names an interface, or else the first pattern
+// that matches it.
+func linkOf(links []Link, iface string) (Link, bool) {
+	i := slices.IndexFunc(links, func(l Link) bool { return l.Interface == iface })
+	if i < 0 && !isPattern(iface) && looksLikeInterface(iface) {
+		i = slices.IndexFunc(links, func(l Link) bool {
+			matched, _ := path.Match(l.Interface, iface)
+			return matched
+		})
+	}
+	if i < 0 {
+		return Link{}, false
+	}
+	return links[i], true
+}
+
+// looksLikeInterface tells "eth0.20" and "eth0.*" from a domain or an address:
+// only a VLAN's number follows a dot.
+func looksLikeInterface(text string) bool {
+	name, vlan, dotted := strings.Cut(text, ".")
+	if !dotted {
+		return true
+	}
+	return vlan != "" && strings.Trim(vlan, "0123456789.*?[]^-") == "" && strings.Trim(name, "0123456789") != ""
+}
+
+// domainOf returns the domain of an interface that is a link or a share's source.
+func (c *Config) domainOf(iface string) (domain wire.Name, ok bool) {
+	template, ok := linkOf(slices.Concat(c.Links, c.ImpliedLinks()), iface)
+	if !ok || isPattern(iface) {
+		return wire.Name{}, false
+	}
+	l, err := template.For(iface)
+	return l.Domain, err == nil
+}
+
+// claimSources sorts the shares' sources into domains and interfaces, and claims
+// the domains of the links that they imply.
+func (c *Config) claimSources(d domains) {
+	for i := range c.Shares {
+		s, at := &c.Shares[i], fmt.Sprint("share.", i, ".from")
+		s.From = strings.TrimSpace(s.From)
+		domain, domainErr := wire.ParseName(s.From)
+		_, isLink := linkOf(c.Links, s.From)
+		isDomain := !looksLikeInterface(s.From) || d.owners[domain.Fold()] != "" || c.isMerge(domain)
+		switch {
+		case s.From == "" || s.From == ".":
+			d.report(at, `is missing; name the interface whose services to share, like "iot"`)
+		case isLink:
+		case isDomain && domainErr != nil:
+			d.report(at, "%v", domainErr)
+		case isDomain:
+			s.FromDomain = domain
+		case checkInterface(s.From) != nil:
+			d.report(at, "%v", checkInterface(s.From))
+		case !slices.ContainsFunc(c.Shares[:i], func(earlier Share) bool { return earlier.From == s.From }):
+			d.claimImplied(at, Link{Interface: s.From})
+		}
+	}
+}
+
+func (c *Config) isMerge(domain wire.Name) bool {
+	return slices.ContainsFunc(c.Merges, func(m Merge) bool { return m.Domain.Equal(domain) })
+}
+
+func (d domains) claimImplied(at string, template Link) {
+	iface := template.Interface
+	if template.IsPattern() {
+		iface = "*"
+	}
+	l, _ := template.For(iface) // an interface's name fits in a label
+	switch owner := d.owners[l.Domain.Fold()]; {
+	case owner == "":
+		d.claim(at, l.Domain)
+	case !template.IsPattern():
+		d.report(at, "%q would be served as %q, which is already a %s; give it a [[link]] with another domain", iface, l.Domain, withoutIndexes(owner))
+	}
+}
+
+func (c *Config) checkShares(d domains, served []wire.Name) {
+	for i := range c.Shares {
+		s, at := &c.Shares[i], fmt.Sprint("share.", i)
+		source := s.FromDomain
+		if source.IsRoot() {
+			source, _ = c.domainOf(s.From)
+		} else if !isAmong(source, served) {
+			d.report(at+".from", `%q is not served here; name an interface, like "iot", or the domain of a [[link]], [[remote]] or [[merge]]%s`, s.From, choices(served))
+		}
+		if len(s.To) == 0 {
+			d.report(at+".to", `is missing; name the interfaces that may see it, like ["lan"]`)
+		}
+		for _, target := range s.To {
+			own, isLink := c.domainOf(target)
+			if err := checkTarget(target, served); err != nil {
+				d.report(at+".to", "%v", err)
+			} else if isLink && own.Equal(source) && target != "lo" && target != "lo0" {
+				d.report(at+".to", "%q would be shared with itself, and sees its own services already; name another interface", target)
+			}
+		}
+		s.Hosts = d.parseHosts(at+".hosts", s.Hosts)
+	}
+}
+
+func choices(served []wire.Name) string {
+	if len(served) == 0 {
+		return ""
+	}
+	return fmt.Sprintf(": %q", served[:min(len(served), 8)])
+}
+
+func checkTarget(target string, served []wire.Name) error {
+	var network Network
+	networkErr := network.UnmarshalText([]byte(target))
+	domain, _ := wire.ParseName(target)
+	switch {
+	case target == "":
+		return errors.New(`a name is empty; write an interface, like "lan"`)
+	case networkErr == nil && network.Prefix.IsValid(), target == "private", target == "links":
+		return fmt.Errorf("%q is a network; name its interface, or give it a [[link.rule]] with clients", target)
+	case !looksLikeInterface(target) && (isAmong(domain, served) || domain.Within(wire.MustName("arpa"))):
+		return fmt.Errorf(`%q is a domain; name an interface, like "lan"`, target)
+	}
+	return checkInterface(target)
+}

@@ -1,0 +1,113 @@
+package plan
+
+import (
+	"net"
+	"net/netip"
+	"path"
+	"slices"
+
+	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/access"
+	"github.com/sdproxy/sdproxy/internal/ifwatch"
+	"github.com/sdproxy/sdproxy/lookup"
+)
+
+var (
+	everyone = prefixes("0.0.0.0/0", "::/0")
+	private  = prefixes("127.0.0.0/8", "10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "169.254.0.0/16", "::1/128", "fc00::/7", "fe80::/10")
+)
+
+func prefixes(texts ...string) (list []netip.Prefix) {
+	for _, text := range texts {
+		list = append(list, netip.MustParsePrefix(text))
+	}
+	return list
+}
+
+func (p *planner) matching(pattern string) []ifwatch.Interface {
+	return slices.DeleteFunc(slices.Clone(p.ifaces), func(iface ifwatch.Interface) bool {
+		matched, _ := path.Match(pattern, iface.Name)
+		return !matched
+	})
+}
+
+// resolve returns the interfaces that a name or pattern stands for. A name
+// stands for itself even while there is no such interface.
+func (p *planner) resolve(pattern string) []ifwatch.Interface {
+	found := p.matching(pattern)
+	if len(found) == 0 && !isPattern(pattern) {
+		return []ifwatch.Interface{{Interface: net.Interface{Name: pattern}}}
+	}
+	return found
+}
+
+func isPattern(name string) bool { return config.Link{Interface: name}.IsPattern() }
+
+// group returns the clients in a list of networks. An interface gives its name
+// as well as its subnets, as not all that arrives on it comes from those.
+func (p *planner) group(list []config.Network) (g access.Group) {
+	add := func(iface ifwatch.Interface) {
+		g.Networks, g.Interfaces = append(g.Networks, iface.Subnets()...), append(g.Interfaces, iface.Name)
+	}
+	for _, n := range list {
+		switch n.Name {
+		case "":
+			g.Networks = append(g.Networks, n.Prefix)
+		case "private":
+			g.Networks = append(g.Networks, private...)
+		case "links":
+			for _, l := range p.Published() {
+				add(l.State)
+			}
+		default:
+			if len(p.matching(n.Name)) == 0 {
+				p.warn("the network %q is taken for an interface, and there is none of that name now", n.Name)
+			}
+			for _, iface := range p.resolve(n.Name) {
+				add(iface)
+			}
+		}
+	}
+	return g
+}
+
+func (p *planner) networks(list []config.Network) []netip.Prefix { return p.group(list).Networks }
+
+func (p *planner) planGate(cfg *config.Config) {
+	// The default has "links", and a link may lead to the Internet. So only an
+	// interface that is named lets in all that arrives on it.
+	named := slices.DeleteFunc(slices.Clone(cfg.Allow), func(n config.Network) bool { return n.Name == "links" })
+	allow := access.Group{Networks: p.networks(cfg.Allow), Interfaces: p.group(named).Interfaces}
+	for _, target := range p.Targets {
+		if target.CarriesMulticast() {
+			allow.Networks = append(allow.Networks, target.Subnets()...)
+		} else { // a tunnel's peers need not be in any subnet of its own
+			allow.Interfaces = append(allow.Interfaces, target.Name)
+		}
+	}
+	p.Gate = access.Gate{
+		Machine: access.NewMachine(p.Bridge.Interfaces),
+		Allow:   allow, Deny: p.group(cfg.Deny), Resolvers: p.networks(cfg.TrustedResolvers),
+	}
+}
+
+// localNetworks returns the subnets of the links and of the shares' targets.
+func (p *planner) localNetworks() (subnets []netip.Prefix) {
+	for _, l := range p.Published() {
+		subnets = append(subnets, l.State.Subnets()...)
+	}
+	for _, target := range p.Targets {
+		subnets = append(subnets, target.Subnets()...)
+	}
+	return subnets
+}
+
+// present returns the interfaces that exist now.
+func (p *planner) present() (list []lookup.Interface) {
+	for _, iface := range p.ifaces {
+		if iface.Index != 0 {
+			list = append(list, lookup.Interface{Name: iface.Name, Index: iface.Index, Addrs: iface.Addrs})
+		}
+	}
+	return list
+}

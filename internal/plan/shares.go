@@ -1,0 +1,179 @@
+package plan
+
+import (
+	"cmp"
+	"path"
+	"slices"
+
+	"github.com/sdproxy/sdproxy/bridge"
+	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/catalog"
+	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/ifwatch"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// A Feed is what one share or mirror takes from one domain to one interface.
+type Feed struct {
+	From wire.Name
+	// Source names From for people: a link's interface, or else the domain.
+	Source string
+	// Target is an interface, which may not exist now.
+	Target string
+	// What says in the user's own words what is seen, such as "printers". Like
+	// Source, it is safe to print.
+	What string
+	// Types may include [dnssd.AllTypes].
+	Types []string
+	// Hosts are patterns for hosts that resolve without a service.
+	Hosts []string
+	// Shared is set for a share, and not for a [[link.mirror]].
+	Shared bool
+	// Multicast is set if it is mirrored. Otherwise only DNS and Push carry it.
+	Multicast bool
+}
+
+// FeedsTo returns what is mirrored onto an interface.
+func (p *Plan) FeedsTo(iface string) []Feed {
+	return slices.DeleteFunc(slices.Clone(p.Feeds), func(f Feed) bool { return f.Target != iface || !f.Multicast })
+}
+
+func (p *planner) planMirrors() {
+	for _, l := range p.Links {
+		for _, m := range l.Mirrors {
+			services := cmp.Or(serviceWords(m.Services), "nothing")
+			p.Feeds = append(p.Feeds, Feed{
+				From: m.From, Source: p.nameOf(m.From), Target: l.Interface, What: withHosts(services, m.Hosts),
+				Types: Types(m.Services), Hosts: m.Hosts, Multicast: true,
+			})
+		}
+	}
+}
+
+// planShares turns each share into a rule on its source's zones, and a mirror on
+// each target that has multicast.
+func (p *planner) planShares(shares []config.Share) {
+	for _, s := range shares {
+		targets := p.targetsOf(s)
+		written := config.Rule{Services: s.Services, DenyServices: s.DenyServices, Instances: s.Instances, DenyInstances: s.DenyInstances, Hosts: s.Hosts}
+		rule := filterOf(written)
+		rule.Shared = true
+		if rule.Hosts == nil && !filtersServices(rule) {
+			rule.Hosts = []string{"*"}
+		}
+		for _, source := range p.sourcesOf(s) {
+			for _, domain := range p.members(source) {
+				p.addSharedRule(domain, rule, targets)
+			}
+			for _, target := range targets {
+				if !p.isItself(source, target) {
+					p.addFeed(source, target, rule, describe(written))
+				}
+			}
+		}
+	}
+	for _, target := range p.Targets {
+		p.prepareTarget(target)
+	}
+}
+
+func (p *planner) targetsOf(s config.Share) (targets []ifwatch.Interface) {
+	for _, pattern := range s.To {
+		if len(p.matching(pattern)) == 0 {
+			p.warn("there is no interface %s now; it will be served when it appears", pattern)
+		}
+		for _, iface := range p.resolve(pattern) {
+			targets = withInterface(targets, iface)
+		}
+	}
+	return targets
+}
+
+func withInterface(list []ifwatch.Interface, iface ifwatch.Interface) []ifwatch.Interface {
+	if slices.ContainsFunc(list, func(listed ifwatch.Interface) bool { return listed.Name == iface.Name }) {
+		return list
+	}
+	return append(list, iface)
+}
+
+func (p *planner) sourcesOf(s config.Share) (domains []wire.Name) {
+	if !s.FromDomain.IsRoot() {
+		if !slices.ContainsFunc(p.members(s.FromDomain), func(domain wire.Name) bool { return p.zone(domain) != nil }) {
+			p.warn("no interface has the domain %s now; it will be shared when one appears", catalog.Display(s.FromDomain))
+		}
+		return []wire.Name{s.FromDomain}
+	}
+	for _, l := range p.Published() {
+		if matched, _ := path.Match(s.From, l.Interface); matched {
+			domains = append(domains, l.Domain)
+		}
+	}
+	return domains
+}
+
+// isItself reports whether domain is the target's own, which a pattern or a
+// merge can bring about. On loopback that is meant, for this machine's resolver.
+func (p *planner) isItself(domain wire.Name, target ifwatch.Interface) bool {
+	l, _ := p.link(target.Name)
+	return l.Domain.Equal(domain) && !isLoopback(target)
+}
+
+// addSharedRule adds the rule even if it has no target now, as a zone without
+// rules is open to all.
+func (p *planner) addSharedRule(domain wire.Name, rule bridge.Rule, targets []ifwatch.Interface) {
+	for _, target := range targets {
+		if !p.isItself(domain, target) {
+			rule.Interfaces = append(rule.Interfaces, target.Name)
+		}
+	}
+	if z := p.zone(domain); z != nil {
+		z.Rules = append(z.Rules, rule)
+	}
+}
+
+func (p *planner) addFeed(source wire.Name, target ifwatch.Interface, rule bridge.Rule, what string) {
+	l, _ := p.link(target.Name)
+	feed := Feed{
+		From: source, Source: p.nameOf(source), Target: target.Name, What: what, Types: rule.Services, Hosts: rule.Hosts,
+		Shared: true, Multicast: target.CarriesMulticast() && !l.Domain.Equal(source),
+	}
+	if feed.Types == nil {
+		feed.Types = []string{dnssd.AllTypes}
+	}
+	p.Feeds, p.Targets = append(p.Feeds, feed), withInterface(p.Targets, target)
+}
+
+// prepareTarget gives a target a link for its mirror, and domain enumeration
+// that lists nothing twice.
+func (p *planner) prepareTarget(target ifwatch.Interface) {
+	l, isLink := p.link(target.Name)
+	enumeration := &p.Bridge.Enumeration
+	if !isLink && !isLoopback(target) {
+		enumeration.Subnets = append(enumeration.Subnets, target.Subnets()...)
+	}
+	if len(p.FeedsTo(target.Name)) == 0 {
+		return
+	}
+	if !isLink {
+		p.Links = append(p.Links, Link{Link: config.Link{Interface: target.Name}, State: target, Implied: true})
+	}
+	if enumeration.Omit == nil {
+		enumeration.Omit = map[string][]wire.Name{}
+	}
+	enumeration.Omit[target.Name] = p.seenByMulticast(target.Name, l.Domain)
+}
+
+// seenByMulticast returns a link's own domain and those that are mirrored to it,
+// with the members of a merge.
+func (p *Plan) seenByMulticast(iface string, own wire.Name) (domains []wire.Name) {
+	seen := []wire.Name{own}
+	for _, f := range p.FeedsTo(iface) {
+		seen = append(append(seen, f.From), p.members(f.From)...)
+	}
+	for _, domain := range seen {
+		if !domain.IsRoot() && !slices.ContainsFunc(domains, domain.Equal) {
+			domains = append(domains, domain)
+		}
+	}
+	return domains
+}
