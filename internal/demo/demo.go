@@ -36,10 +36,11 @@ type demo struct {
 	out      io.Writer
 	loopback ifwatch.Interface
 	tag      string // keeps the names of two demos on one machine apart
+	config   *config.Config
 	proxy    *daemon.Daemon
 	client   *pushclient.Client
 	events   chan catalog.Event
-	printers []*printer
+	devices  []*device
 	began    time.Time // of the present step
 }
 
@@ -56,7 +57,7 @@ func Run(ctx context.Context, out io.Writer, stay bool) error {
 	}
 	defer d.proxy.Stop(context.WithoutCancel(ctx))
 	defer func() {
-		for _, p := range d.printers {
+		for _, p := range d.devices {
 			p.switchOff()
 		}
 	}()
@@ -68,6 +69,9 @@ func Run(ctx context.Context, out io.Writer, stay bool) error {
 	}
 	defer d.client.Close()
 	if err := d.play(ctx); err != nil {
+		return err
+	}
+	if err := d.showShare(ctx); err != nil {
 		return err
 	}
 	fmt.Fprintln(out, "\nAll steps worked.")
@@ -98,6 +102,7 @@ func (d *demo) startProxy(stateDir string) error {
 	cfg.StateDir = stateDir
 	cfg.Listen = config.Listen{DNS: []string{"127.0.0.1:0"}, TLS: []string{"127.0.0.1:0"}, Status: "127.0.0.1:0"}
 	cfg.Links = []config.Link{{Interface: d.loopback.Name, Domain: wire.MustName(domain)}}
+	d.config = cfg
 	if d.proxy, err = daemon.Start(cfg, zerolog.Nop()); err != nil {
 		return err
 	}
@@ -135,12 +140,12 @@ func (d *demo) play(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		d.printers = append(d.printers, p)
+		d.devices = append(d.devices, p)
 		if err := d.expect(ctx, "add", p); err != nil {
 			return err
 		}
 	}
-	kitchen, garage := d.printers[1], d.printers[2]
+	kitchen, garage := d.devices[1], d.devices[2]
 
 	d.step("The Kitchen printer is switched off, and says goodbye.")
 	kitchen.switchOff()
@@ -167,7 +172,7 @@ func (d *demo) step(format string, args ...any) {
 
 // expect waits for the client to see something happen to p, and nothing to the
 // other printers.
-func (d *demo) expect(ctx context.Context, kind string, p *printer) error {
+func (d *demo) expect(ctx context.Context, kind string, p *device) error {
 	for timeout := time.After(stepTimeout); ; {
 		select {
 		case <-ctx.Done():

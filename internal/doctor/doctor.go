@@ -37,6 +37,12 @@ type fault struct {
 	what, fix string
 }
 
+// A step has no finding if it cannot be checked.
+type step struct {
+	name  string
+	check func(context.Context) (finding string, broken *fault)
+}
+
 // A walk is the examination of one domain. Steps leave their findings in it.
 type walk struct {
 	Options
@@ -74,15 +80,33 @@ func (o *Options) domains() (domains []wire.Name) {
 	return domains
 }
 
-// trustOwnCertificate pins the generated certificate, unless told what to trust.
+// trustOwnCertificate pins the running proxy's key or the generated one, unless
+// told what to trust.
 func (o *Options) trustOwnCertificate() {
 	c := &o.Client
-	if o.Config == nil || o.Config.TLS.Cert != "" || len(c.Pins) > 0 || c.DANE || c.TLS.RootCAs != nil || c.TLS.InsecureSkipVerify {
+	toldWhatToTrust := len(c.Pins) > 0 || c.DANE || c.TLS.RootCAs != nil || c.TLS.InsecureSkipVerify
+	switch {
+	case toldWhatToTrust:
+		return
+	case o.Running != nil && o.Running.Pin != "":
+		c.Pins = []string{o.Running.Pin}
+		return
+	case o.Config == nil || o.Config.TLS.Cert != "":
 		return
 	}
 	dir := o.Config.StateDir
 	if own, err := tls.LoadX509KeyPair(filepath.Join(dir, certs.CertFile), filepath.Join(dir, certs.KeyFile)); err == nil {
 		c.Pins = []string{pushclient.Pin(own.Leaf)}
+	}
+}
+
+func (w *walk) steps() []step {
+	if w.needsNoResolver() {
+		return []step{{"multicast", w.multicast}, {"proxy", w.proxy}, {"SUBSCRIBE", w.subscribeAsOperator}}
+	}
+	return []step{
+		{"multicast", w.multicast}, {"proxy", w.proxy}, {"resolver", w.forwarding}, {"rebind filter", w.rebinding},
+		{"enumeration", w.enumeration}, {"SOA", w.soa}, {"Push SRV", w.pushSRV}, {"TLS", w.tls}, {"SUBSCRIBE", w.subscribe},
 	}
 }
 
@@ -97,13 +121,7 @@ func (w *walk) run(ctx context.Context) (err error) {
 		}
 	}
 	fmt.Fprintln(w.Out, catalog.Display(w.domain))
-	for _, step := range []struct {
-		name  string
-		check func(context.Context) (finding string, broken *fault)
-	}{
-		{"multicast", w.multicast}, {"proxy", w.proxy}, {"resolver", w.forwarding}, {"rebind filter", w.rebinding},
-		{"enumeration", w.enumeration}, {"SOA", w.soa}, {"Push SRV", w.pushSRV}, {"TLS", w.tls}, {"SUBSCRIBE", w.subscribe},
-	} {
+	for _, step := range w.steps() {
 		finding, broken := step.check(ctx)
 		switch {
 		case ctx.Err() != nil:

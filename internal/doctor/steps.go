@@ -62,6 +62,12 @@ func (w *walk) multicast(ctx context.Context) (string, *fault) {
 }
 
 func (w *walk) proxy(ctx context.Context) (string, *fault) {
+	switch {
+	case w.Running != nil:
+		return w.runningProxy(ctx)
+	case w.isShared():
+		return "", &fault{"no proxy that this user can reach is running here", `start it with "sdproxy serve", and read its log`}
+	}
 	if w.Plan == nil || !w.Plan.DNSAddress(w.Config).IsValid() {
 		return "", nil
 	}
@@ -88,6 +94,9 @@ func (w *walk) forwarding(ctx context.Context) (string, *fault) {
 		what := "the resolver has nothing in the domain"
 		if err != nil {
 			what = err.Error()
+		}
+		if w.isShared() {
+			return "", &fault{what, addSnippet + "; " + resolversAndShares}
 		}
 		return "", &fault{what, addSnippet + "; if it is there, a rule must match the resolver's address"}
 	}
@@ -168,6 +177,9 @@ func (w *walk) pushSRV(ctx context.Context) (string, *fault) {
 }
 
 func (w *walk) tls(ctx context.Context) (string, *fault) {
+	if w.lacksClientCertificate() {
+		return "", nil
+	}
 	// A query over TLS also shows a refused client certificate, which in TLS 1.3
 	// the handshake does not.
 	var err error
@@ -190,8 +202,15 @@ func (w *walk) tls(ctx context.Context) (string, *fault) {
 }
 
 func (w *walk) subscribe(ctx context.Context) (string, *fault) {
+	if w.lacksClientCertificate() {
+		return w.subscribeAsOperator(ctx)
+	}
+	return w.subscribeWith(ctx, w.resolver)
+}
+
+func (w *walk) subscribeWith(ctx context.Context, client *pushclient.Client) (string, *fault) {
 	events := make(chan pushclient.Event, 1)
-	defer w.resolver.Subscribe(listing(dnssd.TypesPrefix, w.domain), func(e pushclient.Event) {
+	defer client.Subscribe(listing(dnssd.TypesPrefix, w.domain), func(e pushclient.Event) {
 		select {
 		case events <- e:
 		default:
