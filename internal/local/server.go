@@ -55,8 +55,8 @@ func (s *Server) Listen(stateDir string) (serve func(context.Context), err error
 			MaxHeaderBytes: 16 << 10, ErrorLog: log.New(io.Discard, "", 0),
 		}
 		var work sync.WaitGroup
-		work.Go(func() { s.ServePush(checkedListener{push, s.admits}, tlsConfig) })
-		work.Go(func() { _ = web.Serve(netutil.LimitListener(checkedListener{status, s.admits}, maxClients)) }) // ends by Close
+		work.Go(func() { s.ServePush(&checkedListener{push, s.admits}, tlsConfig) })
+		work.Go(func() { _ = web.Serve(netutil.LimitListener(&checkedListener{status, s.admits}, maxClients)) }) // ends by Close
 		<-ctx.Done()
 		_ = web.Close()
 		_ = push.Close()
@@ -89,7 +89,7 @@ type checkedListener struct {
 	admits func(uid uint32) bool
 }
 
-func (l checkedListener) Accept() (net.Conn, error) {
+func (l *checkedListener) Accept() (net.Conn, error) {
 	for {
 		conn, err := l.AcceptUnix()
 		if err != nil {
