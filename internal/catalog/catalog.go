@@ -245,7 +245,8 @@ func (c *Catalog) applyListing(name wire.Name, change wire.Change) {
 func (c *Catalog) followHost(e *entry) {
 	c.detach(e, len(e.ownTypes()))
 	e.hadSRV = e.hadSRV || e.feeds[0].newest.Type == dns.TypeSRV
-	if host, ok := e.feeds[0].newest.Target(); ok && !(e.isHost && host.Equal(e.name)) {
+	host, ok := e.feeds[0].newest.Target()
+	if isOwnAlias := e.isHost && host.Equal(e.name); ok && !isOwnAlias {
 		c.attach(e, host, dns.TypeA, dns.TypeAAAA)
 	}
 }

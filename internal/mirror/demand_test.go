@@ -52,14 +52,14 @@ func TestWhatCrossesToTheSource(t *testing.T) {
 		p.Config.Zones[0].Rules = []bridge.Rule{{DenyInstances: []string{"payroll"}}}
 		p.Bridge.Configure(p.Config)
 		pass(40 * second)
-		h.questions("a")
+		h.questionsOnA()
 		h.browse("_smb._tcp.local.")
 		h.ask(phone, "laptop.local.", dns.TypeA)
 		h.ask(phone, "Payroll._ipp._tcp.local.", dns.TypeSRV)
 		h.ask(phone, "P._ipp._tcp.local.", dns.TypeSRV)
 		h.ask(phone, "host.local.", dns.TypeA)
 		pass(5 * second)
-		if crossed := h.questions("a"); len(crossed) > 0 {
+		if crossed := h.questionsOnA(); len(crossed) > 0 {
 			h.Errorf("forbidden or cached, and yet asked: %q", crossed)
 		}
 	})
@@ -69,12 +69,12 @@ func TestAPollingClientIsBackedOff(t *testing.T) {
 	simulate(t, func(h *house) {
 		h.proxy("a>b")
 		pass(time.Hour)
-		h.questions("a")
+		h.questionsOnA()
 		for range 3000 {
 			h.browse("_ipp._tcp.local.")
 			pass(200 * time.Millisecond)
 		}
-		if n := len(h.questions("a")); n == 0 || n > 20 {
+		if n := len(h.questionsOnA()); n == 0 || n > 20 {
 			h.Errorf("%d queries in ten minutes", n)
 		}
 	})
@@ -103,9 +103,9 @@ func TestAHostIsResolvedFollowedAndLapses(t *testing.T) {
 
 		pass(5 * time.Minute)
 		h.expect("b", addresses)
-		h.questions("a")
+		h.questionsOnA()
 		pass(10 * time.Minute)
-		if asked := h.questions("a"); slices.Contains(asked, "nas.local.") {
+		if asked := h.questionsOnA(); slices.Contains(asked, "nas.local.") {
 			h.Errorf("still asking: %q", asked)
 		}
 	})
@@ -146,7 +146,7 @@ func TestAllIsFollowedOnDemand(t *testing.T) {
 			simnet.Service("NAS", "_smb._tcp", "nas", "10.0.0.8"), simnet.Service("TV", "_sleep-proxy._udp", "tv", "10.0.0.7"))...)
 		h.proxy("a>b")
 		pass(time.Minute)
-		if asked := h.questions("a"); len(asked) > 0 {
+		if asked := h.questionsOnA(); len(asked) > 0 {
 			h.Errorf("asked %q with no demand", asked)
 		}
 		h.browse("_services._dns-sd._udp.local.")
@@ -226,9 +226,9 @@ func TestDemandDoesNotFeedItself(t *testing.T) {
 				}
 				h.browse("_ipp._tcp.local.")
 				pass(time.Hour)
-				h.questions("a")
+				h.questionsOnA()
 				pass(time.Hour)
-				if asked := h.questions("a"); len(asked) > 200 || slices.Contains(asked, "absent.local.") {
+				if asked := h.questionsOnA(); len(asked) > 200 || slices.Contains(asked, "absent.local.") {
 					h.Errorf("%d questions in the second hour: %q", len(asked), asked[:10])
 				}
 			})

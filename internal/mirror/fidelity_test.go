@@ -33,7 +33,7 @@ func TestAnAnnouncementIsRepeatedAndARefreshIsNot(t *testing.T) {
 		if said := h.said("b", dns.TypeSRV); len(said) > 0 {
 			h.Errorf("an idle hour brought %q", said)
 		}
-		for len(h.questions("a")) > 0 { // what follows a question passes for its answer
+		for len(h.questionsOnA()) > 0 { // what follows a question passes for its answer
 			pass(2 * second)
 		}
 		device.Announce()

@@ -169,10 +169,10 @@ func (h *house) ask(from netip.AddrPort, name string, rrtype uint16) {
 
 func (h *house) browse(name string) { h.ask(phone, name, dns.TypePTR) }
 
-// questions returns the names asked on a link since the last look.
-func (h *house) questions(link string) (names []string) {
+// questionsOnA returns the names asked since the last look.
+func (h *house) questionsOnA() (names []string) {
 	synctest.Wait()
-	for _, sent := range h.links[link].Queries() {
+	for _, sent := range h.links["a"].Queries() {
 		for _, q := range sent.Msg.Question {
 			names = append(names, q.Name)
 		}
@@ -180,10 +180,10 @@ func (h *house) questions(link string) (names []string) {
 	return names
 }
 
-// realDevice probes and announces as a proper device does, and fails the test
+// realDeviceOnB probes and announces as a proper device does, and fails the test
 // if it is made to give up a name. records are as [simnet.Service] returns them.
-func (h *house) realDevice(link string, records []wire.Record) *mdns.Responder {
-	r := mdns.NewResponder(h.links[link].Link(mdns.Limits{}), mdns.ResponderOptions{
+func (h *house) realDeviceOnB(records []wire.Record) *mdns.Responder {
+	r := mdns.NewResponder(h.links["b"].Link(mdns.Limits{}), mdns.ResponderOptions{
 		Lost: func(name wire.Name, _ bool) { h.Errorf("the real device lost %v", name) },
 	})
 	h.Cleanup(r.Close)
@@ -200,6 +200,6 @@ func stranger(host, address string) []wire.Record {
 	return records
 }
 
-func (h *house) realPrinter(link, address string) *mdns.Responder {
-	return h.realDevice(link, stranger("host", address))
+func (h *house) realPrinterOnB() *mdns.Responder {
+	return h.realDeviceOnB(stranger("host", "10.2.0.9"))
 }

@@ -93,7 +93,7 @@ func TestARealDeviceAlwaysWinsItsName(t *testing.T) {
 	t.Run("there first", func(t *testing.T) {
 		simulate(t, func(h *house) {
 			h.links["a"].Device(simnet.Quirks{}, printer...)
-			h.realPrinter("b", "10.2.0.9")
+			h.realPrinterOnB()
 			pass(5 * second)
 			h.proxy("a>b")
 			pass(5 * second)
@@ -108,7 +108,7 @@ func TestARealDeviceAlwaysWinsItsName(t *testing.T) {
 				if pass(time.Minute); roams {
 					source.Unplug()
 				}
-				h.realPrinter("b", "10.2.0.9")
+				h.realPrinterOnB()
 				for range 20 {
 					if pass(second); roams && len(h.cache("b", dns.TypeSRV)) > 1 {
 						h.Fatal("a renamed ghost appeared")

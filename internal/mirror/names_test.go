@@ -26,7 +26,7 @@ func TestOnlyTheNameThatClashesIsRenamed(t *testing.T) {
 	t.Run("instance", func(t *testing.T) {
 		simulate(t, func(h *house) {
 			h.links["a"].Device(simnet.Quirks{}, printer...)
-			h.realDevice("b", stranger("other", "10.2.0.9"))
+			h.realDeviceOnB(stranger("other", "10.2.0.9"))
 			h.proxy("a>b")
 			pass(10 * second)
 			h.expect("b", []uint16{dns.TypeSRV}, "P (a)._ipp._tcp.local. 0 0 631 host.local.", "P._ipp._tcp.local. 0 0 631 other.local.")
@@ -35,7 +35,7 @@ func TestOnlyTheNameThatClashesIsRenamed(t *testing.T) {
 	t.Run("host", func(t *testing.T) {
 		simulate(t, func(h *house) {
 			h.links["a"].Device(simnet.Quirks{}, printer...)
-			h.realDevice("b", simnet.Printer("Q", "host", "10.2.0.9"))
+			h.realDeviceOnB(simnet.Printer("Q", "host", "10.2.0.9"))
 			h.proxy("a>b")
 			pass(10 * second)
 			h.expect("b", []uint16{dns.TypeSRV}, "P._ipp._tcp.local. 0 0 631 host-a.local.", "Q._ipp._tcp.local. 0 0 631 host.local.")
@@ -49,7 +49,7 @@ func TestANameComesBackWhenItsRivalSaysGoodbye(t *testing.T) {
 			h.links["a"].Device(simnet.Quirks{}, printer...)
 			h.proxy("a>b")
 			pass(time.Minute)
-			rival := h.realPrinter("b", "10.2.0.9")
+			rival := h.realPrinterOnB()
 			pass(stay)
 			rival.Close()
 			pass(15 * second)
@@ -149,7 +149,7 @@ func TestAClashOfHostsNeverTakesTheServiceAway(t *testing.T) {
 		h.proxy("a>b")
 		pass(time.Minute)
 		h.listen("b")
-		rival := h.realDevice("b", simnet.Printer("Q", "host", "10.2.0.9"))
+		rival := h.realDeviceOnB(simnet.Printer("Q", "host", "10.2.0.9"))
 		pass(10 * second)
 		rival.Close()
 		pass(15 * second)
@@ -166,7 +166,7 @@ func TestAServiceReturnsUnderItsHostsOwnName(t *testing.T) {
 		h.links["a"].Device(simnet.Quirks{}, printer...)
 		h.proxy("a>b")
 		pass(time.Minute)
-		rival := h.realPrinter("b", "10.2.0.9")
+		rival := h.realPrinterOnB()
 		pass(time.Minute)
 		rival.Close()
 		h.listen("b")
