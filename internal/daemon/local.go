@@ -2,8 +2,6 @@ package daemon
 
 import (
 	"context"
-	"crypto/tls"
-	"net"
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/local"
@@ -15,8 +13,8 @@ import (
 func (d *Daemon) ServeLocal(ctx context.Context) {
 	const retry = 2 * time.Second
 	server := &local.Server{
-		Info: d.localInfo, Serves: d.bridge.Serves, IsPublic: d.hasStatusPage, Status: d.status,
-		ServePush: func(l net.Listener, config *tls.Config) { d.server.ServeOperator(l, config) },
+		Info: d.localInfo, Serves: d.bridge.Serves, IsPublic: d.hasStatusPage, Status: d.status.ForOperator(),
+		ServePush: d.server.ServeOperator,
 	}
 	stateDir := d.localInfo().Config.StateDir
 	serve, err := server.Listen(stateDir)

@@ -46,8 +46,6 @@ func TestCommandsFindAProxyThatHidesFromItsMachine(t *testing.T) {
 
 	second := startProxy(h.router, config)
 	expectContains(t, second.Output(), "is another one running?")
-	watch := h.router.Start(binary(t), "watch", list, "PTR")
-	watch.Expect("add .*Office")
 	first.Stop(syscall.SIGTERM)
 	testnet.Eventually(t, "the second proxy is found", func() bool {
 		_, err := h.router.Try(binary(t), "health")

@@ -75,11 +75,7 @@ func (s *Server) routes() http.Handler {
 		name, err := wire.ParseName(r.URL.Query().Get("name"))
 		_ = json.NewEncoder(w).Encode(err == nil && s.Serves(name))
 	})
-	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
-		r = r.Clone(r.Context())
-		r.RemoteAddr = "127.0.0.1:0" // how the status handler knows this machine
-		s.Status.ServeHTTP(w, r)
-	})
+	mux.Handle("/", s.Status)
 	return mux
 }
 
