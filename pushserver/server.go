@@ -53,13 +53,13 @@ type Server struct {
 	draining   atomic.Bool
 
 	mu        sync.Mutex
-	listeners map[io.Closer]struct{}
+	listeners map[*io.Closer]struct{} // by pointer, as a listener need not be comparable
 	sessions  map[*session]struct{}
 }
 
 // New returns a server that listens nowhere yet.
 func New(backend Backend, options Options) *Server {
-	s := &Server{backend: backend, listeners: map[io.Closer]struct{}{}, sessions: map[*session]struct{}{}}
+	s := &Server{backend: backend, listeners: map[*io.Closer]struct{}{}, sessions: map[*session]struct{}{}}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.options.Store(options.withDefaults())
 	return s
@@ -87,7 +87,7 @@ func (s *Server) Shutdown(ctx context.Context) {
 	s.mu.Lock()
 	s.draining.Store(true)
 	for listener := range s.listeners {
-		_ = listener.Close()
+		_ = (*listener).Close()
 	}
 	s.mu.Unlock()
 	s.handshakes.abortAll()
@@ -124,12 +124,12 @@ func (s *Server) track(listener io.Closer) (done func(), err error) {
 		_ = listener.Close()
 		return nil, net.ErrClosed
 	}
-	s.listeners[listener] = struct{}{}
+	s.listeners[&listener] = struct{}{}
 	s.work.Add(1)
 	return func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		delete(s.listeners, listener)
+		delete(s.listeners, &listener)
 		s.work.Done()
 	}, nil
 }
