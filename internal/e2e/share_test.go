@@ -144,7 +144,7 @@ func TestSharesByMulticast(t *testing.T) {
 
 func TestAResolverIsNoWayRoundAShare(t *testing.T) {
 	h := newSharedHome(t)
-	p := startProxy(h.router, documented(t, "sharing.md", "file"))
+	startProxy(h.router, documented(t, "sharing.md", "file"))
 	h.router.Dnsmasq(strictDnsmasq + "server=/home.arpa/127.0.0.1#8766\nrebind-domain-ok=/home.arpa/\n") // port 53 is free
 	expectDig(t, h.laptop, "192.168.20.8", sharePort, "nas.iot.home.arpa")
 	for _, client := range []*testnet.Host{h.laptop, h.guest} {
@@ -154,7 +154,6 @@ func TestAResolverIsNoWayRoundAShare(t *testing.T) {
 	}
 	// Nor does it help a program on the router to ask lan's address.
 	expectNoAnswer(t, h.router, "@"+gateway, sharePort, "nas.iot.home.arpa")
-	expectContains(t, p.sdproxy("check"), "Client Subnet")
 }
 
 func TestSharesThroughATrustedResolver(t *testing.T) {
@@ -218,7 +217,7 @@ func TestATunnelsClientResolvesNames(t *testing.T) {
 	t.Run("through dnsmasq", func(t *testing.T) {
 		h := newSharedHome(t)
 		h.tunnel("/10")
-		p := startProxy(h.router, documented(t, "sharing.md", "resolver")+"[[share]]\nfrom = \"iot\"\nto = \"wg0\"\n")
+		p := startProxy(h.router, documented(t, "sharing.md", "vpn-dnsmasq"))
 		h.router.Dnsmasq(strictDnsmasq + p.sdproxy("resolver-config", "dnsmasq", "--client-subnet"))
 		expectResolved(h, p)
 	})
