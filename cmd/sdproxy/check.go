@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -20,7 +21,7 @@ func newCheck() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check [FILE]",
 		Short: "Check a configuration and show what it serves",
-		Long:  "Check a configuration and the files that it names, and show what it serves.\nNothing is started or written.",
+		Long:  "Check a configuration and the files that it names, and show what it serves\nand who sees what. Nothing is started or written.",
 		Args:  usageArgs(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 1 && flags.file != "" {
@@ -48,7 +49,13 @@ func newCheck() *cobra.Command {
 			for _, m := range p.Bridge.Merges {
 				fmt.Fprintf(out, "merge   %s: %d domains\n", catalog.Display(m.Domain), len(m.From))
 			}
-			for _, warning := range p.Warnings {
+			for _, line := range p.Sights(cfg) {
+				fmt.Fprintln(out, "access ", line)
+			}
+			if note := p.ResolverNote(cfg); note != "" {
+				fmt.Fprintln(out, "note   ", note)
+			}
+			for _, warning := range slices.Concat(p.Warnings, p.Advice(cfg)) {
 				fmt.Fprintln(cmd.ErrOrStderr(), "warning:", warning)
 			}
 			fmt.Fprintln(out, "configuration ok")

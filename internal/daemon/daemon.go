@@ -14,7 +14,6 @@ import (
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
-	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/logging"
 	"github.com/sdproxy/sdproxy/internal/plan"
@@ -153,11 +152,7 @@ func (d *Daemon) apply(reloaded bool) {
 	d.status.Configure(status.Options{
 		Hosts: append([]string{d.config.Hostname.String()}, d.config.Listen.StatusHosts...),
 		Zones: served.Zones,
-		Gate: access.Gate{
-			Machine: access.NewMachine(options.Interfaces),
-			Allow:   access.Group{Networks: options.Allow, Interfaces: options.AllowInterfaces},
-			Deny:    access.Group{Networks: options.Deny, Interfaces: options.DenyInterfaces},
-		},
+		Gate:  p.Gate,
 	})
 	for _, l := range removed {
 		l.close()

@@ -46,8 +46,26 @@ func For(resolver string, cfg *config.Config, p *plan.Plan, options Options) (st
 	if !w.Target.IsValid() {
 		return "", errors.New("cannot tell at which address the proxy answers DNS; set listen.dns, or pass --address")
 	}
+	if note := Note(cfg, p, options); note != "" {
+		comment := "#"
+		if strings.EqualFold(resolver, "bind") {
+			comment = ";"
+		}
+		w.line("%s Note: %s.", comment, note)
+	}
 	err := write()
 	return w.String(), err
+}
+
+// Note says what the resolver still needs in order to see the shares, if anything.
+func Note(cfg *config.Config, p *plan.Plan, options Options) string {
+	if note := p.ResolverNote(cfg); note != "" {
+		return note
+	}
+	if len(p.Targets) > 0 && len(cfg.TrustedResolvers) > 0 && !options.ClientSubnet {
+		return "a resolver in trusted_resolvers shows each client its shares only if it sends Client Subnet; for dnsmasq, add --client-subnet"
+	}
+	return ""
 }
 
 func (w *writer) line(format string, args ...any) { fmt.Fprintf(w, format+"\n", args...) }
