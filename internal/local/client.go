@@ -54,7 +54,7 @@ func (p *Proxy) Serves(ctx context.Context, name wire.Name) bool {
 func (p *Proxy) ClientOptions() pushclient.Options {
 	return pushclient.Options{
 		Server: "localhost", NoPolling: true,
-		TLS:  &tls.Config{InsecureSkipVerify: true}, // dial has checked who the server is
+		TLS:  &tls.Config{InsecureSkipVerify: true}, //nolint:gosec // dial has checked who the server is
 		Dial: func(ctx context.Context, _, _ string) (net.Conn, error) { return p.dial(ctx, pushSocket) },
 	}
 }
