@@ -53,9 +53,9 @@ func serveDocumented(t *testing.T, host *testnet.Host, marker string) *proxy {
 	return awaitProxy(&proxy{host: host, Process: host.Start(binary(t), documentedArguments(t, marker)...)})
 }
 
-// pushed returns what a client is shown of a domain by DNS Push, or its error.
-func (p *proxy) pushed(from *testnet.Host, server, domain string) string {
-	out, _ := from.Try(binary(from.T), "browse", domain, "--once", "--server", server, "--pin", p.pin)
+// pushed returns what a client is shown of iot by DNS Push, or its error.
+func (p *proxy) pushed(from *testnet.Host, server string) string {
+	out, _ := from.Try(binary(from.T), "browse", "iot.home.arpa", "--once", "--server", server, "--pin", p.pin)
 	return out
 }
 
@@ -89,20 +89,20 @@ func TestSharesByDNSAndPush(t *testing.T) {
 
 			expectDig(t, h.laptop, "NAS._smb._tcp.iot.home.arpa.", sharePort, "_smb._tcp.iot.home.arpa", "PTR")
 			expectDig(t, h.laptop, "192.168.20.8", sharePort, "nas.iot.home.arpa")
-			expectContains(t, p.pushed(h.laptop, gateway, "iot.home.arpa"), "Office", "NAS")
+			expectContains(t, p.pushed(h.laptop, gateway), "Office", "NAS")
 
 			for _, server := range []string{guestGateway, gateway, "fe80::30%guest"} {
 				expectDig(t, h.guest, "Office."+list+".", "@"+server, sharePort, list, "PTR")
 				expectDig(t, h.guest, "_ipp._tcp.iot.home.arpa.", "@"+server, sharePort, types, "PTR")
 				expectNoAnswer(t, h.guest, "@"+server, sharePort, "nas.iot.home.arpa")
 			}
-			seen := p.pushed(h.guest, guestGateway, "iot.home.arpa")
+			seen := p.pushed(h.guest, guestGateway)
 			expectContains(t, seen, "Office")
 			expectLacks(t, seen, "NAS")
 
 			for _, outsider := range []*testnet.Host{h.printer, h.lab} {
 				expectNoAnswer(t, outsider, "@"+gateway, sharePort, list, "PTR")
-				expectLacks(t, p.pushed(outsider, gateway, "iot.home.arpa"), "Office", "NAS")
+				expectLacks(t, p.pushed(outsider, gateway), "Office", "NAS")
 			}
 			for _, client := range []*testnet.Host{h.laptop, h.guest, h.printer, h.lab} {
 				expectNoAnswer(t, client, "@"+gateway, sharePort, "desk.lan.home.arpa")
@@ -190,13 +190,13 @@ func TestAShareToAWireGuardTunnel(t *testing.T) {
 			expectDig(t, h.lab, "192.168.20.8", sharePort, "nas.iot.home.arpa")
 			expectDig(t, h.lab, "192.168.20.8", sharePort, "+tcp", "nas.iot.home.arpa")
 			expectDig(t, h.lab, "iot.home.arpa.", sharePort, "b._dns-sd._udp.home.arpa", "PTR")
-			expectContains(t, p.pushed(h.lab, tunnelGateway, "iot.home.arpa"), "Office", "NAS")
+			expectContains(t, p.pushed(h.lab, tunnelGateway), "Office", "NAS")
 
 			// The tunnel's addresses give no rights on another interface.
 			h.lab.Batch("link del wg0\naddress add 100.64.0.2/32 dev lab\nroute add " + tunnelGateway + " via " + labGateway + " src 100.64.0.2")
 			h.router.Batch("route replace 100.64.0.2/32 via 192.168.40.5")
 			expectContains(t, h.lab.Run("dig", sharePort, "nas.iot.home.arpa"), "status: REFUSED")
-			expectLacks(t, p.pushed(h.lab, tunnelGateway, "iot.home.arpa"), "Office", "NAS")
+			expectLacks(t, p.pushed(h.lab, tunnelGateway), "Office", "NAS")
 		})
 	}
 }
