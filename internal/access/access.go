@@ -68,7 +68,9 @@ func (g *Gate) Admits(client lookup.Client) bool {
 	if client.Role == lookup.Operator {
 		return true
 	}
-	if g.Allow.membership(client) != inside || g.Deny.membership(client) != outside {
+	// A client that a resolver has named is on the link where its address belongs.
+	isAllowed := g.Allow.membership(client) == inside || slices.Contains(g.Allow.Interfaces, g.Machine.LinkOf(client))
+	if !isAllowed || g.Deny.membership(client) != outside {
 		return false
 	}
 	if len(g.Deny.Networks) == 0 || g.Machine.place(client) == atItsAddress {

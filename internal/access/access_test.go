@@ -124,6 +124,10 @@ func TestTheGate(t *testing.T) {
 			t.Error("only the resolver is to be trusted, and only on its own interface")
 		}
 	}
+	tunnel := access.NewMachine([]lookup.Interface{{Name: "wg0", Index: wg0, Addrs: prefixes("100.64.0.1/10")}})
+	if gate := (access.Gate{Machine: tunnel, Allow: allow}); !gate.Admits(named("100.64.0.7/32")) {
+		t.Error("a tunnel's peer is refused when a resolver names it")
+	}
 	if _, ok := machine.Arrival(netip.MustParseAddr("192.168.1.50"), netip.Addr{}, 99); ok {
 		t.Error("a client arrived on an unknown interface")
 	}

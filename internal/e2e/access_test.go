@@ -239,3 +239,13 @@ func TestAVagueClientSubnetGetsTheLeast(t *testing.T) {
 		t.Errorf("a guest was trusted:\n%s", out)
 	}
 }
+
+func TestTheStatusPageIsNoWayAroundAShare(t *testing.T) {
+	h, _, routes := newGuestHome(t)
+	startProxy(h.router, openListeners+"[[share]]\nfrom = 'iot'\nto = 'lan'\n[[share]]\nfrom = 'iot'\nto = 'guest'\nservices = ['printers']\n")
+	for _, r := range append(h.laptopRoutes(), routes...) {
+		if got := r.getsStatus(); got != (r.host == h.laptop) {
+			t.Errorf("%s: gets the status page: %v", r.comment, got)
+		}
+	}
+}

@@ -71,6 +71,17 @@ func (p *planner) group(list []config.Network) (g access.Group) {
 	return g
 }
 
+// clients is group for a list that restricts. An interface's own host address,
+// which may lie in another link's subnet, must not make that link a part of it.
+func (p *planner) clients(list []config.Network) access.Group {
+	g := p.group(list)
+	g.Networks = slices.DeleteFunc(g.Networks, func(network netip.Prefix) bool {
+		isWritten := slices.Contains(list, config.Network{Prefix: network})
+		return network.IsSingleIP() && !isWritten && !network.Addr().IsLoopback()
+	})
+	return g
+}
+
 func (p *planner) networks(list []config.Network) []netip.Prefix { return p.group(list).Networks }
 
 func (p *planner) planGate(cfg *config.Config) {
@@ -87,7 +98,7 @@ func (p *planner) planGate(cfg *config.Config) {
 	}
 	p.Gate = access.Gate{
 		Machine: access.NewMachine(p.Bridge.Interfaces),
-		Allow:   allow, Deny: p.group(cfg.Deny), Resolvers: p.networks(cfg.TrustedResolvers),
+		Allow:   allow, Deny: p.clients(cfg.Deny), Resolvers: p.networks(cfg.TrustedResolvers),
 	}
 }
 

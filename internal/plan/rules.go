@@ -10,7 +10,7 @@ import (
 
 func (p *planner) rules(list []config.Rule) (rules []bridge.Rule) {
 	for _, r := range list {
-		rule, clients := filterOf(r), p.group(r.Clients)
+		rule, clients := filterOf(r), p.clients(r.Clients)
 		rule.Clients, rule.Interfaces = clients.Networks, clients.Interfaces
 		if r.Clients == nil {
 			rule.Clients = everyone

@@ -148,9 +148,12 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	header.Set("X-Content-Type-Options", "nosniff")
 	header.Set("Referrer-Policy", "no-referrer")
 	header.Set("Cache-Control", "no-store")
-	switch options := h.access.Load(); {
-	case !options.admits(r):
+	options := h.access.Load()
+	switch client, known := options.clientOf(r); {
+	case !known || !options.Gate.Admits(client):
 		http.Error(w, "this client is not in the allow list", http.StatusForbidden)
+	case strings.HasPrefix(r.URL.Path, "/api/") && !options.sharesAllWith(client):
+		http.Error(w, "the status page shows more than is shared with this client", http.StatusForbidden)
 	case !options.knowsHost(r.Host):
 		// A web page could otherwise point its own name here and read the answers.
 		http.Error(w, "unknown Host; add it to listen.status_hosts", http.StatusForbidden)
@@ -159,17 +162,29 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func (o *Options) admits(r *http.Request) bool {
+func (o *Options) clientOf(r *http.Request) (client lookup.Client, known bool) {
 	local, ok := r.Context().Value(http.LocalAddrContextKey).(arrival.Addr)
 	if !ok {
-		return false
+		return client, false
 	}
 	origin := local.Origin
-	client, known := o.Gate.Machine.Arrival(origin.Remote, origin.Local, origin.Index)
+	client, known = o.Gate.Machine.Arrival(origin.Remote, origin.Local, origin.Index)
 	if origin.Remote.IsLoopback() {
 		client.Role = lookup.Operator
 	}
-	return known && o.Gate.Admits(client)
+	return client, known
+}
+
+// sharesAllWith reports whether client sees all of every zone that has shares.
+func (o *Options) sharesAllWith(client lookup.Client) bool {
+	return !slices.ContainsFunc(o.Zones, func(z bridge.Zone) bool {
+		var rules []access.Rule
+		for _, r := range z.Rules {
+			rules = append(rules, access.Rule(r))
+		}
+		grant := o.Gate.Machine.Decide(rules, client)
+		return slices.ContainsFunc(rules, func(r access.Rule) bool { return r.Shared }) && !grant.IsEverything()
+	})
 }
 
 func (o *Options) knowsHost(host string) bool {
