@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/sdproxy/sdproxy/internal/logging"
 	"github.com/sdproxy/sdproxy/internal/version"
 )
 
@@ -22,7 +23,7 @@ func run() int {
 	context.AfterFunc(ctx, stop) // a second signal ends the program at once
 	if err := newRoot().ExecuteContext(ctx); err != nil {
 		for line := range strings.Lines(err.Error()) {
-			fmt.Fprintln(os.Stderr, "sdproxy:", strings.TrimSuffix(line, "\n"))
+			fmt.Fprintln(os.Stderr, logging.ErrorPrefix(os.Stderr)+"sdproxy:", strings.TrimSuffix(line, "\n"))
 		}
 		return 1
 	}

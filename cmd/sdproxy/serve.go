@@ -18,6 +18,7 @@ import (
 
 func newServe() *cobra.Command {
 	var flags configFlags
+	var logFormat logging.Format
 	cmd := &cobra.Command{
 		Use:   "serve",
 		Short: "Run the proxy",
@@ -26,13 +27,15 @@ func newServe() *cobra.Command {
 		Example: "  sdproxy serve --share iot:lan --share iot:guest=printers\n" +
 			"  sdproxy serve --link br-iot --link 'br-lan=Living Room.home.arpa'",
 		Args: usageArgs(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error { return serve(cmd.Context(), &flags) },
+		RunE: func(cmd *cobra.Command, _ []string) error { return serve(cmd.Context(), &flags, logFormat) },
 	}
 	flags.register(cmd)
+	cmd.Flags().Var(&logFormat, "log-format", "json, text, journal or syslog; auto is text on a terminal, journal under systemd, else json")
+	_ = cmd.RegisterFlagCompletionFunc("log-format", cobra.FixedCompletions(logging.FormatNames(), cobra.ShellCompDirectiveNoFileComp))
 	return cmd
 }
 
-func serve(ctx context.Context, flags *configFlags) error {
+func serve(ctx context.Context, flags *configFlags, logFormat logging.Format) error {
 	hangup := make(chan os.Signal, 1)
 	signal.Notify(hangup, syscall.SIGHUP)
 	defer signal.Stop(hangup)
@@ -42,7 +45,7 @@ func serve(ctx context.Context, flags *configFlags) error {
 		return err
 	}
 	setLogLevel(cfg)
-	log := logging.New(os.Stderr)
+	log := logging.New(logFormat, os.Stdout, os.Stderr)
 	d, err := daemon.Start(cfg, log)
 	if err != nil {
 		return err

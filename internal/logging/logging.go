@@ -10,12 +10,38 @@ import (
 	"github.com/rs/zerolog"
 )
 
-// New returns a log that is readable on a terminal and JSON anywhere else.
-func New(w io.Writer) zerolog.Logger {
-	if file, ok := w.(*os.File); ok && isatty.IsTerminal(file.Fd()) {
-		w = zerolog.ConsoleWriter{Out: w, TimeFormat: time.TimeOnly, NoColor: os.Getenv("NO_COLOR") != ""}
+// New returns a log in a format. Only Syslog uses stdout, and only while there is no /dev/log.
+func New(format Format, stdout, stderr io.Writer) zerolog.Logger {
+	if format == Auto {
+		format = detect(stderr)
+	}
+	w := stderr
+	switch format {
+	case Text:
+		w = textWriter(stderr)
+	case Journal:
+		w = lineWriter{journal{stderr}}
+	case Syslog:
+		w = lineWriter{&syslog{socket: "/dev/log", stdout: stdout, stderr: stderr}}
+	case Auto, JSON:
 	}
 	return zerolog.New(zerolog.SyncWriter(w)).With().Timestamp().Logger()
+}
+
+func detect(stderr io.Writer) Format {
+	switch {
+	case isTerminal(stderr):
+		return Text
+	case isJournal(stderr):
+		return Journal
+	default:
+		return JSON
+	}
+}
+
+func isTerminal(w io.Writer) bool {
+	file, ok := w.(*os.File)
+	return ok && isatty.IsTerminal(file.Fd())
 }
 
 // Sampled returns log for events that clients or devices can cause at will. It
