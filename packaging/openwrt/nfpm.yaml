@@ -16,6 +16,14 @@ contents:
   - {src: packaging/openwrt/files/sdproxy.config, dst: /etc/config/sdproxy, type: config|noreplace, file_info: {mode: 0600}}
   - {src: packaging/openwrt/files/capabilities.json, dst: /etc/capabilities/sdproxy.json, file_info: {mode: 0644}}
   - {src: packaging/openwrt/files/sdproxy.keep, dst: /lib/upgrade/keep.d/sdproxy, file_info: {mode: 0644}}
-scripts:
-  postinstall: packaging/openwrt/postinst
-  preremove: packaging/openwrt/prerm
+  # What opkg would have recorded by itself. OpenWrt's scripts and sysupgrade read it.
+  - {src: "${STAGE}/apk/sdproxy.list", dst: /lib/apk/packages/sdproxy.list, packager: apk, expand: true, file_info: {mode: 0644}}
+  - {src: "${STAGE}/apk/sdproxy.rusers", dst: /lib/apk/packages/sdproxy.rusers, packager: apk, expand: true, file_info: {mode: 0644}}
+  - {src: "${STAGE}/apk/sdproxy.conffiles", dst: /lib/apk/packages/sdproxy.conffiles, packager: apk, expand: true, file_info: {mode: 0644}}
+  - {src: "${STAGE}/apk/sdproxy.conffiles_static", dst: /lib/apk/packages/sdproxy.conffiles_static, packager: apk, expand: true, file_info: {mode: 0644}}
+overrides:
+  ipk:
+    scripts:
+      postinstall: packaging/openwrt/postinst
+      preremove: packaging/openwrt/prerm
+# packaging/build appends apk's scripts, since nfpm expands no variable in their paths.
