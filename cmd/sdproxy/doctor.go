@@ -2,14 +2,14 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/spf13/cobra"
 
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/doctor"
-	"github.com/sdproxy/sdproxy/internal/ifwatch"
-	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/internal/local"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -18,11 +18,12 @@ func newDoctor() *cobra.Command {
 	var trust trustFlags
 	cmd := &cobra.Command{
 		Use:   "doctor [DOMAIN]",
-		Short: "Walk a client's path and name the first broken step",
-		Long: "Walk the path that a client takes, and name the first broken step and its fix.\n" +
-			"On the proxy's machine it takes the running proxy's configuration, and also\n" +
-			"listens to the links. On any other machine, give the DOMAIN.",
-		Example: "  sdproxy doctor --resolver 192.168.1.1",
+		Short: "Say why a network does not see a device",
+		Long: "Say why a network does not see a device, and how to fix it.\n" +
+			"On the proxy's machine it follows each share and mirror from end to end.\n" +
+			"On any other, it looks by mDNS and DNS, and connects to the printers it finds.\n" +
+			"It exits with 0 unless it finds a fault.",
+		Example: "  sudo sdproxy doctor\n  sdproxy doctor iot.home.arpa --resolver 192.168.1.1",
 		Args:    usageArgs(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			options := doctor.Options{Out: cmd.OutOrStdout()}
@@ -34,25 +35,19 @@ func newDoctor() *cobra.Command {
 					return err
 				}
 			}
-			var names []wire.Name
-			if len(args) == 1 {
-				names = []wire.Name{options.Domain}
-			}
-			if !slices.ContainsFunc([]string{"config", "link", "share"}, cmd.Flags().Changed) {
-				options.Running = runningProxy(cmd, names...)
-			}
-			if options.Running != nil {
-				return examineRunning(cmd, options)
-			}
-			options.Config, options.Plan, err = configured.plan()
-			if errors.Is(err, config.ErrNoLink) && len(args) == 0 {
-				return errors.New("nothing to examine: no proxy runs on this machine; start one, or give a DOMAIN, --config, --link or --share")
-			} else if err != nil && !errors.Is(err, config.ErrNoLink) {
+			if options.Running, err = proxyToExamine(cmd, options.Domain); err != nil {
 				return err
 			}
-			if err == nil && len(options.Config.Shares) > 0 {
-				// What is shared is hidden from this machine, but for the running proxy's sockets.
-				options.Running = runningProxy(cmd, names...)
+			// A running proxy need not have read the default file.
+			isGiven := slices.ContainsFunc([]string{"config", "link", "share"}, cmd.Flags().Changed)
+			if isGiven || options.Running == nil {
+				options.Expected, err = configured.load()
+				if err != nil && !errors.Is(err, config.ErrNoLink) {
+					return err
+				}
+			}
+			if !isGiven && servesNothing(options.Expected) {
+				options.Expected = nil // the package's own file, on a client
 			}
 			return doctor.Run(cmd.Context(), options)
 		},
@@ -62,12 +57,18 @@ func newDoctor() *cobra.Command {
 	return cmd
 }
 
-func examineRunning(cmd *cobra.Command, options doctor.Options) error {
-	ifaces, err := ifwatch.List()
-	if err != nil {
-		return err
+func servesNothing(cfg *config.Config) bool {
+	return cfg == nil || len(cfg.Shares)+len(cfg.Links)+len(cfg.Remotes) == 0
+}
+
+// proxyToExamine returns nil if no proxy runs here, or if domain is another's.
+func proxyToExamine(cmd *cobra.Command, domain wire.Name) (*local.Proxy, error) {
+	if !domain.IsRoot() {
+		return runningProxy(cmd, domain), nil
 	}
-	options.Config = options.Running.Config.Config
-	options.Plan = plan.Make(options.Config, ifaces)
-	return doctor.Run(cmd.Context(), options)
+	running, err := local.Find(cmd.Context())
+	if err != nil && !errors.Is(err, local.ErrNotRunning) {
+		return nil, fmt.Errorf("cannot examine the proxy: %w", err)
+	}
+	return running, nil
 }

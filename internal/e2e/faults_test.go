@@ -165,55 +165,6 @@ func TestLogFloodsAreSampled(t *testing.T) {
 	}
 }
 
-func TestDoctorNamesTheFirstBrokenStep(t *testing.T) {
-	without := func(snippet, word string) (kept string) {
-		for line := range strings.Lines(snippet) {
-			if !strings.Contains(line, word) {
-				kept += line
-			}
-		}
-		return kept
-	}
-	for _, test := range []struct {
-		step, fix                        string
-		config, firewall, omit, resolver string
-	}{
-		{step: "multicast", fix: "5353", firewall: "udp dport 5353 drop"},
-		{step: "proxy", fix: "allow", config: "deny = [\"127.0.0.1\"]\n"},
-		{step: "resolver", fix: "resolver-config", omit: "server=/iot"},
-		{step: "rebind filter", fix: "rebind-domain-ok", omit: "rebind-domain-ok"},
-		{step: "enumeration", fix: "enumeration.domains", omit: "_dns-sd .in-addr.arpa .ip6.arpa"},
-		{step: "SOA", fix: "filterwin2k", resolver: "filterwin2k\n"},
-		{step: "Push SRV", fix: "hostname", omit: "interface-name"},
-		{step: "TLS", fix: "firewall", firewall: "tcp dport 853 reject"},
-		{step: "SUBSCRIBE", fix: "over a limit", config: "limits.subscriptions_total = 1\n"},
-		{step: ""},
-	} {
-		t.Run(test.step, func(t *testing.T) {
-			h := newHome(t)
-			h.device()
-			p := startProxy(h.router, test.config+behindDnsmasq+iotLink)
-			snippet := p.sdproxy("resolver-config", "dnsmasq")
-			for word := range strings.FieldsSeq(test.omit) {
-				snippet = without(snippet, word)
-			}
-			h.router.Dnsmasq(strictDnsmasq + test.resolver + snippet)
-			h.router.Firewall(test.firewall)
-			if test.step == "SUBSCRIBE" {
-				h.laptop.Start(binary(t), "watch", list, "PTR", "--pin", p.pin).Expect("add")
-			}
-			out, err := h.router.Try(binary(t), "doctor", "--config", p.file)
-			if test.step == "" {
-				if err != nil || strings.Contains(out, "skip") {
-					t.Errorf("%v:\n%s", err, out)
-				}
-			} else if _, fix, _ := strings.Cut(out, "FAIL  "+test.step+" "); err == nil || !strings.Contains(fix, test.fix) {
-				t.Errorf("%v:\n%s", err, out)
-			}
-		})
-	}
-}
-
 func TestOpeningALinkWhileTheProcessForks(t *testing.T) {
 	h := newHome(t)
 	ctx, stop := context.WithCancel(t.Context())

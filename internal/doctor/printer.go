@@ -1,0 +1,72 @@
+package doctor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// printersAmong returns one service of each of the first few printers.
+func printersAmong(services []service) (printers []service) {
+	const mostPrinters, mostAddresses = 8, 4
+	for _, serviceType := range printerTypes {
+		for _, s := range services {
+			if s.serviceType != serviceType || len(s.endpoints) == 0 {
+				continue
+			}
+			isSame := func(p service) bool { return p.endpoints[0].Addr() == s.endpoints[0].Addr() }
+			if !slices.ContainsFunc(printers, isSame) && len(printers) < mostPrinters {
+				s.endpoints = s.endpoints[:min(len(s.endpoints), mostAddresses)]
+				printers = append(printers, s)
+			}
+		}
+	}
+	return printers
+}
+
+// connect returns the outcome for each endpoint. It sends no data.
+func connect(ctx context.Context, endpoints []netip.AddrPort) []error {
+	// That is three SYNs, and time for a router to give up on ARP.
+	dialer := net.Dialer{Timeout: 5 * time.Second}
+	return inParallel(endpoints, func(endpoint netip.AddrPort) error {
+		conn, err := dialer.DialContext(ctx, "tcp", endpoint.String())
+		if err == nil {
+			_ = conn.Close()
+		}
+		return err
+	})
+}
+
+func judgePrinter(s service, outcomes []error) finding {
+	const step = "printer"
+	if i := slices.Index(outcomes, nil); i >= 0 {
+		return ok(step, fmt.Sprintf("%s accepts connections at %s", s, s.endpoints[i]))
+	}
+	endpoint, err := s.endpoints[0], outcomes[0]
+	family := "ip"
+	if endpoint.Addr().Is6() {
+		family = "ip6"
+	}
+	what := fmt.Sprintf("%s is listed, but a connection to %s ", s, endpoint)
+	allow := fmt.Sprintf("let it through the firewall between the networks; in nftables' forward chain on the router: %s daddr %s tcp dport %d accept",
+		family, endpoint.Addr(), endpoint.Port())
+	switch {
+	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, os.ErrDeadlineExceeded):
+		return fault(step, what+"is dropped", allow+"; if that is there, check the printer's default gateway")
+	case errors.Is(err, syscall.ECONNREFUSED):
+		return fault(step, what+"is rejected", allow+"; if that is there, the printer has closed the port")
+	case errors.Is(err, syscall.EHOSTUNREACH), errors.Is(err, os.ErrPermission):
+		return fault(step, what+"is rejected", allow+"; if that is there, check that the printer is on")
+	case errors.Is(err, syscall.ENETUNREACH):
+		return fault(step, what+"has no route", "give this machine a route to the printer's network; if it has one, "+allow)
+	}
+	return fault(step, what+"fails: "+wire.Printable(err.Error()), allow)
+}
