@@ -12,6 +12,8 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
+
+	"github.com/sdproxy/sdproxy/internal/dnssd"
 )
 
 // A document knows on which line each key of a file is. A path such as
@@ -61,7 +63,7 @@ func (d *document) index() {
 
 // report notes a problem at path, or else at the closest table around it.
 func (d *document) report(path, format string, args ...any) {
-	e := &Error{File: d.file, Key: withoutIndexes(path), Problem: fmt.Sprintf(format, args...)}
+	e := &Error{File: d.file, Key: withoutIndexes(path), Problem: fmt.Sprintf(format, args...) + invisibleIn(args...)}
 	for ; path != "" && e.Line == 0; path = path[:max(0, strings.LastIndexByte(path, '.'))] {
 		if flag, ok := d.flags[path]; ok {
 			e.File, e.Key = "", flag
@@ -131,7 +133,10 @@ func (d *document) firstBadLine(lines [][]byte) int {
 }
 
 func syntaxHint(line, problem string) string {
+	invisible := dnssd.Invisible(strings.NewReplacer("\t", "", "\n", "", "\u00a0", "").Replace(line))
 	switch {
+	case invisible != "":
+		return "the line has " + invisible + " in it, so type it again"
 	case strings.ContainsAny(line, "“”‘’„"):
 		return `replace the curly quotes with straight ones (")`
 	case strings.Contains(line, "\u00A0"):

@@ -45,9 +45,12 @@ func (list *Interfaces) UnmarshalText(text []byte) error {
 // ParseShare reads the value of the --share flag: FROM:TO[,TO...][=SERVICE,...].
 func ParseShare(text string) (Share, error) {
 	ends, services, filtered := strings.Cut(text, "=")
-	from, to, _ := strings.Cut(ends, ":")
-	if from == "" || to == "" || strings.Contains(to, ":") {
-		return Share{}, errors.New("write FROM:TO or FROM:TO=SERVICE,..., like iot:lan or iot:guest=printers")
+	from, to, paired := strings.Cut(ends, ":")
+	if paired && (from == "" || to == "") {
+		return Share{}, errors.New("one side is empty; write FROM:TO or FROM:TO=SERVICE,..., like iot:lan or iot:guest=printers")
+	}
+	if !paired || strings.Contains(to, ":") {
+		return Share{}, errors.New("write FROM:TO or FROM:TO=SERVICE,..., like iot:lan or iot:guest=printers" + invisibleIn(text))
 	}
 	s := Share{From: from}
 	if err := s.To.UnmarshalText([]byte(to)); err != nil || !filtered {
@@ -56,7 +59,7 @@ func ParseShare(text string) (Share, error) {
 	for word := range strings.SplitSeq(services, ",") {
 		var service Service
 		if err := service.UnmarshalText([]byte(word)); err != nil {
-			return Share{}, err
+			return Share{}, fmt.Errorf("%w%s", err, invisibleIn(word))
 		}
 		s.Services = append(s.Services, service)
 	}

@@ -54,7 +54,7 @@ func checkInterface(name string) error {
 	case err != nil, strings.ContainsAny(name, "/: ,\t\n"):
 		return fmt.Errorf(`%q is not an interface name or a pattern like "vlan*"`, name)
 	case len(name) > maxLen && !isPattern(name):
-		return fmt.Errorf(`%q is longer than an interface name can be; "ip link" lists them`, name)
+		return fmt.Errorf(`%q is longer than an interface name can be; "ip link" lists them%s`, name, invisibleIn(name))
 	}
 	return nil
 }

@@ -37,6 +37,9 @@ func ParseName(text string) (Name, error) {
 	if text == "." {
 		return Name{}, nil
 	}
+	if text == "" {
+		return Name{}, errors.New(`the name is empty (one empty label); write one like "office.home.arpa"`)
+	}
 	var labels []string
 	var label []byte
 	for i := 0; i < len(text); i++ {
@@ -57,7 +60,7 @@ func ParseName(text string) (Name, error) {
 			i += 3
 		}
 	}
-	if len(label) > 0 || len(labels) == 0 {
+	if len(label) > 0 {
 		labels = append(labels, string(label))
 	}
 	name, err := Name{}.Child(labels...)

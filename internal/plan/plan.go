@@ -42,6 +42,9 @@ type planner struct {
 // Make returns the plan for cfg on a machine that has ifaces.
 func Make(cfg *config.Config, ifaces []ifwatch.Interface) *Plan {
 	p := &planner{ifaces: ifaces}
+	for _, warning := range cfg.Warnings() {
+		p.warn("%s", warning)
+	}
 	p.findLinks(cfg)
 	p.planBridge(cfg)
 	p.planMirrors()
