@@ -39,6 +39,8 @@ func newRoot() *cobra.Command {
 		Version:       version.String(),
 		SilenceUsage:  true,
 		SilenceErrors: true,
+
+		PersistentPreRunE: checkNameArgs,
 	}
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see %q", err, cmd.CommandPath()+" --help")
@@ -48,6 +50,7 @@ func newRoot() *cobra.Command {
 		newServe(), newDemo(), newBrowse(), newWatch(), newReconfirm(), newCheck(), newDoctor(),
 		newResolverConfig(), newDNSSEC(), newHealth(), newReferenceConfig(), newVersion(), newManual(),
 	)
+	addCompletions(root)
 	return root
 }
 
