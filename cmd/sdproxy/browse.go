@@ -1,6 +1,7 @@
 package main
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -11,6 +12,7 @@ import (
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/local"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -57,6 +59,11 @@ func browse(cmd *cobra.Command, flags *clientFlags, args []string) error {
 			services.Browse(list)
 		}
 	}
+	if c.running != nil && slices.Contains(types, dnssd.TypesPrefix) {
+		for _, list := range knownLists(c, domains) {
+			services.Browse(list)
+		}
+	}
 	show := func(e catalog.Event) error {
 		if flags.json {
 			return printJSON(cmd.OutOrStdout(), e)
@@ -73,6 +80,20 @@ func browse(cmd *cobra.Command, flags *clientFlags, args []string) error {
 		}
 	}
 	return c.result(cmd)
+}
+
+// knownLists returns the types and subtypes in domains that the proxy on this
+// machine knows of, as many devices leave theirs off the list of types.
+func knownLists(c *connection, domains []wire.Name) []wire.Name {
+	var lists []wire.Name
+	body, err := local.Get(c.ctx, c.running.DialStatus, "/api/v1/lists")
+	if err != nil || json.Unmarshal(body, &lists) != nil {
+		return nil // an older proxy
+	}
+	return slices.DeleteFunc(lists, func(list wire.Name) bool {
+		domain, _ := dnssd.DomainOf(list)
+		return !slices.ContainsFunc(domains, domain.Equal)
+	})
 }
 
 // parseBrowseArgs tells a type from a domain by its shape.

@@ -153,6 +153,7 @@ func (d *Daemon) apply(reloaded bool) {
 		Hosts: append([]string{d.config.Hostname.String()}, d.config.Listen.StatusHosts...),
 		Zones: served.Zones,
 		Gate:  p.Gate,
+		Plan:  p, Config: d.config, InUse: d.bridge.InUse, Cached: d.cachedLists(),
 	})
 	for _, l := range removed {
 		l.close()

@@ -20,45 +20,55 @@ import (
 	"github.com/sdproxy/sdproxy/internal/simnet"
 	"github.com/sdproxy/sdproxy/internal/status"
 	"github.com/sdproxy/sdproxy/internal/testnet"
+	"github.com/sdproxy/sdproxy/wire"
 )
 
 var screenshots = flag.String("screenshots", "", "write pictures of the status page into this directory")
 
 const hostile = `<img\032src=x\032onerror=document\.title=1>\027[2J\226\128\174`
 
+// offered is a service with its own port and TXT strings.
+func offered(instance, serviceType, host string, port uint16, texts []string, addresses ...string) []wire.Record {
+	records := simnet.Service(instance, serviceType, host, addresses...)
+	name := records[1].Name
+	records[1], records[2] = wire.NewSRV(name, 120, 0, 0, port, wire.MustName(host+".local")), wire.NewTXT(name, 4500, texts...)
+	return records
+}
+
 func household(h *home) (*simnet.Device, *proxy) {
+	const laser = `Office\032Laser`
+	model := []string{"ty=Acme LaserJoy 400"}
 	device := h.device(slices.Concat(
-		simnet.Printer(`Office\032Laser`, "laser", "192.168.20.9", "fd00:20::9"), simnet.Printer(`Label\032Maker`, "labels", "169.254.7.7"),
-		simnet.Service(`Living\032Room\032TV`, "_googlecast._tcp", "tv", "192.168.20.12"), simnet.Service("Backups", "_smb._tcp", "nas", "192.168.20.8"),
+		offered(laser, "_ipp._tcp", "laser", 631, model, "192.168.20.9", "fd00:20::9"), offered(laser, "_printer._tcp", "laser", 515, model),
+		offered(laser, "_pdl-datastream._tcp", "laser", 9100, model), offered(laser, "_uscan._tcp", "laser", 8080, model),
+		offered(laser, "_http._tcp", "laser", 80, []string{"path=/"}),
+		simnet.Printer(`Label\032Maker`, "labels", "169.254.7.7"),
+		offered("Chromecast-5f1c9e0a7b", "_googlecast._tcp", "5f1c9e0a7b", 8009, []string{"fn=Living Room TV"}, "192.168.20.12"),
+		offered("Backups", "_smb._tcp", "nas", 445, []string{""}, "192.168.20.8"),
 	)...)
 	return device, startProxy(h.router, iotLink+`
-		[[link.rule]]
-		clients = ["192.168.30.0/24"]
-		services = ["printers", "cast"]
-		[[link.rule]]
-		[[link]]
-		interface = "lan"
-		[[link.mirror]]
-		from = "iot.home.arpa"
-		services = ["cast"]
-		[[link]]
-		interface = "guest"`)
+		[[share]]
+		from = "iot"
+		to = "lan"
+		[[share]]
+		from = "iot"
+		to = "guest"
+		services = ["printers", "cast"]`)
 }
 
 func TestStatusAPI(t *testing.T) {
 	h := newHome(t)
 	_, p := household(h)
-	var services []status.Service
 	testnet.Eventually(t, "a quiet network is listed", func() bool {
-		services = decode[[]status.Service](t, p.get("/api/v1/services"))
-		return len(services) == 4
+		var seen []string
+		for _, d := range decode[[]status.Device](t, p.get("/api/v1/devices")) {
+			seen = append(seen, fmt.Sprint(d.Name, " ", len(d.Services), " ", d.SeenBy))
+		}
+		return slices.Equal(seen, []string{"Acme LaserJoy 400 5 [lan guest]", "Backups 1 [lan]", "Label Maker 1 []", "Living Room TV 1 [lan guest]"})
 	})
-	if labels, laser, nas := services[1], services[2], services[3]; !strings.Contains(labels.Hidden, "link-local") ||
-		laser.Hidden != "" || laser.HiddenFrom != nil || !slices.Equal(nas.HiddenFrom, []string{"192.168.30.0/24, by rule 1"}) {
-		t.Errorf("%+v", services)
-	}
+	expectContains(t, p.get("/api/v1/shares"), `{"kind":"share","from":"iot","domain":"iot.home.arpa","to":"lan","what":"everything","multicast":true}`)
 	expectContains(t, p.get("/api/v1/hosts"), `{"name":"nas.iot.home.arpa","addresses":["192.168.20.8"],"services":1}`)
-	expectContains(t, p.get("/api/v1/links"), `"interface":"guest","domain":"guest.home.arpa","up":false,"problem":"there is no such interface"`)
+	expectContains(t, p.get("/api/v1/links"), `"interface":"lan","domain":"","up":true`)
 	for _, test := range []struct {
 		method, path, host string
 		want               int
@@ -78,6 +88,19 @@ func TestStatusAPI(t *testing.T) {
 		}
 	}
 	h.router.Run(binary(t), "health")
+}
+
+func TestCommandsAskTheRunningProxyWhatItKnows(t *testing.T) {
+	h := newHome(t)
+	unlisted := slices.Delete(simnet.Service("Shy", "_shy._tcp", "shy", "192.168.20.9"), 3, 4)
+	device := h.device(unlisted...)
+	startProxy(h.router, iotLink)
+	testnet.Eventually(t, "browse finds a type that is on no list", func() bool {
+		device.Announce()
+		return strings.Contains(h.router.Run(binary(t), "browse", "--once"), "+ Shy")
+	})
+	expectContains(t, h.router.Run(binary(t), "__complete", "browse", "printers", ""), "iot.home.arpa\n")
+	expectContains(t, h.router.Run(binary(t), "__complete", "serve", "--share", "iot:"), "iot:lan\n")
 }
 
 func TestADevicesTextStaysTextInATerminal(t *testing.T) {
@@ -146,15 +169,20 @@ func (p page) shoot(name string) {
 
 func TestStatusPage(t *testing.T) {
 	h := newHome(t)
+	h.router.Plug("guest", "192.168.30.1/24")
 	device, proxy := household(h)
 	p := openPage(t, h.router)
 	proxy.browse(h.laptop, "iot.home.arpa")
 	for id, text := range map[string]string{
-		"services": "only link-local addresses", "links": "there is no such interface", "hosts": "192.168.20.8",
-		"mirrors": "Living Room TV._googlecast._tcp.local", "sessions": "192.168.1.50", "events": "link iot is up",
+		"services": "only link-local addresses", "links": "only receives shares", "hosts": "192.168.20.8",
+		"shares": "guest sees printers, cast on iot", "pin": proxy.pin,
+		"mirrors": "Office Laser._ipp._tcp.local", "sessions": "192.168.1.50", "events": "link iot is up",
 	} {
 		p.until(shows(id, text))
 	}
+	p.until(`document.querySelectorAll(".device").length === 4 && document.querySelectorAll(".device:has(.warn)").length === 1`)
+	p.do(chromedp.Click(".device:last-child summary"))
+	p.until(shows("services", "Living Room TV") + " && " + shows("services", "port 8009"))
 	p.shoot("status.png")
 
 	const background = "getComputedStyle(document.body).backgroundColor"

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
+	"github.com/sdproxy/sdproxy/wire"
 )
 
 // The types in this file are the JSON that programs rely on.
@@ -20,11 +21,37 @@ type summaryJSON struct {
 	Ready         bool      `json:"ready"`
 	Sessions      int       `json:"sessions"`
 	Subscriptions int       `json:"subscriptions"`
+	// Sights say who sees what, a sentence each.
+	Sights []string `json:"sights"`
 }
 
 func (h *Handler) summary() summaryJSON {
-	s := h.daemon.State()
-	return summaryJSON{s.Version, catalog.Display(s.Hostname), s.Pin, s.Started, s.Ready, s.Server.Sessions, s.Server.Subscriptions}
+	s, options := h.daemon.State(), h.access.Load()
+	sights := append([]string{}, options.Plan.Sights(options.Config)...)
+	return summaryJSON{s.Version, catalog.Display(s.Hostname), s.Pin, s.Started, s.Ready, s.Server.Sessions, s.Server.Subscriptions, sights}
+}
+
+// A Share is an item of /api/v1/shares: what a share or a mirror takes to one interface.
+type Share struct {
+	Kind   string `json:"kind"` // share or mirror
+	From   string `json:"from"`
+	Domain string `json:"domain"`
+	To     string `json:"to"`
+	What   string `json:"what"`
+	// Multicast is false if only DNS and Push carry it.
+	Multicast bool `json:"multicast"`
+}
+
+func (h *Handler) shares() []Share {
+	shares := []Share{}
+	for _, f := range h.access.Load().Plan.Feeds {
+		kind := "mirror"
+		if f.Shared {
+			kind = "share"
+		}
+		shares = append(shares, Share{kind, f.Source, catalog.Display(f.From), wire.Printable(f.Target), f.What, f.Multicast})
+	}
+	return shares
 }
 
 // LinkJSON is an item of /api/v1/links.
@@ -105,6 +132,8 @@ func (h *Handler) sessions() []sessionJSON {
 // A Service is an item of /api/v1/services.
 type Service struct {
 	catalog.Summary
+	// SeenBy names the clients that see it, in the words of the configuration.
+	SeenBy []string `json:"seen_by"`
 	// Hidden says why no client sees it.
 	Hidden string `json:"hidden,omitempty"`
 	// HiddenFrom says which clients do not, and why.

@@ -17,9 +17,11 @@ import (
 	"time"
 
 	"github.com/sdproxy/sdproxy/bridge"
+	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/arrival"
 	"github.com/sdproxy/sdproxy/internal/mirror"
+	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/pushserver"
@@ -94,6 +96,12 @@ type Options struct {
 	Gate access.Gate
 	// Zones are the daemon's, with their sources.
 	Zones []bridge.Zone
+	// Plan and its Config say who sees what.
+	Plan   *plan.Plan
+	Config *config.Config
+	// InUse returns the lists and instances that clients are being served, and
+	// Cached the lists that the links have heard. Neither may wait for Configure.
+	InUse, Cached func() []wire.Name
 }
 
 // A Handler is the status listener's. It serves only connections from an
@@ -118,6 +126,9 @@ func New(daemon Daemon) *Handler {
 	}
 	h.mux.HandleFunc("GET /api/v1/services", h.surveyed(func(services []Service) any { return services }))
 	h.mux.HandleFunc("GET /api/v1/hosts", h.surveyed(func(services []Service) any { return hostsOf(services) }))
+	h.mux.HandleFunc("GET /api/v1/devices", h.surveyed(func(services []Service) any { return devicesOf(services) }))
+	h.mux.HandleFunc("GET /api/v1/lists", serveJSON(h.lists))
+	h.mux.HandleFunc("GET /api/v1/shares", serveJSON(h.shares))
 	h.mux.HandleFunc("GET /api/v1/status", serveJSON(h.summary))
 	h.mux.HandleFunc("GET /api/v1/links", serveJSON(h.links))
 	h.mux.HandleFunc("GET /api/v1/remotes", serveJSON(h.remotes))
@@ -133,7 +144,7 @@ func New(daemon Daemon) *Handler {
 // Configure replaces the options.
 func (h *Handler) Configure(options Options) {
 	h.access.Store(&options)
-	h.survey.configure(options.Zones)
+	h.survey.configure(&options)
 }
 
 // Note adds to the recent events. The text must be safe to print.
@@ -210,7 +221,8 @@ func (h *Handler) serveReady(w http.ResponseWriter, _ *http.Request) {
 func (h *Handler) surveyed(present func([]Service) any) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		version := `"` + strconv.FormatInt(h.survey.look(r.Context()), 36) + `"`
-		if w.Header().Set("ETag", version); r.Header.Get("If-None-Match") == version {
+		w.Header().Set("ETag", version)
+		if r.Header.Get("If-None-Match") == version {
 			w.WriteHeader(http.StatusNotModified)
 			return
 		}

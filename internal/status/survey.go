@@ -3,16 +3,12 @@ package status
 import (
 	"cmp"
 	"context"
-	"fmt"
-	"net/netip"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/catalog"
-	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -30,7 +26,8 @@ type survey struct {
 	events *events
 
 	mu       sync.Mutex
-	zones    []bridge.Zone
+	options  *Options
+	zones    map[wire.Name]zone // by folded domain; made when first needed
 	found    map[wire.Name]catalog.Service
 	version  int64
 	lastLook time.Time
@@ -43,11 +40,11 @@ type round struct {
 	done  chan struct{}
 }
 
-func (s *survey) configure(zones []bridge.Zone) {
-	s.close()
+func (s *survey) configure(options *Options) {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.zones = zones
+	s.options, s.zones = options, nil
+	s.mu.Unlock()
+	s.close()
 }
 
 func (s *survey) close() {
@@ -63,11 +60,12 @@ func (s *survey) close() {
 // look keeps the survey going, and returns the version of what it has found.
 func (s *survey) look(ctx context.Context) int64 {
 	s.mu.Lock()
-	if s.lastLook = time.Now(); s.round == nil {
+	s.lastLook = time.Now()
+	if s.round == nil {
 		running, stop := context.WithCancel(context.Background())
 		s.round = &round{time.Now(), stop, make(chan struct{})}
 		s.found, s.version = map[wire.Name]catalog.Service{}, time.Now().UnixNano()
-		go s.run(running, s.round, s.zones)
+		go s.run(running, s.round, s.options)
 	}
 	wait := time.Until(s.round.began.Add(warmUp))
 	s.mu.Unlock()
@@ -80,23 +78,23 @@ func (s *survey) look(ctx context.Context) int64 {
 	return s.version
 }
 
-func (s *survey) run(ctx context.Context, r *round, zones []bridge.Zone) {
+func (s *survey) run(ctx context.Context, r *round, options *Options) {
 	unfiltered := bridge.Config{Self: bridge.Server{Name: wire.MustName("survey.invalid")}}
-	for _, z := range zones {
+	for _, z := range options.Zones {
 		z.Rules, z.KeepUnusable, z.Reverse = nil, true, nil
 		unfiltered.Zones = append(unfiltered.Zones, z)
 	}
 	c := catalog.Of(bridge.New(unfiltered), lookup.Client{})
-	for _, z := range zones {
-		if types, err := dnssd.Join(dnssd.TypesPrefix, z.Domain); err == nil {
-			c.Browse(types)
-		}
-	}
+	held := leases{}
+	held.follow(c, options)
+	tick := time.NewTicker(warmUp / 2)
+	defer tick.Stop()
 	for idle := false; !idle && ctx.Err() == nil; {
 		select {
 		case <-ctx.Done():
 		case <-c.Wake():
-		case <-time.After(time.Second):
+		case <-tick.C:
+			held.follow(c, options)
 		}
 		changes := c.Changes()
 		s.mu.Lock()
@@ -117,12 +115,14 @@ func (s *survey) apply(changes []catalog.Service, isNews bool) {
 		s.version++
 		key := service.Name.Fold()
 		_, known := s.found[key]
-		if s.found[key] = service; len(service.Lists) == 0 {
-			if delete(s.found, key); known {
-				s.events.add(catalog.Display(service.Name) + " left")
+		if len(service.Lists) > 0 || service.ByName && service.SRV.Type != 0 {
+			s.found[key] = service
+			if !known && isNews {
+				s.events.add(catalog.Display(service.Name) + " appeared")
 			}
-		} else if !known && isNews {
-			s.events.add(catalog.Display(service.Name) + " appeared")
+		} else if known {
+			delete(s.found, key)
+			s.events.add(catalog.Display(service.Name) + " left")
 		}
 	}
 }
@@ -130,55 +130,18 @@ func (s *survey) apply(changes []catalog.Service, isNews bool) {
 func (s *survey) services() []Service {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	zones := map[wire.Name]bridge.Zone{}
-	for _, z := range s.zones {
-		zones[z.Domain.Fold()] = z
+	if s.zones == nil {
+		s.zones = map[wire.Name]zone{}
+		for _, z := range s.options.Zones {
+			described := zone{z, s.options.Plan.Audiences(s.options.Config, z.Domain)}
+			s.zones[z.Domain.Fold()], s.zones[z.HostDomain.Fold()] = described, described
+		}
 	}
 	services := []Service{}
 	for _, found := range s.found {
 		_, _, domain := found.Parts()
-		z := zones[domain.Fold()]
-		services = append(services, Service{found.Summary(), whyUnusable(found, z), whoCannotSee(found, z)})
+		services = append(services, s.zones[domain.Fold()].describe(found))
 	}
 	slices.SortFunc(services, func(a, b Service) int { return cmp.Or(cmp.Compare(a.Type, b.Type), cmp.Compare(a.Name, b.Name)) })
 	return services
-}
-
-func whyUnusable(s catalog.Service, z bridge.Zone) string {
-	host, _ := s.SRV.Target()
-	usable := func(addr netip.Addr) bool {
-		return addr.IsGlobalUnicast() || slices.ContainsFunc(z.Subnets, func(p netip.Prefix) bool { return p.Contains(addr) })
-	}
-	switch {
-	case z.KeepUnusable || z.Remote || z.Source == nil:
-	case s.SRV.Type == 0:
-		return "the device gives no SRV record, or one that names no host"
-	case !host.Within(z.HostDomain) && !host.Within(z.Domain):
-	case len(s.Addresses) == 0:
-		return "its host gives no address"
-	case !slices.ContainsFunc(s.Addrs(), usable):
-		return "its host has only link-local addresses, which other subnets cannot reach"
-	}
-	return ""
-}
-
-func whoCannotSee(s catalog.Service, z bridge.Zone) (reasons []string) {
-	instance, serviceType, _ := s.Parts()
-	coversAll := false
-	for i, rule := range z.Rules {
-		clients := fmt.Sprint(rule.Clients)
-		if coversAll = slices.ContainsFunc(rule.Clients, func(p netip.Prefix) bool { return p.Bits() == 0 }); coversAll {
-			clients = "all remaining clients"
-		}
-		if !rule.Permits(serviceType, instance) {
-			reasons = append(reasons, fmt.Sprintf("%s, by rule %d", strings.Trim(clients, "[]"), i+1))
-		}
-		if coversAll {
-			break
-		}
-	}
-	if len(z.Rules) > 0 && !coversAll {
-		reasons = append(reasons, "clients that no rule matches")
-	}
-	return reasons
 }

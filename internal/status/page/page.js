@@ -15,8 +15,8 @@ const maxRows = 500;
 
 // Rows are rebuilt when they change, so remember which the reader has opened.
 const opened = new Set();
-function details(key, title, lines) {
-  const node = el("details", "", el("summary", "", title), ...lines.map((line) => el("code", "", line)));
+function details(key, title, children) {
+  const node = el("details", "", el("summary", "", title), ...children);
   node.open = opened.has(key);
   node.addEventListener("toggle", () => (node.open ? opened.add(key) : opened.delete(key)));
   return node;
@@ -32,27 +32,50 @@ function fill(id, items, empty, row) {
   byId(id).replaceChildren(...(rows.length ? rows : [el("li", "none", empty)]));
 }
 
-function serviceRow(s) {
-  return el("li", "",
-    el("strong", "", s.instance),
-    s.hidden && el("span", "badge warn", "hidden"),
-    dim(s.domain, s.host && `${s.host}:${s.port}`, s.addresses.join(", ")),
-    s.hidden && el("div", "dim warn", `Hidden: ${s.hidden}.`),
-    s.hidden_from && el("div", "dim warn", `Hidden from ${s.hidden_from.join("; ")}.`),
-    s.txt.length && details(s.name, count(s.txt.length, "TXT string"), s.txt));
+// audiences groups a device's services by who sees them, the unseen ones last.
+function audiences(device) {
+  const groups = new Map();
+  for (const s of [...device.services].sort((a, b) => !!a.hidden - !!b.hidden)) {
+    const text = s.hidden ? `Seen by nobody: ${s.hidden}` : `Seen by ${s.seen_by.join(", ")}`;
+    if (!groups.has(text)) groups.set(text, { text, hidden: !!s.hidden, types: new Set() });
+    groups.get(text).types.add(s.type);
+  }
+  return [...groups.values()];
 }
 
-let services = [];
-function drawServices() {
+function serviceLines(s) {
+  return el("div", "service",
+    el("div", "", s.instance),
+    dim(s.type, s.host && `port ${s.port}`),
+    s.hidden_from && dim(`Not for ${s.hidden_from.join("; ")}`),
+    ...s.txt.map((text) => el("code", "", text)));
+}
+
+// Leaving out some of a device's services is what shares are for, so only a
+// device that nobody sees at all is a warning.
+function deviceCard(d) {
+  const unseen = !d.seen_by.length;
+  const hiddenTone = unseen ? "warn" : "dim";
+  const instances = [...new Set(d.services.map((s) => s.instance))];
+  const isPrinter = d.services.some((s) => s.txt.some((text) => /^ty=/i.test(text)));
+  return el("li", "device",
+    el("strong", "", d.name),
+    unseen && el("span", "badge warn", "hidden"),
+    isPrinter && dim(...instances.filter((name) => name !== d.name).slice(0, 3)),
+    dim(d.addresses.join(", "), d.domain),
+    ...audiences(d).map((group) => el("div", "audience",
+      el("div", group.hidden ? hiddenTone : "good", group.text),
+      el("div", "types", ...[...group.types].map((type) => el("span", "", type))))),
+    details(d.host || d.services[0].name, count(d.services.length, "service"),
+      [dim(d.host), ...d.services.slice(0, maxRows).map(serviceLines)]));
+}
+
+let devices = [];
+function drawDevices() {
   const search = byId("search").value.trim().toLowerCase();
-  const text = (s) => [s.instance, s.name, s.host, ...s.addresses, ...s.txt].join("\n").toLowerCase();
-  const found = services.filter((s) => text(s).includes(search));
-  const nodes = [];
-  let list;
-  found.slice(0, maxRows).forEach((s, i) => {
-    if (i === 0 || found[i - 1].type !== s.type) nodes.push(el("h3", "", s.type), (list = el("ul", "")));
-    list.append(serviceRow(s));
-  });
+  const text = (d) => [d.name, d.host, ...d.addresses, ...d.services.flatMap((s) => [s.instance, s.name, ...s.txt])].join("\n");
+  const found = devices.filter((d) => text(d).toLowerCase().includes(search));
+  const nodes = [el("ul", "cards", ...found.slice(0, maxRows).map(deviceCard))];
   if (found.length > maxRows) nodes.push(el("p", "none", `and ${found.length - maxRows} more; search to narrow the list`));
   if (!found.length) nodes.push(el("p", "none", search ? "Nothing matches." : "No device has answered."));
   byId("services").replaceChildren(...nodes);
@@ -76,33 +99,38 @@ function setState(text, tone) {
 }
 
 async function refreshDaemon() {
-  const [status, links, remotes, mirrors, sessions, events] =
-    await Promise.all(["status", "links", "remotes", "mirrors", "sessions", "events"].map(get));
-  setState(status.ready ? "ready" : "no link is up", status.ready ? "good" : "warn");
+  const [status, links, remotes, shares, mirrors, sessions, events] =
+    await Promise.all(["status", "links", "remotes", "shares", "mirrors", "sessions", "events"].map(get));
+  setState(status.ready ? "ready" : "no link is up", status.ready ? "good" : "bad");
   byId("summary").textContent = [status.hostname, `version ${status.version}`,
     count(status.sessions, "session"), count(status.subscriptions, "subscription")].join(" · ");
+  byId("pin-line").hidden = !status.pin;
+  if (byId("pin").textContent !== status.pin) byId("pin").textContent = status.pin; // keeps a selection
+  const mirrored = shares.filter((s) => s.kind === "mirror").map((s) => `${s.to} gets a mirror of ${s.what} on ${s.from}`);
+  fill("shares", [...status.sights, ...mirrored], "Nothing is shared yet.", (line) => [line]);
   fill("links", [...links, ...remotes], "None.", (l) => [
     el("strong", "", l.interface ?? "remote"),
     el("span", `badge ${l.problem ? "bad" : "good"}`, l.problem ? "down" : "up"),
-    el("div", "", l.domain),
+    l.domain ? el("div", "", l.domain) : dim("only receives shares"),
     l.interface ? el("div", "", dim(l.addresses.filter((a) => !a.startsWith("fe80:")).join(", ")), dim(count(l.records, "record")))
       : dim(count(l.subscriptions, "upstream subscription")),
     l.problem && el("div", "dim bad", l.problem),
-    l.reflectors && el("div", "dim warn", `${l.reflectors.join(", ")} reflects mDNS between the links, past all rules. Switch it off.`)]);
+    l.reflectors && el("div", "dim bad", `${l.reflectors.join(", ")} reflects mDNS between the links, past all rules. Switch it off.`)]);
   byId("mirror-section").hidden = !mirrors.length;
   fill("mirrors", mirrors, "", (m) => [
     el("strong", "", m.local || "held back: a device on the link has the name"), dim(`on ${m.interface}`, `from ${m.source}`)]);
   fill("sessions", sessions, "No client is connected.", (s) => [
     el("strong", "", s.client), dim(s.tls ? "TLS" : "TCP", `since ${clock(s.since)}`),
-    s.subscriptions.length && details(s.client + s.since, count(s.subscriptions.length, "subscription"), s.subscriptions)]);
+    s.subscriptions.length && details(s.client + s.since, count(s.subscriptions.length, "subscription"),
+      s.subscriptions.map((question) => el("code", "", question)))]);
   fill("events", events.slice(0, 30), "None yet.", (e) => [el("span", "dim", `${clock(e.time)} `), e.text]);
 }
 
-async function refreshServices() {
-  const [found, hosts] = await Promise.all([get("services"), get("hosts")]);
+async function refreshDevices() {
+  const [found, hosts] = await Promise.all([get("devices"), get("hosts")]);
   if (found) {
-    services = found;
-    drawServices();
+    devices = found;
+    drawDevices();
   }
   if (hosts) fill("hosts", hosts, "None.", (h) => [el("strong", "", h.name), dim(h.addresses.join(", "), count(h.services, "service"))]);
 }
@@ -113,6 +141,6 @@ async function keep(refresh) {
   setTimeout(keep, 1000, refresh);
 }
 
-byId("search").addEventListener("input", drawServices);
+byId("search").addEventListener("input", drawDevices);
 keep(refreshDaemon);
-keep(refreshServices);
+keep(refreshDevices);
