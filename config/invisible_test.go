@@ -20,12 +20,14 @@ func TestAnInvisibleCharacterIsNamed(t *testing.T) {
 		{"[[share]]\nfrom = 'iot'\nto = 'lan\u200b'", "zero-width space (U+200B)", true},
 	} {
 		c, err := Parse("f", []byte(test.text))
-		if (err == nil) != test.loads {
-			t.Errorf("%q: %v", test.text, err)
-		} else if err != nil && !strings.Contains(err.Error(), test.want) {
-			t.Errorf("%q: %v", test.text, err)
-		} else if err == nil && !strings.Contains(strings.Join(c.Warnings(), "\n"), test.want) {
-			t.Errorf("%q: %q", test.text, c.Warnings())
+		var said string
+		if err != nil {
+			said = err.Error()
+		} else {
+			said = strings.Join(c.Warnings(), "\n")
+		}
+		if (err == nil) != test.loads || !strings.Contains(said, test.want) {
+			t.Errorf("%q: error %v, message %q", test.text, err, said)
 		}
 	}
 }

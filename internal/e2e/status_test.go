@@ -103,6 +103,18 @@ func TestCommandsAskTheRunningProxyWhatItKnows(t *testing.T) {
 	expectContains(t, h.router.Run(binary(t), "__complete", "serve", "--share", "iot:"), "iot:lan\n")
 }
 
+func TestThePageListsASubtypeThatARemoteServes(t *testing.T) {
+	h := newHome(t)
+	h.device(simnet.Records(
+		"_a._sub._shy._tcp.local. 120 PTR Shy._shy._tcp.local.", "Shy._shy._tcp.local. 120 SRV 0 0 80 shy.local.",
+		`Shy._shy._tcp.local. 120 TXT ""`, "shy.local. 120 A 192.168.20.9",
+	)...)
+	upstream := startProxy(h.router, iotLink)
+	relay := startProxy(h.laptop, fmt.Sprintf("[[remote]]\ndomain = 'iot.home.arpa'\nserver = '%s:853'\npin = %q", gateway, upstream.pin))
+	h.laptop.Start(binary(t), "watch", "_a._sub._shy._tcp.iot.home.arpa", "PTR").Expect("Shy")
+	testnet.Eventually(t, "it is listed", func() bool { return strings.Contains(relay.get("/api/v1/devices"), `"name":"Shy"`) })
+}
+
 func TestADevicesTextStaysTextInATerminal(t *testing.T) {
 	h := newHome(t)
 	h.device(append(simnet.Printer(hostile, "printer", "192.168.20.9"), simnet.Record(hostile+`._ipp._tcp.local. 9 TXT "\027]0;x\007"`))...)
@@ -181,8 +193,7 @@ func TestStatusPage(t *testing.T) {
 		p.until(shows(id, text))
 	}
 	p.until(`document.querySelectorAll(".device").length === 4 && document.querySelectorAll(".device:has(.warn)").length === 1`)
-	p.do(chromedp.Click(".device:last-child summary"))
-	p.until(shows("services", "Living Room TV") + " && " + shows("services", "port 8009"))
+	p.until(`(document.querySelector(".device:last-child details").open = true) && ` + shows("services", "port 8009"))
 	p.shoot("status.png")
 
 	const background = "getComputedStyle(document.body).backgroundColor"

@@ -46,7 +46,7 @@ func (p *Plan) Audiences(cfg *config.Config, domain wire.Name) []Audience {
 	targets := p.targetsFrom(domain)
 	named, rest := p.namedClients(p.writtenRules(cfg, domain))
 	if slices.ContainsFunc(p.Feeds, func(f Feed) bool { return f.Shared && p.draws(f, domain) }) && rest == unmatched {
-		rest = "networks that it is not shared with"
+		rest = "all other networks"
 	}
 	var audiences []Audience
 	add := func(name, excluded string, client lookup.Client) {
@@ -62,7 +62,7 @@ func (p *Plan) Audiences(cfg *config.Config, domain wire.Name) []Audience {
 		switch {
 		case slices.Contains(targets, client.Interface) && (i < 0 || p.spansMoreThan(named[i], client.Interface)):
 			name := wire.Printable(client.Interface)
-			add(name, name+", which it is not shared with", client)
+			add(name, name+", as no share or rule includes it", client)
 		case i >= 0:
 			add(named[i].word, fmt.Sprintf("%s, by rule %d", named[i].word, named[i].rule), client)
 		default:

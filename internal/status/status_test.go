@@ -130,13 +130,13 @@ func TestWhoSeesAPrinter(t *testing.T) {
 	}
 	for _, test := range []struct{ config, seenBy, hiddenFrom string }{
 		{iotLink, "everyone", ""},
-		{share("lan,wg0", "all") + share("guest", "cast"), "lan, wg0", "guest, which it is not shared with; networks that it is not shared with"},
-		{share("lan", "cast"), "", "lan, which it is not shared with; networks that it is not shared with"},
+		{share("lan,wg0", "all") + share("guest", "cast"), "lan, wg0", "guest, as no share or rule includes it; all other networks"},
+		{share("lan", "cast"), "", "lan, as no share or rule includes it; all other networks"},
 		{iotLink + rule("guest", "printers") + "[[link.rule]]", "everyone", ""},
 		{iotLink + rule("192.168.30.0/24", "cast") + "[[link.rule]]", "everyone else", "192.168.30.0/24, by rule 1"},
 		{iotLink + rule("192.168.1.0", "cast") + rule("lan", "all"), "lan", "192.168.1.0/32, by rule 1; clients that no rule matches"},
 		{iotLink + rule("private", "cast") + share("lan", "printers"), "lan", "private, by rule 1"},
-		{"deny = ['guest']\n" + share("lan,guest", "all"), "lan", "networks that it is not shared with"},
+		{"deny = ['guest']\n" + share("lan,guest", "all"), "lan", "all other networks"},
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			s := newRouter(t, test.config, simnet.Printer("Office", "printer", "192.168.20.9")...).services()[0]

@@ -38,7 +38,7 @@ function audiences(device) {
   for (const s of [...device.services].sort((a, b) => !!a.hidden - !!b.hidden)) {
     const text = s.hidden ? `Seen by nobody: ${s.hidden}` : `Seen by ${s.seen_by.join(", ")}`;
     if (!groups.has(text)) groups.set(text, { text, hidden: !!s.hidden, types: new Set() });
-    groups.get(text).types.add(s.type);
+    groups.get(text).types.add(s.port ? `${s.type}:${s.port}` : s.type);
   }
   return [...groups.values()];
 }
@@ -47,7 +47,7 @@ function serviceLines(s) {
   return el("div", "service",
     el("div", "", s.instance),
     dim(s.type, s.host && `port ${s.port}`),
-    s.hidden_from && dim(`Not for ${s.hidden_from.join("; ")}`),
+    s.hidden_from && dim(`Hidden from ${s.hidden_from.join("; ")}`),
     ...s.txt.map((text) => el("code", "", text)));
 }
 
@@ -117,8 +117,11 @@ async function refreshDaemon() {
     l.problem && el("div", "dim bad", l.problem),
     l.reflectors && el("div", "dim bad", `${l.reflectors.join(", ")} reflects mDNS between the links, past all rules. Switch it off.`)]);
   byId("mirror-section").hidden = !mirrors.length;
-  fill("mirrors", mirrors, "", (m) => [
-    el("strong", "", m.local || "held back: a device on the link has the name"), dim(`on ${m.interface}`, `from ${m.source}`)]);
+  const targets = [...new Set(mirrors.map((m) => m.interface))];
+  fill("mirrors", targets.map((name) => mirrors.filter((m) => m.interface === name)), "", (copies) => [
+    el("strong", "", `On ${copies[0].interface}`),
+    ...copies.slice(0, maxRows).map((m) => dim(m.local || "Held back, as a device there has the name", `from ${m.source}`)),
+    copies.length > maxRows && dim(`and ${copies.length - maxRows} more`)]);
   fill("sessions", sessions, "No client is connected.", (s) => [
     el("strong", "", s.client), dim(s.tls ? "TLS" : "TCP", `since ${clock(s.since)}`),
     s.subscriptions.length && details(s.client + s.since, count(s.subscriptions.length, "subscription"),
