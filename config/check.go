@@ -26,7 +26,7 @@ var (
 )
 
 func (c *Config) check(d *document) {
-	if len(c.Shares)+len(c.Links)+len(c.Remotes) == 0 {
+	if c.IsEmpty() && !c.AllowEmpty {
 		d.problems = append(d.problems, ErrNoLink)
 	}
 	if !slices.Contains(logLevels, c.LogLevel) {

@@ -31,6 +31,7 @@ type Config struct {
 	QueryWait        Duration     `toml:"query_wait"`
 	ReconfirmWait    Duration     `toml:"reconfirm_wait"`
 	LogLevel         string       `toml:"log_level"`
+	AllowEmpty       bool         `toml:"allow_empty"`
 
 	Listen      Listen      `toml:"listen"`
 	TLS         TLS         `toml:"tls"`
@@ -185,6 +186,9 @@ type Realm struct {
 	Networks []Network `toml:"networks"`
 	Clients  []Network `toml:"clients"`
 }
+
+// IsEmpty reports whether c has nothing to serve.
+func (c *Config) IsEmpty() bool { return len(c.Shares)+len(c.Links)+len(c.Remotes) == 0 }
 
 // Default returns the configuration of an empty file. It lacks a link.
 func Default() *Config {

@@ -55,6 +55,29 @@ func Parse(file string, data []byte, links ...Link) (*Config, error) {
 type Flags struct {
 	Links  []Link
 	Shares []Share
+	// DNS, TLS and Status replace the keys of [Listen]. Status takes one address.
+	DNS, TLS, Status *ListenFlag
+}
+
+// A ListenFlag is where to listen, whatever the file says.
+type ListenFlag struct {
+	// Origin names the flag or variable, for errors.
+	Origin string
+	// Addresses are empty to turn the listener off.
+	Addresses []string
+}
+
+func (flags Flags) replaceListeners(listen *Listen, doc *document) {
+	if flags.DNS != nil {
+		listen.DNS, doc.flags["listen.dns"] = flags.DNS.Addresses, flags.DNS.Origin
+	}
+	if flags.TLS != nil {
+		listen.TLS, doc.flags["listen.tls"] = flags.TLS.Addresses, flags.TLS.Origin
+	}
+	if flags.Status != nil {
+		// The check refuses several, as it does in a file.
+		listen.Status, doc.flags["listen.status"] = strings.Join(flags.Status.Addresses, " "), flags.Status.Origin
+	}
 }
 
 // Load is the package's [Load], with the flags added.
@@ -96,12 +119,13 @@ func (flags Flags) Parse(file string, data []byte) (*Config, error) {
 		doc.flags[fmt.Sprint("share.", len(c.Shares))] = "--share " + s.From + ":" + strings.Join(s.To, ",")
 		c.Shares = append(c.Shares, s)
 	}
-	if c.HasOnlyShares() {
+	if c.HasOnlyShares() || c.IsEmpty() {
 		defaultDNS = []string{sharesAddress}
 	}
 	if c.Listen.DNS == nil {
 		c.Listen.DNS = defaultDNS
 	}
+	flags.replaceListeners(&c.Listen, doc)
 	c.resolvePaths(filepath.Dir(file))
 	if c.check(doc); len(doc.problems) > 0 {
 		return nil, errors.Join(doc.problems...)

@@ -3,9 +3,7 @@
 package packaging
 
 import (
-	"encoding/json"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -121,98 +119,6 @@ func TestOtherArchitecturesRun(t *testing.T) {
 			}
 		})
 	}
-}
-
-func TestDebianPackage(t *testing.T) {
-	testnet.Need(t, "dpkg", "lintian", "systemd-analyze", "man")
-	router, laptop := newRouter(t, "eth7")
-	deb := build(t, "deb", runtime.GOARCH, "1.0.0")
-	run(t, nil, "lintian", "--fail-on", "error", deb)
-
-	// The machine's own files stay as they are.
-	router.Run("sh", "-ec", `for dir in etc usr var; do
-		mkdir -p /run/upper/$dir /run/work/$dir
-		mount -t overlay overlay -o lowerdir=/$dir,upperdir=/run/upper/$dir,workdir=/run/work/$dir /$dir
-	done`)
-	router.Run("dpkg", "--force-confold", "--path-include=/usr/share/*", "--install", deb)
-	router.Run("systemd-analyze", "verify", "--man=no", "/lib/systemd/system/sdproxy.service")
-	router.Run("systemd-analyze", "security", "--offline=true", "--threshold=25", "/lib/systemd/system/sdproxy.service")
-	expectContains(t, router.Run("man", "--local-file", "/usr/share/man/man1/sdproxy-serve.1.gz"), "--link IFACE[=DOMAIN]")
-	expectContains(t, router.Run("zcat", "/usr/share/doc/sdproxy/NOTICES.gz"), "==== github.com/miekg/dns ====", "The Go Authors")
-
-	// As the unit runs it.
-	address := &net.UnixAddr{Name: "@sdproxy-notify"}
-	var notify *net.UnixConn
-	if err := router.Inside(func() (err error) {
-		notify, err = net.ListenUnixgram("unixgram", address)
-		return err
-	}); err != nil {
-		t.Fatal(err)
-	}
-	defer notify.Close()
-	serve := func(domain string) (pin string) {
-		proxy := router.Start("setpriv", "--reuid=sdproxy", "--regid=sdproxy", "--clear-groups", "--no-new-privs",
-			"--inh-caps=+net_bind_service", "--ambient-caps=+net_bind_service", "--bounding-set=-all,+net_bind_service",
-			"env", "NOTIFY_SOCKET="+address.Name, "STATE_DIRECTORY=/var/lib/sdproxy", "/usr/bin/sdproxy", "serve", "--config", "/etc/sdproxy/sdproxy.toml")
-		defer proxy.Stop(syscall.SIGTERM)
-		pin = proxy.Expect(`"pin":"([^"]+)"`)[1]
-		expectPrinter(t, laptop, domain)
-		return pin
-	}
-	pin, buf := serve("eth7.home.arpa"), make([]byte, 64)
-	if n, _ := notify.Read(buf); string(buf[:n]) != "READY=1" {
-		t.Errorf("systemd was told %q", buf[:n])
-	}
-
-	router.Run("sh", "-c", `echo 'domain = "{interface}.mine.example"' >>/etc/sdproxy/sdproxy.toml`)
-	router.Run("dpkg", "--install", build(t, "deb", runtime.GOARCH, "1.0.1"))
-	if expectContains(t, router.Run("sdproxy", "version"), "1.0.1"); serve("eth7.mine.example") != pin {
-		t.Error("the upgrade changed the key")
-	}
-
-	router.Run("dpkg", "--purge", "sdproxy")
-	if left := router.Run("sh", "-c", "find /run/upper -iname '*sdproxy*'; getent passwd sdproxy; true"); left != "" {
-		t.Errorf("the purge left:\n%s", left)
-	}
-}
-
-func TestContainerImage(t *testing.T) {
-	router, laptop := newRouter(t, "iot")
-	layout, root := t.TempDir(), t.TempDir()
-	run(t, nil, "tar", "-xf", build(t, "oci", runtime.GOARCH, "1.0.0"), "-C", layout)
-	run(t, nil, "sh", "-c", `cd "$0/blobs/sha256" && for f in *; do echo "$f  $f"; done | sha256sum --check`, layout)
-	type descriptor struct{ Digest string }
-	blob := func(d descriptor) string {
-		return filepath.Join(layout, "blobs", strings.Replace(d.Digest, ":", "/", 1))
-	}
-	var index struct{ Manifests []descriptor }
-	var manifest struct {
-		Config descriptor
-		Layers []descriptor
-	}
-	var image struct {
-		Config struct {
-			User                 string
-			Env, Entrypoint, Cmd []string
-			Healthcheck          struct{ Test []string }
-		}
-	}
-	if json.Unmarshal([]byte(read(t, layout, "index.json")), &index) != nil ||
-		json.Unmarshal([]byte(read(t, blob(index.Manifests[0]))), &manifest) != nil ||
-		json.Unmarshal([]byte(read(t, blob(manifest.Config))), &image) != nil || !strings.HasPrefix(image.Config.User, "65532") {
-		t.Fatalf("%+v", image)
-	}
-	run(t, nil, "tar", "--xattrs", "--xattrs-include=*", "-xf", blob(manifest.Layers[0]), "-C", root)
-	run(t, nil, "chmod", "755", root)
-
-	inside := slices.Concat(image.Config.Env, []string{"chroot", "--userspec", image.Config.User, root})
-	health := slices.Concat(inside, image.Config.Healthcheck.Test[1:])
-	if _, err := router.Try("env", health...); err == nil {
-		t.Error("healthy before it has started")
-	}
-	router.Start("env", slices.Concat(inside, image.Config.Entrypoint, image.Config.Cmd, []string{"--link", "iot"})...).Expect(`"ready"`)
-	expectPrinter(t, laptop, "iot.home.arpa")
-	router.Run("env", health...)
 }
 
 func TestGoInstallFromAGitURL(t *testing.T) {

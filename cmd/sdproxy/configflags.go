@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/daemon"
 	"github.com/sdproxy/sdproxy/internal/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/wire"
@@ -17,37 +18,55 @@ import (
 
 const defaultConfigFile = "/etc/sdproxy/sdproxy.toml"
 
+const emptyWarning = "nothing is served yet (allow_empty is set); add a [[share]] to the configuration and reload"
+
 // configFlags are those of every command that reads the configuration.
 type configFlags struct {
 	file   string
 	links  []string
 	shares []string
+
+	dns, tls, status []string
 }
 
 func (f *configFlags) register(cmd *cobra.Command) {
 	cmd.Flags().StringVarP(&f.file, "config", "c", "", "configuration `FILE` (default "+defaultConfigFile+", if it exists and no --share or --link is given)")
-	cmd.Flags().StringArrayVar(&f.links, "link", nil, "serve `IFACE[=DOMAIN]`; may be repeated")
-	cmd.Flags().StringArrayVar(&f.shares, "share", nil, "let the network TO see the services on FROM, as `FROM:TO[=SERVICE,...]`; may be repeated")
+	cmd.Flags().StringArrayVar(&f.links, "link", nil, "serve `IFACE[=DOMAIN]`; may be repeated ($"+linkOption.variable+")")
+	cmd.Flags().StringArrayVar(&f.shares, "share", nil, "let the network TO see the services on FROM, as `FROM:TO[=SERVICE,...]`; may be repeated ($"+shareOption.variable+")")
+	cmd.Flags().StringArrayVar(&f.dns, dnsOption.flag, nil, "answer DNS on `[HOST]:PORT`, or off; may be repeated ($"+dnsOption.variable+")")
+	cmd.Flags().StringArrayVar(&f.tls, tlsOption.flag, nil, "serve DNS Push on `[HOST]:PORT`, or off; may be repeated ($"+tlsOption.variable+")")
+	cmd.Flags().StringArrayVar(&f.status, statusOption.flag, nil, "serve the status page on `[HOST]:PORT`, or off ($"+statusOption.variable+")")
 }
 
-func (f *configFlags) load() (*config.Config, error) {
-	var added config.Flags
-	for _, text := range f.links {
+// additions returns what the flags and the environment add to the file.
+func (f *configFlags) additions() (config.Flags, error) {
+	added := config.Flags{DNS: dnsOption.listener(f.dns), TLS: tlsOption.listener(f.tls), Status: statusOption.listener(f.status)}
+	origin, links := linkOption.values(f.links)
+	for _, text := range links {
 		l, err := config.ParseLink(text)
 		if err != nil {
-			return nil, fmt.Errorf("--link %s: %w", wire.Printable(text), err)
+			return added, fmt.Errorf("%s %s: %w", origin, wire.Printable(text), err)
 		}
 		added.Links = append(added.Links, l)
 	}
-	for _, text := range f.shares {
+	origin, shares := shareOption.values(f.shares)
+	for _, text := range shares {
 		s, err := config.ParseShare(text)
 		if err != nil {
-			return nil, fmt.Errorf("--share %s: %w", wire.Printable(text), err)
+			return added, fmt.Errorf("%s %s: %w", origin, wire.Printable(text), err)
 		}
 		added.Shares = append(added.Shares, s)
 	}
+	return added, nil
+}
+
+func (f *configFlags) load() (*config.Config, error) {
+	added, err := f.additions()
+	if err != nil {
+		return nil, err
+	}
 	file := f.file
-	if _, err := os.Stat(defaultConfigFile); err == nil && file == "" && len(f.links)+len(f.shares) == 0 {
+	if _, err := os.Stat(defaultConfigFile); err == nil && file == "" && len(added.Links)+len(added.Shares) == 0 {
 		file = defaultConfigFile
 	}
 	cfg, err := added.Load(file)
@@ -66,20 +85,26 @@ func (f *configFlags) plan() (*config.Config, *plan.Plan, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	return cfg, plan.Make(cfg, ifaces), nil
+	p := plan.Make(cfg, ifaces)
+	if cfg.IsEmpty() {
+		p.Warnings = append(p.Warnings, emptyWarning)
+	}
+	p.Warnings = append(p.Warnings, daemon.AbsentAddresses(cfg.Listen, ifaces)...)
+	return cfg, p, nil
 }
 
-// candidates lists the interfaces that could be links.
+// candidates suggests a share, and lists the interfaces that could be in one.
 func candidates() string {
+	const advice = "to let the network TO see the devices on FROM, pass --share FROM:TO or set SDPROXY_SHARE, like --share iot:lan\n"
 	ifaces, _ := ifwatch.List()
 	var lines []string
 	for _, iface := range ifaces {
 		if iface.IsUp() && iface.Flags&net.FlagMulticast != 0 {
-			lines = append(lines, fmt.Sprintf("  --link %-15s %s", wire.Printable(iface.Name), strings.Trim(fmt.Sprint(iface.Subnets()), "[]")))
+			lines = append(lines, fmt.Sprintf("  %-15s %s", wire.Printable(iface.Name), strings.Trim(fmt.Sprint(iface.Subnets()), "[]")))
 		}
 	}
 	if len(lines) == 0 {
-		return "no interface with multicast is up; --link lo serves this machine's own services"
+		return advice + "no interface with multicast is up; --link lo serves this machine's own services"
 	}
-	return "candidates:\n" + strings.Join(lines, "\n")
+	return advice + "this machine's interfaces:\n" + strings.Join(lines, "\n")
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/local"
+	"github.com/sdproxy/sdproxy/internal/plan"
 )
 
 func newHealth() *cobra.Command {
@@ -29,13 +30,17 @@ func newHealth() *cobra.Command {
 			return nil
 		},
 	}
-	cmd.Flags().StringVar(&address, "address", "", "the status listener's `HOST:PORT` (default: the proxy on this machine)")
+	cmd.Flags().StringVar(&address, "address", "", "the status listener's `HOST:PORT` (default: $SDPROXY_LISTEN_STATUS, or else the proxy on this machine)")
 	return cmd
 }
 
 func statusDialer(ctx context.Context, address string) local.Dialer {
 	if address != "" {
 		return local.TCP(address)
+	}
+	// Containers on the host's network may each have a proxy. This names our own.
+	if own := statusOption.listener(nil); own != nil && len(own.Addresses) == 1 && plan.Port(own.Addresses[0]) != 0 {
+		return local.TCP(own.Addresses[0])
 	}
 	if running, err := local.Find(ctx); err == nil {
 		return running.DialStatus

@@ -23,7 +23,9 @@ func newServe() *cobra.Command {
 		Use:   "serve",
 		Short: "Run the proxy",
 		Long: "Run the proxy. SIGHUP reloads the configuration, and keeps the former one if\n" +
-			"the new one is wrong. SIGTERM tells clients when to come back, and exits.",
+			"the new one is wrong. SIGTERM tells clients when to come back, and exits.\n\n" +
+			"A flag that is not given is read from the variable named beside it, with its\n" +
+			"values separated by semicolons.",
 		Example: "  sdproxy serve --share iot:lan --share iot:guest=printers\n" +
 			"  sdproxy serve --link br-iot --link 'br-lan=Living Room.home.arpa'",
 		Args: usageArgs(0, 0),
@@ -51,6 +53,7 @@ func serve(ctx context.Context, flags *configFlags, logFormat logging.Format) er
 		return err
 	}
 	d.ServeLocal(ctx)
+	warnIfEmpty(cfg, log)
 	log.Info().Str("version", version.String()).Msg("ready")
 	notifySystemd("READY=1")
 	go trimMemory(ctx)
@@ -63,6 +66,7 @@ func serve(ctx context.Context, flags *configFlags, logFormat logging.Format) er
 			})
 			if err == nil {
 				setLogLevel(cfg)
+				warnIfEmpty(cfg, log)
 			}
 		case <-ctx.Done():
 			notifySystemd("STOPPING=1")
@@ -70,6 +74,12 @@ func serve(ctx context.Context, flags *configFlags, logFormat logging.Format) er
 			d.Stop(context.WithoutCancel(ctx))
 			return nil
 		}
+	}
+}
+
+func warnIfEmpty(cfg *config.Config, log zerolog.Logger) {
+	if cfg.IsEmpty() {
+		log.Warn().Msg(emptyWarning)
 	}
 }
 

@@ -20,6 +20,7 @@ import (
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/arrival"
 	"github.com/sdproxy/sdproxy/internal/drafts"
+	"github.com/sdproxy/sdproxy/internal/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/plan"
 )
 
@@ -46,6 +47,7 @@ type listener struct {
 	udp     *net.UDPConn
 	http    *http.Server
 	serving bool
+	early   bool // bound before the machine had the address
 }
 
 func wantedListeners(listen config.Listen) (keys []listenKey) {
@@ -105,7 +107,11 @@ func bind(key listenKey) (*listener, error) {
 	// With port 0, the port that UDP gets may be taken for TCP.
 	const tries = 10
 	for try := 1; ; try++ {
-		l, network, err := bindOnce(key)
+		l, network, err := bindOnce(key, net.ListenConfig{})
+		if errors.Is(err, syscall.EADDRNOTAVAIL) {
+			// A tunnel may come up after the proxy does.
+			l, network, err = bindOnce(key, net.ListenConfig{Control: permitAbsentAddress})
+		}
 		if err == nil {
 			return l, nil
 		}
@@ -115,7 +121,7 @@ func bind(key listenKey) (*listener, error) {
 	}
 }
 
-func bindOnce(key listenKey) (l *listener, network string, err error) {
+func bindOnce(key listenKey, listen net.ListenConfig) (l *listener, network string, err error) {
 	// An address of one family leaves the other free for another entry.
 	address, family := key.address, ""
 	if parsed, err := netip.ParseAddrPort(address); err == nil {
@@ -124,9 +130,9 @@ func bindOnce(key listenKey) (l *listener, network string, err error) {
 		}
 	}
 	host, _, _ := net.SplitHostPort(address)
-	listen := net.ListenConfig{KeepAlive: -1} // DSO has its own
+	listen.KeepAlive = -1 // DSO has its own
 	listen.SetMultipathTCP(false)
-	l = new(listener)
+	l = &listener{early: listen.Control != nil}
 	if key.kind == dnsKind {
 		conn, err := listen.ListenPacket(context.Background(), "udp"+family, address)
 		if err != nil {
@@ -163,6 +169,30 @@ func explainBind(key listenKey, network string, err error) error {
 	return fmt.Errorf("listen %s %s: %s", network, key.address, why)
 }
 
+func (key listenKey) absenceWarning() string {
+	return fmt.Sprintf("%s %s: this machine has no such address; correct it, unless it belongs to an interface that comes up later", key.kind, key.address)
+}
+
+// AbsentAddresses returns a warning for each address to listen on that none of
+// the interfaces has.
+func AbsentAddresses(listen config.Listen, ifaces []ifwatch.Interface) (warnings []string) {
+	present := map[netip.Addr]bool{}
+	for _, iface := range ifaces {
+		for _, prefix := range iface.Addrs {
+			present[prefix.Addr()] = true
+		}
+	}
+	for _, key := range wantedListeners(listen) {
+		parsed, err := netip.ParseAddrPort(key.address)
+		addr := parsed.Addr().Unmap().WithZone("")
+		isSpecific := err == nil && !addr.IsUnspecified() && !addr.IsLoopback()
+		if isSpecific && !present[addr] {
+			warnings = append(warnings, key.absenceWarning())
+		}
+	}
+	return warnings
+}
+
 // resolvedHasPort53 looks for the stub's 127.0.0.53:53, in either byte order.
 func resolvedHasPort53() bool {
 	sockets, _ := os.ReadFile("/proc/net/udp")
@@ -176,6 +206,9 @@ func (d *Daemon) serveListeners() {
 		}
 		l.serving = true
 		d.log.Info().Str("for", string(key.kind)).Stringer("address", l.addr).Msg("listening")
+		if l.early {
+			d.log.Warn().Msg(key.absenceWarning())
+		}
 		switch key.kind {
 		case dnsKind:
 			d.work.Go(func() { d.server.ServeTCP(l.tcp) })

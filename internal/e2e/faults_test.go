@@ -108,9 +108,9 @@ func TestReload(t *testing.T) {
 	expectDig(t, h.laptop, "sdproxy.home.arpa.", "-p", "5300", "lan.home.arpa", "NS")
 
 	for config, cause := range map[string]string{
-		"[[link]]\ninterfase = \"iot\"":                      `sdproxy.toml:3: link.interfase`,
-		"[listen]\ndns = [\"192.0.2.1:53\"]\n" + iotLink:     "no such address",
-		"[tls]\ncert = \"none\"\nkey = \"none\"\n" + iotLink: "no such file",
+		"[[link]]\ninterfase = \"iot\"":                           `sdproxy.toml:3: link.interfase`,
+		"[tls]\ncert = \"none\"\nkey = \"none\"\n" + iotLink:      "no such file",
+		"[listen]\ndns = [\":53\", \"127.0.0.1:53\"]\n" + iotLink: "address in use",
 	} {
 		writeConfig(h.router, config)
 		p.Signal(syscall.SIGHUP)

@@ -1,7 +1,9 @@
 # From the top of the checkout:
 #   docker build -f packaging/container/Dockerfile -t sdproxy .
-FROM golang:1.26 AS build
-RUN apt-get update && apt-get install -y --no-install-recommends libcap2-bin
+# podman build also needs --format docker, or it drops the health check.
+ARG BUILDER=docker.io/library/golang:1.26
+FROM $BUILDER AS build
+RUN command -v setcap || { apt-get update && apt-get install -y --no-install-recommends libcap2-bin; }
 WORKDIR /src
 COPY . .
 ARG VERSION=devel

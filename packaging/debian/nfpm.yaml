@@ -24,6 +24,7 @@ contents:
   - {src: packaging/debian/copyright, dst: /usr/share/doc/sdproxy/copyright, file_info: {mode: 0644}}
   - {src: packaging/debian/lintian-overrides, dst: /usr/share/lintian/overrides/sdproxy, file_info: {mode: 0644}}
 scripts:
+  preinstall: packaging/debian/preinst
   postinstall: packaging/debian/postinst
   preremove: packaging/debian/prerm
   postremove: packaging/debian/postrm

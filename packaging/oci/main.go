@@ -28,6 +28,14 @@ const (
 	bindLowPorts = "\x01\x00\x00\x02\x00\x04\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00"
 )
 
+// The media types are Docker's, which an OCI layout may hold. OCI's own
+// configuration has no health check, and podman looks for none there.
+const (
+	manifestType = "application/vnd.docker.distribution.manifest.v2+json"
+	configType   = "application/vnd.docker.container.image.v1+json"
+	layerType    = "application/vnd.docker.image.rootfs.diff.tar.gzip"
+)
+
 type object = map[string]any
 
 type file struct {
@@ -77,15 +85,15 @@ func build(arch, version string, created time.Time, binary, notices []byte) []by
 	}
 
 	files := []file{directory("blobs", 0), directory("blobs/sha256", 0)}
-	blob := func(kind string, content []byte) (descriptor object, path string) {
+	blob := func(mediaType string, content []byte) (descriptor object, path string) {
 		path = "blobs/" + strings.Replace(digest(content), ":", "/", 1)
 		files = append(files, regular(path, content))
-		return object{"mediaType": "application/vnd.oci.image." + kind, "digest": digest(content), "size": len(content)}, path
+		return object{"mediaType": mediaType, "digest": digest(content), "size": len(content)}, path
 	}
-	layerRef, layerPath := blob("layer.v1.tar+gzip", compress(layer))
-	configRef, configPath := blob("config.v1+json", encode(config))
-	manifest, _ := blob("manifest.v1+json", encode(object{
-		"schemaVersion": 2, "mediaType": "application/vnd.oci.image.manifest.v1+json", "config": configRef, "layers": []object{layerRef},
+	layerRef, layerPath := blob(layerType, compress(layer))
+	configRef, configPath := blob(configType, encode(config))
+	manifest, _ := blob(manifestType, encode(object{
+		"schemaVersion": 2, "mediaType": manifestType, "config": configRef, "layers": []object{layerRef},
 	}))
 	manifest["annotations"] = object{"org.opencontainers.image.ref.name": "latest", "io.containerd.image.name": "docker.io/library/sdproxy:latest"}
 	return archive(created, append(files,

@@ -1,0 +1,121 @@
+//go:build linux
+
+package packaging
+
+import (
+	"fmt"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"testing"
+
+	"github.com/sdproxy/sdproxy/internal/testnet"
+)
+
+// An engine is podman on the home's router, with storage of its own.
+type engine struct {
+	*home
+	prelude string
+}
+
+// asDocker lets podman run the documented commands.
+const asDocker = `docker() {
+	case $1 in
+	compose) shift; docker-compose --host unix:///run/engine.sock "$@" ;;
+	build) shift; podman build --format docker $build_flags "$@" ;;
+	*) podman "$@" ;;
+	esac
+}
+`
+
+func newEngine(t *testing.T) *engine {
+	t.Helper()
+	testnet.Need(t, "podman", "crun", "docker-compose")
+	h := newHome(t)
+	h.router.Dnsmasq(homeDnsmasq)
+	h.router.Run("sh", "-ec", "for dir in /var/lib /var/tmp /dev/shm; do mount -t tmpfs tmpfs $dir; done")
+	mountCgroups(h.router)
+	settings := h.router.File("containers.conf", `
+		[containers]
+		cgroups = "disabled"
+		default_ulimits = []
+		log_driver = "k8s-file"
+		[engine]
+		cgroup_manager = "cgroupfs"
+		events_logger = "none"
+		runtime = "crun"
+		[network]
+		network_config_dir = "/run/networks"`)
+	storage := h.router.File("storage.conf", "[storage]\ndriver = \"vfs\"\ngraphroot = \"/var/lib/storage\"\nrunroot = \"/run/storage\"\n")
+	checkout, err := filepath.Abs("..")
+	if err != nil {
+		t.Fatal(err)
+	}
+	e := &engine{h, fmt.Sprintf("export CONTAINERS_CONF=%q CONTAINERS_STORAGE_CONF=%q\ncd %q\n%s", settings, storage, checkout, asDocker)}
+	t.Cleanup(func() { e.run("podman rm --all --force --time 0") })
+	return e
+}
+
+func (e *engine) run(script string) string {
+	e.t.Helper()
+	return e.router.Run("sh", "-ec", e.prelude+script)
+}
+
+// expectHealthy runs the image's own health check in the one container, and then removes that.
+func (e *engine) expectHealthy() {
+	e.t.Helper()
+	e.run("podman healthcheck run $(podman ps --quiet)")
+	expectContains(e.t, e.run("podman inspect --format '{{.Config.User}} restarts={{.RestartCount}}' $(podman ps --quiet)"), "65532:65532 restarts=0")
+	e.expectDnsmasq()
+	e.run("podman rm --all --force --time 0")
+}
+
+func TestContainerImage(t *testing.T) {
+	t.Parallel()
+	e := newEngine(t)
+	archive := build(t, "oci", runtime.GOARCH, "1.0.0")
+	_, load, _ := strings.Cut(installBlock(t, "container-load"), "\n") // the first line has just been done
+	e.run(strings.NewReplacer("dist", filepath.Dir(archive), "amd64", runtime.GOARCH).Replace(load))
+
+	expectContains(t, e.run("! podman run --rm --network host sdproxy"), "--share FROM:TO", "SDPROXY_SHARE")
+	expectContains(t, e.run("! podman run --rm --network host sdproxy health"), "is the proxy running")
+
+	e.run(installBlock(t, "container-run"))
+	e.expectMirrored()
+	e.expectHealthy()
+
+	e.router.Start("sh", "-ec", e.prelude+"exec podman --log-level info system service --time 0 unix:///run/engine.sock").Expect("API service listening")
+	e.run(installBlock(t, "container-compose"))
+	e.expectServed("iot.home.arpa", "8766")
+	e.expectHealthy()
+
+	for _, arguments := range []string{
+		"-e SDPROXY_LINK=iot -e SDPROXY_LISTEN_DNS=:5300 -e SDPROXY_LISTEN_TLS=:8853 -e SDPROXY_LISTEN_STATUS=:8054 sdproxy",
+		"sdproxy serve --link iot --listen-dns :5300 --listen-tls :8853 --listen-status off",
+	} {
+		e.run("podman run -d --network host " + arguments)
+		e.expectServed("iot.home.arpa", "5300")
+		e.expectAnswer("Office", "+tls", "-p8853", "_ipp._tcp.iot.home.arpa", "PTR")
+		e.expectHealthy()
+	}
+}
+
+func TestDockerfile(t *testing.T) {
+	t.Parallel()
+	e := newEngine(t)
+	testnet.Need(t, "setcap")
+	// The builder is an empty image that borrows this machine's tools and caches.
+	goEnv := strings.Fields(run(t, nil, "go", "env", "GOROOT", "GOMODCACHE", "GOCACHE"))
+	e.run(fmt.Sprintf(`
+		mkdir -p /run/builder/tmp
+		for dir in bin sbin lib lib64; do ln -s usr/$dir /run/builder/$dir; done
+		tar -C /run/builder -cf /run/builder.tar .
+		podman import --change 'ENV PATH=%[1]s/bin:/usr/bin:/usr/sbin' --change 'ENV GOMODCACHE=%[2]s' \
+			--change 'ENV GOCACHE=%[3]s' --change 'ENV GOPROXY=off' /run/builder.tar localhost/builder
+		build_flags='--pull=never --isolation chroot --layers=false --build-arg BUILDER=localhost/builder
+			-v /usr:/usr:ro -v %[1]s:%[1]s:ro -v %[2]s:%[2]s:ro -v %[3]s:%[3]s'
+		%[4]s`, goEnv[0], goEnv[1], goEnv[2], installBlock(t, "container-build")))
+	e.run(installBlock(t, "container-run"))
+	e.expectServed("iot.home.arpa", "8766")
+	e.expectHealthy()
+}

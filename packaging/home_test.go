@@ -1,0 +1,72 @@
+//go:build linux
+
+package packaging
+
+import (
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/sdproxy/sdproxy/internal/simnet"
+	"github.com/sdproxy/sdproxy/internal/testnet"
+)
+
+// installBlock returns the block of install.md that follows a marker.
+func installBlock(t *testing.T, marker string) string {
+	t.Helper()
+	match := regexp.MustCompile("(?s)<!-- " + marker + " -->\n```\\w*\n(.*?)```").FindStringSubmatch(read(t, "../docs/install.md"))
+	if match == nil {
+		t.Fatalf("install.md has no block marked %s", marker)
+	}
+	return match[1]
+}
+
+// A home has the networks of install.md, and eth7, which the first release
+// served. Each of iot and eth7 has a printer.
+type home struct {
+	t              *testing.T
+	router, laptop *testnet.Host
+}
+
+// homeDnsmasq holds port 53 on every address, as it does by default.
+const homeDnsmasq = "address=/router.example/192.168.1.1"
+
+func newHome(t *testing.T) *home {
+	t.Helper()
+	testnet.Need(t, "dig", "dnsmasq", "avahi-browse")
+	n := testnet.New(t)
+	h := &home{t: t, router: n.Host("router").Plug("lan", "192.168.1.1/24").Plug("guest", "192.168.30.1/24")}
+	for link, subnet := range map[string]string{"iot": "192.168.20.", "eth7": "192.168.7."} {
+		h.router.Plug(link, subnet+"1/24")
+		socket := n.Host("printer-"+link).Plug(link, subnet+"9/24").Multicast(link)
+		simnet.NewDevice(socket, simnet.Quirks{}, simnet.Printer("Office", "printer", subnet+"9")...)
+	}
+	h.laptop = n.Host("laptop").Plug("lan", "192.168.1.50/24").Via("192.168.1.1")
+	h.laptop.File("resolv.conf", "nameserver 192.168.1.1\n")
+	return h
+}
+
+func (h *home) expectAnswer(want string, args ...string) {
+	h.t.Helper()
+	testnet.Eventually(h.t, strings.Join(args, " ")+" gives "+want, func() bool {
+		out, _ := h.laptop.Try("dig", append([]string{"+short", "+time=2", "+tries=1"}, args...)...)
+		return strings.HasPrefix(out, want)
+	})
+}
+
+func (h *home) expectDnsmasq() {
+	h.t.Helper()
+	h.expectAnswer("192.168.1.1", "router.example")
+}
+
+func (h *home) expectServed(domain, port string) {
+	h.t.Helper()
+	h.expectAnswer("Office._ipp._tcp.", "-p", port, "_ipp._tcp."+domain, "PTR")
+}
+
+// expectMirrored looks for the printer as a print dialog does.
+func (h *home) expectMirrored() {
+	h.t.Helper()
+	h.laptop.Desktop()
+	h.laptop.Start("avahi-browse", "--resolve", "--parsable", "_ipp._tcp").Expect("printer.local;192.168.20.9;")
+}
