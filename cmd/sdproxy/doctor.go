@@ -10,6 +10,7 @@ import (
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/doctor"
 	"github.com/sdproxy/sdproxy/internal/local"
+	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -58,7 +59,7 @@ func newDoctor() *cobra.Command {
 }
 
 func servesNothing(cfg *config.Config) bool {
-	return cfg == nil || len(cfg.Shares)+len(cfg.Links)+len(cfg.Remotes) == 0
+	return cfg == nil || len(cfg.Shares)+len(cfg.Links)+len(plan.Make(cfg, nil).Bridge.Zones) == 0
 }
 
 // proxyToExamine returns nil if no proxy runs here, or if domain is another's.
