@@ -2,6 +2,7 @@ package doctor
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"net"
@@ -41,8 +42,40 @@ func connect(ctx context.Context, endpoints []netip.AddrPort) []error {
 		if err == nil {
 			_ = conn.Close()
 		}
+		if errors.Is(err, syscall.ECONNREFUSED) && isResetBeyondRouter(ctx, &dialer, endpoint) {
+			return errPortClosed
+		}
 		return err
 	})
+}
+
+var errPortClosed = errors.New("the port is closed")
+
+// isResetBeyondRouter tells a closed port from a router that rejects, which look
+// the same to a socket. The router sends ICMP, or forges a reset whose TTL is
+// still an initial value. It needs a raw socket, and is false without one.
+func isResetBeyondRouter(ctx context.Context, dialer *net.Dialer, endpoint netip.AddrPort) bool {
+	raw, err := dialer.DialContext(ctx, "ip4:tcp", endpoint.Addr().String())
+	if err != nil {
+		return false
+	}
+	defer raw.Close()
+	if conn, err := dialer.DialContext(ctx, "tcp", endpoint.String()); err == nil {
+		_ = conn.Close()
+	}
+	_ = raw.SetReadDeadline(time.Now().Add(time.Second))
+	const ttlAt, flagsAt, reset = 8, 13, 0x04
+	packet := make([]byte, 128)
+	for {
+		n, err := raw.Read(packet) // with its IP header
+		if err != nil {
+			return false
+		}
+		segment := packet[min(n, 4*int(packet[0]&0x0f)):n]
+		if len(segment) > flagsAt && binary.BigEndian.Uint16(segment) == endpoint.Port() && segment[flagsAt]&reset != 0 {
+			return !slices.Contains([]byte{64, 128, 255}, packet[ttlAt])
+		}
+	}
 }
 
 func judgePrinter(s service, outcomes []error) finding {
@@ -59,6 +92,8 @@ func judgePrinter(s service, outcomes []error) finding {
 	allow := fmt.Sprintf("let it through the firewall between the networks; in nftables' forward chain on the router: %s daddr %s tcp dport %d accept",
 		family, endpoint.Addr(), endpoint.Port())
 	switch {
+	case errors.Is(err, errPortClosed):
+		return note(step, what+"passes the router and is then refused: printing is switched off on the printer, or a second firewall rejects it")
 	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, os.ErrDeadlineExceeded):
 		return fault(step, what+"is dropped", allow+"; if that is there, check the printer's default gateway")
 	case errors.Is(err, syscall.ECONNREFUSED):

@@ -172,6 +172,7 @@ func TestPrinters(t *testing.T) {
 	const fails = "FAIL printer Office (_ipp._tcp) is listed, but a connection to 192.168.20.9:631 "
 	for err, want := range map[error]string{
 		nil:                    "ok printer",
+		errPortClosed:          "note printer",
 		os.ErrDeadlineExceeded: fails + "is dropped; let it through the firewall",
 		syscall.ECONNREFUSED:   fails + "is rejected; let it through the firewall",
 		syscall.EHOSTUNREACH:   fails + "is rejected; let it through the firewall",

@@ -190,10 +190,12 @@ func TestDoctorOnAClient(t *testing.T) {
 		config, forward, want string
 		code                  int
 	}{
-		"mirror":   {config: doctorShare, want: "accepts connections at 192.168.20.9:631"},
-		"DNS":      {config: iotLink, want: "accepts connections at 192.168.20.9:631"},
-		"dropped":  {config: doctorShare, forward: "drop", want: "192.168.20.9:631 is dropped fix: let it through the firewall", code: 1},
-		"rejected": {config: doctorShare, forward: "reject", want: "192.168.20.9:631 is rejected fix: let it through the firewall", code: 1},
+		"mirror":      {config: doctorShare, want: "accepts connections at 192.168.20.9:631"},
+		"DNS":         {config: iotLink, want: "accepts connections at 192.168.20.9:631"},
+		"dropped":     {config: doctorShare, forward: "drop", want: "192.168.20.9:631 is dropped fix: let it through the firewall", code: 1},
+		"rejected":    {config: doctorShare, forward: "reject", want: "192.168.20.9:631 is rejected fix: let it through the firewall", code: 1},
+		"reset":       {config: doctorShare, forward: "meta l4proto tcp reject with tcp reset", want: "192.168.20.9:631 is rejected fix: let it through the firewall", code: 1},
+		"port closed": {config: doctorShare, want: "passes the router and is then refused"},
 		"by DNS, prohibited": {
 			config: iotLink, forward: "reject with icmpx admin-prohibited", want: "192.168.20.9:631 is rejected fix: let it through the firewall", code: 1,
 		},
@@ -201,7 +203,9 @@ func TestDoctorOnAClient(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			h := newHome(t)
 			simnet.NewDevice(h.printer.Multicast("iot"), simnet.Quirks{NoAdditionals: true}, simnet.Printer("Office", "printer", "192.168.20.9")...)
-			openPrinterPort(t, h.printer, ":631")
+			if name != "port closed" {
+				openPrinterPort(t, h.printer, ":631")
+			}
 			h.router.Firewall("}\nchain forward {\ntype filter hook forward priority 0;\n" + test.forward)
 			startProxy(h.router, test.config)
 			for _, d := range []diagnosis{diagnose(t, h.laptop), diagnose(t, h.laptop, "iot.home.arpa")} {
