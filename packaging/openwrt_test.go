@@ -5,108 +5,11 @@ package packaging
 import (
 	"os"
 	"path/filepath"
-	"regexp"
-	"runtime"
 	"strings"
-	"syscall"
 	"testing"
 
 	"github.com/sdproxy/sdproxy/internal/testnet"
 )
-
-// unpackIPK returns a directory with the package's files, and its control
-// files in CONTROL.
-func unpackIPK(t *testing.T, ipk string) string {
-	t.Helper()
-	root := t.TempDir()
-	run(t, nil, "sh", "-ec", `cd "$1"; chmod 755 .; mkdir CONTROL
-		tar -xzOf "$0" ./data.tar.gz | tar -xz
-		tar -xzOf "$0" ./control.tar.gz | tar -xz -C CONTROL`, ipk, root)
-	return root
-}
-
-// An openwrt is a root directory with BusyBox, dnsmasq, the package, and
-// stand-ins for OpenWrt's shell libraries.
-type openwrt struct {
-	*testing.T
-	router, laptop *testnet.Host
-	root           string
-}
-
-func newOpenWrt(t *testing.T) *openwrt {
-	testnet.Need(t, "busybox", "dnsmasq", "ldd")
-	o := &openwrt{T: t}
-	o.router, o.laptop = newRouter(t, "br-iot")
-	o.root = unpackIPK(t, build(t, "ipk", runtime.GOARCH, "1.0.0"))
-	for name, content := range map[string]string{
-		"etc/rc.common":   read(t, "testdata/rc.common"),
-		"etc/passwd":      "root:x:0:0::/:/bin/sh\nsdproxy:x:900:900::/:/bin/false\n",
-		"etc/group":       "root:x:0:\nsdproxy:x:900:\n",
-		"etc/config/dhcp": "config dnsmasq 'first'\noption domain 'house'\n",
-		"etc/config/firewall": "config zone\noption name 'lan'\nlist network 'lan'\nconfig zone\noption name 'things'\nlist network 'iot'\n" +
-			"config zone\noption name 'guest'\nlist network 'guest'\nconfig zone\noption name 'outside'\noption network 'wan wan6'\noption masq '1'\n",
-		"etc/init.d/dnsmasq":       "#!/bin/sh\necho $1 >>/tmp/dnsmasq.calls\n",
-		"lib/functions/network.sh": "network_get_device() { eval \"$1=br-$2\"; }\n",
-		"sbin/ujail":               "",
-	} {
-		o.write(name, content)
-	}
-	o.router.Run("sh", "-ec", `cd "$0"; mkdir -p bin tmp/run dev proc; ln -s tmp var; mount -t proc proc proc
-		for device in dev/null dev/urandom; do touch $device; mount --bind /$device $device; done
-		for program in busybox dnsmasq; do
-			cp "$(command -v $program)" bin/
-			for library in $(ldd bin/$program | grep -o '/[^ ]*'); do install -D "$library" ".$library"; done
-		done
-		for applet in $(busybox --list); do [ -e bin/$applet ] || ln -s busybox bin/$applet; done`, o.root)
-	t.Cleanup(func() {
-		if syslog, _ := os.ReadFile(filepath.Join(o.root, "tmp/syslog")); t.Failed() {
-			t.Logf("syslog:\n%s", syslog)
-		}
-	})
-	return o
-}
-
-func (o *openwrt) write(name, content string) {
-	path := filepath.Join(o.root, name)
-	if os.MkdirAll(filepath.Dir(path), 0o755) != nil || os.WriteFile(path, []byte(content), 0o755) != nil {
-		o.Fatalf("cannot write %s", name)
-	}
-}
-
-// init runs the init script under ash, and returns what procd was told.
-func (o *openwrt) init(action string) string {
-	o.Helper()
-	o.router.Run("env", "-i", "PATH=/bin:/usr/sbin", "/usr/sbin/chroot", o.root, "/etc/init.d/sdproxy", action)
-	return read(o.T, o.root, "tmp/procd")
-}
-
-// spawn does what procd would.
-func (o *openwrt) spawn(told string) *testnet.Process {
-	param := func(name string) []string {
-		return strings.Fields(regexp.MustCompile(`procd_set_param ` + name + ` (.*)`).FindStringSubmatch(told)[1])
-	}
-	expectContains(o.T, told, "procd_set_param user sdproxy", "procd_set_param respawn")
-	caps := "+sys_chroot"
-	if strings.Contains(told, "procd_set_param capabilities") {
-		caps += ",+net_bind_service"
-	}
-	p := o.router.Start("sh", append([]string{"-c", `cd "$0" && exec "$@"`, o.root,
-		"setpriv", "--reuid=900", "--regid=900", "--clear-groups", "--inh-caps=" + caps, "--ambient-caps=" + caps, "env", param("env")[0], "chroot", "."}, param("command")...)...)
-	p.Expect(`"ready"`)
-	o.write("tmp/running", "")
-	return p
-}
-
-func (o *openwrt) flash() string {
-	return run(o.T, nil, "sh", "-c", `cd "$0" && find . -path ./tmp -prune -o -type f -printf '%p %T@\n' | sort`, o.root)
-}
-
-func firewall(told string) (rules []string) {
-	for _, m := range regexp.MustCompile(`src (\w+)\n.*proto (\w+)\n.*dest_port (\d+)`).FindAllStringSubmatch(told, -1) {
-		rules = append(rules, strings.Join(m[1:], " "))
-	}
-	return rules
-}
 
 const uci = `
 config sdproxy 'main'
@@ -130,25 +33,22 @@ config mirror
 `
 
 func TestOpenWrtPackage(t *testing.T) {
+	t.Parallel()
 	o := newOpenWrt(t)
 	expectContains(t, read(t, o.root, "CONTROL/control"), "Require-User: sdproxy:sdproxy")
 	expectContains(t, read(t, o.root, "CONTROL/conffiles"), "/etc/config/sdproxy")
-	if got := firewall(o.init("start")); strings.Join(got, ", ") != "lan udp 5353, lan tcp 853" {
-		t.Errorf("as installed, the firewall gets %q", got)
-	}
+	o.init("start")
+	o.expectOpen("lan tcp/853 udp/5353")
 
 	o.write("etc/config/sdproxy", uci)
 	before := o.flash()
 	told := o.init("start")
-	if got := firewall(told); strings.Join(got, ", ") != "lan udp 5353, things udp 5353, guest tcp 853, lan tcp 853, things tcp 853" {
-		t.Errorf("the firewall gets %q", got)
-	}
-	expectContains(t, told, "procd_add_reload_trigger sdproxy", "procd_add_reload_interface_trigger iot", "procd_set_config_changed firewall")
+	o.expectOpen("guest tcp/853", "lan tcp/853 udp/5353", "things tcp/853 udp/5353")
+	expectContains(t, told, "procd_add_reload_trigger sdproxy", "procd_add_reload_interface_trigger iot")
 	expectContains(t, read(t, o.root, "tmp/run/sdproxy/sdproxy.toml"), `deny_instances = ["Say \"no\" * $(reboot)", ]`, `clients = ["br-guest", ]`,
 		`hosts = ["nas.local", "*", ]`)
-	proxy := o.spawn(told)
-	dropin := filepath.Join(o.root, "tmp/dnsmasq.first.d")
-	o.router.Dnsmasq("stop-dns-rebind\nbogus-priv\nlocalise-queries\nlocal=/house/\nconf-dir=" + dropin)
+	o.supervise()
+	o.startDnsmasq()
 	expectPrinter(t, o.laptop, "iot.home.arpa")
 	expectContains(t, o.laptop.Run("dig", "+short", "lb._dns-sd._udp.house", "PTR", "printer.iot.home.arpa", "A"), "iot.home.arpa.\n192.168.20.9")
 	o.laptop.Start(filepath.Join(o.root, "usr/sbin/sdproxy"), "browse", "--insecure").Expect(`\+ Office`)
@@ -163,20 +63,22 @@ func TestOpenWrtPackage(t *testing.T) {
 	}
 
 	// A reload or restart that changes nothing, or that is wrong, disturbs nothing.
-	calls, good := read(t, o.root, "tmp/dnsmasq.calls"), read(t, o.root, "tmp/run/sdproxy/sdproxy.toml")
+	o.take("tmp/dnsmasq.starts")
+	good, rules := o.file(tomlFile), len(o.rules)
 	for _, more := range []string{"", "config rule\noption link 'oit'\n", "config rule\noption link 'iot'\nlist services 'printres'\n"} {
 		o.write("etc/config/sdproxy", uci+more)
 		expectContains(t, o.init("reload"), "procd_send_signal sdproxy")
 		expectContains(t, o.init("restart"), "procd_open_instance")
-		if read(t, o.root, "tmp/dnsmasq.calls") != calls || read(t, o.root, "tmp/run/sdproxy/sdproxy.toml") != good {
+		if o.file("tmp/dnsmasq.starts") != "" || o.file(tomlFile) != good || len(o.rules) != rules {
 			t.Errorf("%q changed something", more)
 		}
 	}
 	expectContains(t, read(t, o.root, "tmp/syslog"), "not opening the firewall for 'wan'", "a rule is for 'oit'", `"printres" is not a service type`)
 
-	proxy.Stop(syscall.SIGTERM)
 	o.init("stop")
-	if left, _ := filepath.Glob(filepath.Join(o.root, "tmp/dnsmasq*/*")); len(left) > 0 || read(t, o.root, "tmp/dnsmasq.calls") != calls+"running\nrestart\n" {
+	o.supervise()
+	o.expectOpen()
+	if left, _ := filepath.Glob(filepath.Join(o.root, "tmp/dnsmasq*/*")); len(left) > 0 || o.file("tmp/dnsmasq.starts") != "quick\n" {
 		t.Errorf("stop left %q, or did not restart dnsmasq", left)
 	}
 
@@ -185,23 +87,32 @@ func TestOpenWrtPackage(t *testing.T) {
 		t.Fatal(err)
 	}
 	o.write("etc/config/sdproxy", uci)
-	proxy = o.spawn(o.init("start"))
+	o.init("start")
+	o.supervise()
 	expectContains(t, o.router.Run("dig", "+short", "-p", "8766", "_dns-push-tls._tcp.iot.home.arpa", "SRV"), " 8853 ")
-	proxy.Stop(syscall.SIGTERM)
 	o.write("etc/mine.toml", "listen = {dns = [\"127.0.0.1:5300\"], tls = [\":8853\"]}\n[[link]]\ninterface = \"br-iot\"\ndomain = \"mine.example\"\n")
 	o.write("etc/config/sdproxy", "config sdproxy 'main'\noption config_file '/etc/mine.toml'\n")
-	o.spawn(o.init("start"))
-	expectContains(t, read(t, dropin, "sdproxy.conf"), "server=/mine.example/127.0.0.1#5300")
+	o.init("start")
+	o.supervise()
+	expectContains(t, o.file(dropinFile), "server=/mine.example/127.0.0.1#5300")
 }
 
 func TestOpenWrtNeverBreaksDnsmasq(t *testing.T) {
+	t.Parallel()
 	o := newOpenWrt(t)
-	const dropin, link = "tmp/dnsmasq.first.d/sdproxy.conf", "config link\noption network 'iot'\n"
+	const link = "config link\noption network 'iot'\n"
 	o.write("etc/config/sdproxy", "config sdproxy 'main'\noption client_subnet '1'\n"+link)
 	for range 2 { // its own drop-in is no conflict
 		o.init("start")
-		expectContains(t, read(t, o.root, dropin), "add-subnet")
+		expectContains(t, read(t, o.root, dropinFile), "add-subnet")
 	}
+	// The proxy still trusts dnsmasq after a mistake, so dnsmasq must still name its clients.
+	good := o.file("etc/config/sdproxy")
+	o.write("etc/config/sdproxy", link+"config rule\n")
+	o.init("reload")
+	expectContains(t, o.file(dropinFile), "strip-subnet")
+	o.write("etc/config/sdproxy", good)
+
 	for file, content := range map[string]string{
 		"etc/config/dhcp":                "option addsubnet '24'\n",
 		"etc/dnsmasq.conf":               "add-subnet=24\n",
@@ -209,17 +120,93 @@ func TestOpenWrtNeverBreaksDnsmasq(t *testing.T) {
 	} {
 		former, _ := os.ReadFile(filepath.Join(o.root, file))
 		o.write(file, string(former)+content)
-		if o.init("start"); strings.Contains(read(t, o.root, dropin), "add-subnet") {
+		if o.init("start"); strings.Contains(read(t, o.root, dropinFile), "add-subnet") {
 			t.Errorf("add-subnet is in both the drop-in and %s", file)
 		}
 		o.write(file, string(former))
 	}
 
 	o.write("etc/config/sdproxy", "config sdproxy 'main'\noption config_file '/missing'\n")
-	if _, err := o.router.Try("chroot", o.root, "/etc/init.d/sdproxy", "start"); err == nil {
+	if _, err := o.try("/etc/init.d/sdproxy start"); err == nil {
 		t.Error("it started without its file")
 	}
-	if _, err := os.Stat(filepath.Join(o.root, dropin)); err == nil {
+	if _, err := os.Stat(filepath.Join(o.root, dropinFile)); err == nil {
 		t.Error("dnsmasq still forwards to a proxy that is not running")
+	}
+}
+
+func TestOpenWrtLeavesDnsmasqAlone(t *testing.T) {
+	t.Parallel()
+	o := newOpenWrt(t)
+	o.router.Plug("wg0", "100.64.0.1/24")
+	o.write("tmp/sdproxy.ipk", "")
+	o.write("tmp/sdproxy.apk", "")
+	o.write("etc/config/sdproxy", "config share\noption from 'iot'\noption to 'lan wg0'\n")
+	expectStarts := func(cause, want string) {
+		t.Helper()
+		if got := o.take("tmp/dnsmasq.starts"); got != want {
+			t.Errorf("after %s, dnsmasq's starts are %q, not %q", cause, got, want)
+		}
+	}
+	o.sh(pageBlock(t, "opkg"))
+	o.supervise()
+	expectStarts("the install", "quick\n")
+
+	o.setUp("iot", false, "address flush dev br-iot")
+	o.setUp("wg0", false, "link delete wg0")
+	o.setUp("iot", true, "address add 192.168.20.1/24 dev br-iot")
+	expectStarts("a flap", "")
+
+	for _, manager := range []string{"opkg", "apk"} {
+		former := o.proxy
+		o.sh("cd /usr/sbin; cp sdproxy new; echo >>new; chmod 755 new; mv new sdproxy")
+		o.sh(pageBlock(t, manager))
+		o.supervise()
+		if o.proxy == former {
+			t.Errorf("after an upgrade by %s, the former binary still runs", manager)
+		}
+		expectStarts("an upgrade by "+manager, "")
+	}
+
+	o.setUp("iot", false, "address flush dev br-iot")
+	o.setUp("iot", true, "address add 192.168.21.1/24 dev br-iot")
+	expectStarts("a new subnet", "quick\n")
+	expectContains(t, o.file(dropinFile), "21.168.192.in-addr.arpa")
+
+	// The last share takes everything along.
+	o.write("etc/config/sdproxy", "config sdproxy 'main'\n")
+	told := o.init("reload")
+	if strings.Contains(told, "procd_open_instance") || o.file(dropinFile) != "" {
+		t.Errorf("with nothing to serve, the drop-in is %q and procd is told:\n%s", o.file(dropinFile), told)
+	}
+	o.expectOpen()
+}
+
+func TestOpenWrtFollowsFirewallZones(t *testing.T) {
+	t.Parallel()
+	o := newOpenWrt(t)
+	o.write("etc/config/sdproxy", "config link\noption network 'iot'\n")
+	o.init("start")
+	const zone = "config zone\noption name 'renamed'\n"
+	for _, c := range []struct{ zone, warning string }{
+		{"list network 'iot'", ""},
+		{"list network 'iot2'", "'iot': it is in no zone"},
+		{"list device 'br-iot'", ""},
+		{"list device 'br-+'\nlist device '!br-iot'", "'iot': it is in no zone"},
+		{"list device 'eth0'\nlist device 'br-+'", ""},
+		{"list network 'iot'\noption enabled '0'", "'iot': it is in no zone"},
+		{"list device '!eth+'", ""},
+		{"list device 'br-i*'\noption masq '1'", "faces the Internet"},
+	} {
+		o.take("tmp/syslog")
+		o.write("etc/config/firewall", zone+c.zone+"\n")
+		o.sh("reload_config")
+		t.Log(c.zone)
+		if c.warning == "" {
+			o.expectOpen("renamed tcp/853 udp/5353")
+		} else {
+			o.expectOpen()
+			expectContains(t, o.file("tmp/syslog"), c.warning)
+		}
 	}
 }

@@ -54,6 +54,9 @@ define Package/sdproxy/install
 	$(INSTALL_DATA) $(PKG_BUILD_DIR)/NOTICES.gz $(1)/usr/share/sdproxy/NOTICES.gz
 	$(INSTALL_BIN) ./files/sdproxy.init $(1)/etc/init.d/sdproxy
 	$(INSTALL_DATA) ./files/toml.sh $(1)/usr/share/sdproxy/toml.sh
+	$(INSTALL_DATA) ./files/networks.sh $(1)/usr/share/sdproxy/networks.sh
+	$(INSTALL_DATA) ./files/firewall.sh $(1)/usr/share/sdproxy/firewall.sh
+	$(INSTALL_DATA) ./files/dnsmasq.sh $(1)/usr/share/sdproxy/dnsmasq.sh
 	$(INSTALL_CONF) ./files/sdproxy.config $(1)/etc/config/sdproxy
 	$(INSTALL_DATA) ./files/capabilities.json $(1)/etc/capabilities/sdproxy.json
 	$(INSTALL_DATA) ./files/sdproxy.keep $(1)/lib/upgrade/keep.d/sdproxy

@@ -13,6 +13,9 @@ contents:
   - {src: "${STAGE}/NOTICES.gz", dst: /usr/share/sdproxy/NOTICES.gz, expand: true, file_info: {mode: 0644}}
   - {src: packaging/openwrt/files/sdproxy.init, dst: /etc/init.d/sdproxy, file_info: {mode: 0755}}
   - {src: packaging/openwrt/files/toml.sh, dst: /usr/share/sdproxy/toml.sh, file_info: {mode: 0644}}
+  - {src: packaging/openwrt/files/networks.sh, dst: /usr/share/sdproxy/networks.sh, file_info: {mode: 0644}}
+  - {src: packaging/openwrt/files/firewall.sh, dst: /usr/share/sdproxy/firewall.sh, file_info: {mode: 0644}}
+  - {src: packaging/openwrt/files/dnsmasq.sh, dst: /usr/share/sdproxy/dnsmasq.sh, file_info: {mode: 0644}}
   - {src: packaging/openwrt/files/sdproxy.config, dst: /etc/config/sdproxy, type: config|noreplace, file_info: {mode: 0600}}
   - {src: packaging/openwrt/files/capabilities.json, dst: /etc/capabilities/sdproxy.json, file_info: {mode: 0644}}
   - {src: packaging/openwrt/files/sdproxy.keep, dst: /lib/upgrade/keep.d/sdproxy, file_info: {mode: 0644}}

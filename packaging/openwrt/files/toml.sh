@@ -1,6 +1,8 @@
 # shellcheck shell=dash
 # Turns the loaded /etc/config/sdproxy into sdproxy's own configuration.
 
+SHARE_OPTIONS="from to services hosts deny_services instances deny_instances allow_printing"
+
 toml_quote() {
 	printf '"%s"' "$(printf '%s' "$1" | sed 's/[\\"]/\\&/g' | tr -d '\000-\037')"
 }
@@ -9,18 +11,14 @@ toml_item() {
 	printf '%s, ' "$(toml_quote "$1")"
 }
 
-# device_of NETWORK also names a device for a network that is down, so that
-# the proxy serves it as soon as it appears.
-device_of() {
-	local device
-	network_get_device device "$1" || network_get_physdev device "$1" || device="br-$1"
-	echo "$device"
+toml_device() {
+	toml_item "$(device_of "$1")"
 }
 
 toml_client() {
 	case $1 in
 	*[./:]* | private | links) toml_item "$1" ;;
-	*) toml_item "$(device_of "$1")" ;;
+	*) toml_device "$1" ;;
 	esac
 }
 
@@ -55,26 +53,6 @@ toml_option() {
 	[ -z "$value" ] || printf '%s = %s\n' "$2" "$(toml_quote "$value")"
 }
 
-option_is() {
-	local value
-	config_get value "$1" "$2"
-	[ "$value" = "$3" ]
-}
-
-print_option() {
-	local value
-	config_get value "$1" "$2"
-	printf '%s\n' "$value"
-}
-
-# link_networks includes those that are links only because a mirror is on them.
-link_networks() {
-	{
-		config_foreach print_option link network
-		config_foreach print_option mirror to
-	} | sort -u
-}
-
 print_link_section() {
 	! option_is "$1" network "$2" || echo "$1"
 }
@@ -90,35 +68,74 @@ domain_of() {
 	printf '%s' "${domain:-$1.home.arpa}"
 }
 
-toml_rule() {
-	option_is "$1" link "$2" || return 0
-	echo '[[link.rule]]'
-	toml_list "$1" clients each_word toml_client
+toml_filters() {
 	toml_list "$1" services each_word toml_item
 	toml_list "$1" deny_services each_word toml_item
 	toml_list "$1" instances each_text toml_item
 	toml_list "$1" deny_instances each_text toml_item
 }
 
+toml_rule() {
+	option_is "$1" link "$2" || return 0
+	echo '[[link.rule]]'
+	toml_list "$1" clients each_word toml_client
+	toml_filters "$1"
+}
+
+toml_from() {
+	printf 'from = %s\n' "$(toml_quote "$(domain_of "$(print_option "$1" from)")")"
+}
+
+toml_share() {
+	printf '\n[[share]]\n'
+	toml_from "$1"
+	toml_list "$1" to each_word toml_device
+	toml_filters "$1"
+	toml_list "$1" hosts each_word toml_item
+}
+
+# is_closed NETWORK is true of a link without rules once there is a share. It
+# would otherwise be open to every share's networks, and through dnsmasq to all.
+is_closed() {
+	[ -n "$(share_sources)" ] && [ -n "$(link_section "$1")" ] && ! is_among "$1" "$(config_foreach print_option rule link)"
+}
+
 toml_mirror() {
-	local from
 	option_is "$1" to "$2" || return 0
-	config_get from "$1" from
-	printf '[[link.mirror]]\nfrom = %s\n' "$(toml_quote "$(domain_of "$from")")"
+	! is_closed "$(print_option "$1" from)" || return 0
+	echo '[[link.mirror]]'
+	toml_from "$1"
 	toml_list "$1" services each_word toml_item
 	toml_list "$1" hosts each_word toml_item
+}
+
+# A mirror of a closed link would be empty, so it becomes a share of the same.
+toml_mirror_as_share() {
+	is_closed "$(print_option "$1" from)" || return 0
+	toml_share "$1"
+	! option_is "$1" services "" || echo 'services = []'
+	! option_is "$1" hosts "" || echo 'hosts = []'
+}
+
+# toml_access NETWORK prints a link's rules. Shares add their own.
+toml_access() {
+	if is_among "$1" "$(share_sources)"; then
+		config_foreach toml_rule rule "$1"
+	elif [ -z "$(link_section "$1")" ]; then
+		printf 'reverse = []\n[[link.rule]]\nservices = []\n' # only a mirror's target
+	elif is_closed "$1"; then
+		printf '[[link.rule]]\nclients = [%s%s]\n' "$(toml_device "$1")" "$(each_word main clients toml_client)"
+	else
+		config_foreach toml_rule rule "$1"
+	fi
 }
 
 toml_link() {
 	local section
 	section=$(link_section "$1")
 	printf '\n[[link]]\ninterface = %s\ndomain = %s\n' "$(toml_quote "$(device_of "$1")")" "$(toml_quote "$(domain_of "$1")")"
-	if [ -n "$section" ]; then
-		toml_option "$section" host_domain
-		config_foreach toml_rule rule "$1"
-	else
-		printf 'reverse = []\n[[link.rule]]\nservices = []\n' # only a mirror's target
-	fi
+	[ -z "$section" ] || toml_option "$section" host_domain
+	toml_access "$1"
 	config_foreach toml_mirror mirror "$1"
 }
 
@@ -126,7 +143,21 @@ toml_link() {
 check_rule() {
 	local link
 	config_get link "$1" link
-	[ -n "$(link_section "$link")" ] || echo "a rule is for '$link', which is not the network of a link"
+	[ -z "$(link_section "$link")" ] || return 0
+	[ -n "$link" ] && is_among "$link" "$(share_sources)" && return 0
+	echo "a rule is for '$link', which is not the network of a link"
+}
+
+# check_share refuses an unknown option, as a misspelt filter would show everything.
+check_share() {
+	local from to option
+	config_get from "$1" from
+	config_get to "$1" to
+	case $from in "" | *[!A-Za-z0-9_.-]*) echo "a share is from '$from'; name one network, like 'iot'" ;; esac
+	case $to in "" | *[!A-Za-z0-9_.\ -]*) echo "a share is to '$to'; name each network, like 'lan'" ;; esac
+	for option in $(uci -q show "sdproxy.$1" | sed -n 's/^sdproxy\.[^.=]*\.\([A-Za-z0-9_]*\)=.*/\1/p' | words); do
+		is_among "$option" "$SHARE_OPTIONS" || echo "a share has the unknown option '$option'; the options are: $SHARE_OPTIONS"
+	done
 }
 
 # toml_config DNS_PORT PUSH_PORT DHCP_DOMAIN CLIENT_SUBNET
@@ -162,4 +193,6 @@ records_per_name = 1000
 bytes_per_name = 131072
 EOF
 	for network in $(link_networks); do toml_link "$network"; done
+	config_foreach toml_share share
+	config_foreach toml_mirror_as_share mirror
 }

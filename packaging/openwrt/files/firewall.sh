@@ -1,0 +1,120 @@
+# shellcheck shell=dash
+# Turns the loaded /etc/config/sdproxy into firewall rules, in two steps.
+# An opening is a line "PROTO PORT FROM [TO]" with networks, and with no TO for
+# the router itself. A rule has their zones, which can change at any time.
+
+# IPP, LPD and raw, as in the set "printers".
+PRINT_PORTS="631 515 9100"
+
+printing_openings() {
+	local allowed from to port
+	config_get_bool allowed "$1" allow_printing 0
+	[ "$allowed" = 1 ] || return 0
+	config_get from "$1" from
+	for to in $(print_option "$1" to); do
+		for port in $PRINT_PORTS; do echo "tcp $port $to $from"; done
+	done
+}
+
+# openings PUSH_PORT
+openings() {
+	{ link_networks && share_networks; } | words | sed 's/^/udp 5353 /'
+	{ link_networks && share_networks && client_networks; } | words | sed "s/^/tcp $1 /"
+	config_foreach printing_openings share
+}
+
+# zone_has SECTION NETWORK DEVICE follows firewall4, where a device may end in a
+# wildcard, and "!" makes an exception.
+zone_has() (
+	set -f
+	included="" unlisted=""
+	is_among "$2" "$(print_option "$1" network)" && return 0
+	is_among "!$2" "$(print_option "$1" network)" && return 1
+	for pattern in $(print_option "$1" device | sed 's/+\( \|$\)/*\1/g'); do
+		# shellcheck disable=SC2254 # it is a pattern
+		case "!$3" in $pattern) [ "${pattern#!}" = "$pattern" ] || return 1 ;; esac
+		# shellcheck disable=SC2254
+		case $3 in $pattern) included=1 ;; esac
+		case $pattern in !*) unlisted=${unlisted:-in} ;; *) unlisted=out ;; esac
+	done
+	[ -n "$included" ] || [ "$unlisted" = in ]
+)
+
+# print_zone SECTION NETWORK DEVICE NAMED prints "MASQ NAME" for a zone of the
+# network. NAMED is the zone that the network itself asks for, if any.
+print_zone() {
+	local name enabled masq
+	config_get name "$1" name
+	config_get_bool enabled "$1" enabled 1
+	config_get_bool masq "$1" masq 0
+	[ "$enabled" = 1 ] || return 0
+	if [ "$name" = "$4" ] || zone_has "$1" "$2" "$3"; then echo "$masq $name"; fi
+}
+
+# zones_of NETWORK prints the zones that may be opened, or says why there are none.
+zones_of() {
+	local device named zones masq name
+	device=$(device_of "$1")
+	[ "$device" != lo ] || return 0
+	named=$(uci -q get "network.$1.zone")
+	zones=$(config_load firewall && config_foreach print_zone zone "$1" "$device" "$named")
+	if [ -n "$zones" ]; then
+		echo "$zones" | while read -r masq name; do
+			case "$masq$name" in
+			1* | 0wan*) warn "not opening the firewall for '$1': its zone '$name' faces the Internet" ;;
+			*) echo "$name" ;;
+			esac
+		done
+	elif is_network "$1"; then
+		warn "not opening the firewall for '$1': it is in no zone; add it to one in /etc/config/firewall"
+	else
+		warn "not opening the firewall for '$1': it is neither a network nor a zone's device; check the name in /etc/config/network"
+	fi
+}
+
+# zones_in TABLE NETWORK looks in lines of "NETWORK ZONE".
+zones_in() {
+	echo "$1" | awk -v network="$2" '$1 == network { print $2 }'
+}
+
+# rules_for FILE turns openings into lines of "PROTO PORT SRC [DEST DEVICE TO]".
+# A zone can hold other networks, so a forwarding rule names its own two as well.
+rules_for() {
+	local table proto port from to src dest
+	table=$(cut -d ' ' -f 3- "$1" | words | while read -r from; do
+		for src in $(zones_of "$from"); do echo "$from $src"; done
+	done)
+	while read -r proto port from to; do
+		for src in $(zones_in "$table" "$from"); do
+			if [ -z "$to" ]; then
+				echo "$proto $port $src"
+				continue
+			fi
+			! is_down "$to" || continue # with no addresses, it would stand for its whole zone
+			for dest in $(zones_in "$table" "$to"); do echo "$proto $port $src $dest $(device_of "$from") $to"; done
+		done
+	done <"$1" | sort -u
+}
+
+# add_rules FILE puts rules in the service's data, where firewall4 reads them.
+add_rules() {
+	local proto port src dest device to
+	procd_open_data
+	json_add_array firewall
+	while read -r proto port src dest device to; do
+		json_add_object ""
+		json_add_string type rule
+		json_add_string src "$src"
+		json_add_string proto "$proto"
+		json_add_string dest_port "$port"
+		if [ -n "$dest" ]; then
+			json_add_string dest "$dest"
+			json_add_string device "$device"
+			! is_network "$to" || json_add_string dest_ip "$to"
+		fi
+		json_add_string target ACCEPT
+		json_close_object
+	done <"$1"
+	json_close_array
+	procd_close_data
+}
