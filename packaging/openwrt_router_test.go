@@ -79,9 +79,9 @@ func newOpenWrt(t *testing.T) *openwrt {
 		for device in dev/null dev/urandom; do touch $device; mount --bind /$device $device; done
 		for program in busybox dnsmasq; do
 			cp "$(command -v $program)" bin/
-			for library in $(ldd bin/$program | grep -o '/[^ ]*'); do install -D "$library" ".$library"; done
+			cp --parents --dereference $(ldd bin/$program | grep -o '/[^ ]*') .
 		done
-		for applet in $(busybox --list); do [ -e bin/$applet ] || ln -s busybox bin/$applet; done`, o.root)
+		chroot . /bin/busybox --install -s /bin`, o.root)
 	o.sh("reload_config") // as at boot
 	t.Cleanup(func() {
 		if syslog, _ := os.ReadFile(filepath.Join(o.root, "tmp/syslog")); t.Failed() {

@@ -18,19 +18,25 @@ printing_openings() {
 
 # openings PUSH_PORT
 openings() {
-	{ link_networks && share_networks; } | words | sed 's/^/udp 5353 /'
-	{ link_networks && share_networks && client_networks; } | words | sed "s/^/tcp $1 /"
+	local network
+	for network in $ALL_NETWORKS; do
+		! is_among "$network" "$LINK_NETWORKS $SHARE_TARGETS" || echo "udp 5353 $network"
+		echo "tcp $1 $network"
+	done
 	config_foreach printing_openings share
 }
 
 # zone_has SECTION NETWORK DEVICE follows firewall4, where a device may end in a
 # wildcard, and "!" makes an exception.
-zone_has() (
+zone_has() {
+	local - networks devices pattern included="" unlisted=""
 	set -f
-	included="" unlisted=""
-	is_among "$2" "$(print_option "$1" network)" && return 0
-	is_among "!$2" "$(print_option "$1" network)" && return 1
-	for pattern in $(print_option "$1" device | sed 's/+\( \|$\)/*\1/g'); do
+	config_get networks "$1" network
+	config_get devices "$1" device
+	is_among "$2" "$networks" && return 0
+	is_among "!$2" "$networks" && return 1
+	for pattern in $devices; do
+		case $pattern in *+) pattern="${pattern%+}*" ;; esac
 		# shellcheck disable=SC2254 # it is a pattern
 		case "!$3" in $pattern) [ "${pattern#!}" = "$pattern" ] || return 1 ;; esac
 		# shellcheck disable=SC2254
@@ -38,7 +44,7 @@ zone_has() (
 		case $pattern in !*) unlisted=${unlisted:-in} ;; *) unlisted=out ;; esac
 	done
 	[ -n "$included" ] || [ "$unlisted" = in ]
-)
+}
 
 # print_zone SECTION NETWORK DEVICE NAMED prints "MASQ NAME" for a zone of the
 # network. NAMED is the zone that the network itself asks for, if any.
@@ -72,26 +78,22 @@ zones_of() {
 	fi
 }
 
-# zones_in TABLE NETWORK looks in lines of "NETWORK ZONE".
-zones_in() {
-	echo "$1" | awk -v network="$2" '$1 == network { print $2 }'
-}
-
 # rules_for FILE turns openings into lines of "PROTO PORT SRC [DEST DEVICE TO]".
 # A zone can hold other networks, so a forwarding rule names its own two as well.
 rules_for() {
 	local table proto port from to src dest
 	table=$(cut -d ' ' -f 3- "$1" | words | while read -r from; do
-		for src in $(zones_of "$from"); do echo "$from $src"; done
+		for src in $(zones_of "$from"); do echo "$from:$src"; done
 	done)
 	while read -r proto port from to; do
-		for src in $(zones_in "$table" "$from"); do
-			if [ -z "$to" ]; then
-				echo "$proto $port $src"
-				continue
-			fi
-			! is_down "$to" || continue # with no addresses, it would stand for its whole zone
-			for dest in $(zones_in "$table" "$to"); do echo "$proto $port $src $dest $(device_of "$from") $to"; done
+		for src in $table; do
+			[ "${src%:*}" = "$from" ] || continue
+			[ -n "$to" ] || echo "$proto $port ${src#*:}"
+			for dest in $table; do
+				[ "${dest%:*}" = "$to" ] || continue
+				# With no addresses, the network would stand for its whole zone.
+				is_down "$to" || echo "$proto $port ${src#*:} ${dest#*:} $(device_of "$from") $to"
+			done
 		done
 	done <"$1" | sort -u
 }

@@ -15,36 +15,30 @@ print_option() {
 
 # words prints each word of its input once.
 words() {
-	tr -s ' \t' '\n' | grep . | sort -u
+	awk '{ for (i = 1; i <= NF; i++) print $i }' | sort -u
 }
 
 # is_among WORD WORDS
 is_among() {
-	printf '%s\n' "$2" | tr ' ' '\n' | grep -qxF -e "$1"
+	case " $2 " in *[[:space:]]"$1"[[:space:]]*) [ -n "$1" ] ;; *) return 1 ;; esac
 }
 
-share_sources() {
-	config_foreach print_option share from
-}
-
-share_networks() {
-	{ share_sources && config_foreach print_option share to; } | words
-}
-
-# link_networks includes those that are links only because a mirror is on them,
-# or because they are shared.
-link_networks() {
-	{
+# find_networks sets lists of words. LINK_NETWORKS includes those that are links
+# only because a mirror is on them, or because they are shared.
+# shellcheck disable=SC2034 # the other parts read them
+find_networks() {
+	local clients
+	SHARE_SOURCES=$(config_foreach print_option share from)
+	SHARE_TARGETS=$(config_foreach print_option share to)
+	RULED_NETWORKS=$(config_foreach print_option rule link)
+	LINK_NETWORKS=$({
 		config_foreach print_option link network
 		config_foreach print_option mirror to
-		share_sources
-	} | words
-}
-
-# client_networks leaves out the clients that are not a network's name.
-client_networks() {
-	{ print_option main clients && config_foreach print_option rule clients; } |
-		words | grep -v -e '[./:*]' -e '^private$' -e '^links$'
+		echo "$SHARE_SOURCES"
+	} | words)
+	clients=$(print_option main clients && config_foreach print_option rule clients)
+	# A client can also be a subnet or a keyword.
+	ALL_NETWORKS=$(echo "$LINK_NETWORKS $SHARE_TARGETS $clients" | words | grep -v -e '[/:*]' -e '^[0-9.]*$' -e '^private$' -e '^links$')
 }
 
 is_network() {
@@ -53,7 +47,7 @@ is_network() {
 
 is_down() {
 	local device
-	is_network "$1" && ! network_get_device device "$1"
+	! network_get_device device "$1" && is_network "$1"
 }
 
 # device_of NETWORK names the same device while the network is down, so that
@@ -75,7 +69,7 @@ device_of() {
 
 # A share may name a device that has no network, such as tailscale0.
 guess_device() {
-	if ! is_network "$1" && is_among "$1" "$(share_networks)"; then echo "$1"; else echo "br-$1"; fi
+	if ! is_network "$1" && is_among "$1" "$SHARE_SOURCES $SHARE_TARGETS"; then echo "$1"; else echo "br-$1"; fi
 }
 
 # is_tunnel DEVICE is false for a device that is missing.

@@ -4,11 +4,15 @@
 SHARE_OPTIONS="from to services hosts deny_services instances deny_instances allow_printing"
 
 toml_quote() {
-	printf '"%s"' "$(printf '%s' "$1" | sed 's/[\\"]/\\&/g' | tr -d '\000-\037')"
+	case $1 in
+	*[!A-Za-z0-9_.-]*) printf '"%s"' "$(printf '%s' "$1" | sed 's/[\\"]/\\&/g' | tr -d '\000-\037')" ;;
+	*) printf '"%s"' "$1" ;;
+	esac
 }
 
 toml_item() {
-	printf '%s, ' "$(toml_quote "$1")"
+	toml_quote "$1"
+	printf ', '
 }
 
 toml_device() {
@@ -58,7 +62,9 @@ print_link_section() {
 }
 
 link_section() {
-	config_foreach print_link_section link "$1" | head -n 1
+	local found
+	found=$(config_foreach print_link_section link "$1")
+	echo "${found%%[[:space:]]*}"
 }
 
 domain_of() {
@@ -97,7 +103,7 @@ toml_share() {
 # is_closed NETWORK is true of a link without rules once there is a share. It
 # would otherwise be open to every share's networks, and through dnsmasq to all.
 is_closed() {
-	[ -n "$(share_sources)" ] && [ -n "$(link_section "$1")" ] && ! is_among "$1" "$(config_foreach print_option rule link)"
+	[ -n "$SHARE_SOURCES" ] && [ -n "$(link_section "$1")" ] && ! is_among "$1" "$RULED_NETWORKS"
 }
 
 toml_mirror() {
@@ -119,7 +125,7 @@ toml_mirror_as_share() {
 
 # toml_access NETWORK prints a link's rules. Shares add their own.
 toml_access() {
-	if is_among "$1" "$(share_sources)"; then
+	if is_among "$1" "$SHARE_SOURCES"; then
 		config_foreach toml_rule rule "$1"
 	elif [ -z "$(link_section "$1")" ]; then
 		printf 'reverse = []\n[[link.rule]]\nservices = []\n' # only a mirror's target
@@ -144,7 +150,7 @@ check_rule() {
 	local link
 	config_get link "$1" link
 	[ -z "$(link_section "$link")" ] || return 0
-	[ -n "$link" ] && is_among "$link" "$(share_sources)" && return 0
+	[ -n "$link" ] && is_among "$link" "$SHARE_SOURCES" && return 0
 	echo "a rule is for '$link', which is not the network of a link"
 }
 
@@ -192,7 +198,7 @@ bytes = 1048576
 records_per_name = 1000
 bytes_per_name = 131072
 EOF
-	for network in $(link_networks); do toml_link "$network"; done
+	for network in $LINK_NETWORKS; do toml_link "$network"; done
 	config_foreach toml_share share
 	config_foreach toml_mirror_as_share mirror
 }

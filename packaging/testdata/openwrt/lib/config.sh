@@ -10,7 +10,8 @@ config() {
 	section=${2:-cfg$package$serial}
 	case "$sections " in *" $section "*) return ;; esac
 	sections="$sections $section"
-	for name in $(eval "echo \$options_$section"); do unset "uci_${section}_$name" "uci_${section}_${name}_n"; done
+	eval "names=\$options_$section"
+	for name in $names; do unset "uci_${section}_$name" "uci_${section}_${name}_n"; done
 	eval "type_$section=\$1 options_$section="
 }
 option() { eval "uci_${section}_$1=\$2 options_$section=\"\$options_$section $1\""; }

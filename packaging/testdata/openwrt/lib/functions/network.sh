@@ -2,12 +2,14 @@
 # As netifd does, these name no layer 3 device for a network that is down, and
 # no device at all for a tunnel that is down.
 
+eval "$(awk -F "'" '/^config/ { name = $2 } /option device/ { print "netifd_" name "_device=" $2 }' /etc/config/network)"
+
 network_get_physdev() {
-	local found
-	found=$(uci -q get "network.$2.device") && eval "$1=\$found"
+	case $2 in *[!a-z0-9_]*) return 1 ;; esac
+	eval "$1=\$netifd_$2_device; [ -n \"\$$1\" ]"
 }
 network_get_device() {
 	[ ! -e "/tmp/down.$2" ] || return 1
 	network_get_physdev "$@" && return
-	[ "$(uci -q get "network.$2.proto")" = wireguard ] && eval "$1=\$2"
+	[ "$2" = wg0 ] && eval "$1=wg0"
 }
