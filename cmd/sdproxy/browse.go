@@ -131,13 +131,13 @@ func parseBrowseArgs(args []string) (types []string, domains []wire.Name, err er
 func browseDomains(c *connection) ([]wire.Name, error) {
 	if c.running != nil {
 		if len(c.running.Domains) == 0 {
-			return nil, errors.New(`the proxy on this machine serves no domain yet, as no interface matches; "ip link" lists them`)
+			return nil, errors.New(`the proxy on this machine serves no domain yet; add a [[share]], or check its interfaces against "ip link"`)
 		}
 		return c.running.Domains, nil
 	}
 	domains, err := catalog.Enumerate(c.ctx, c.Client, "lb", append(catalog.SearchDomains(), config.Default().Enumeration.Domains...))
 	if _, refused := errors.AsType[*pushclient.RefusedError](err); err != nil && !refused {
-		return nil, explain(err)
+		return nil, fmt.Errorf("%w\nno proxy is running on this machine; start it, or name one with --server", explain(err))
 	}
 	if len(domains) == 0 {
 		return nil, errors.New(`the network names no domain to browse; give one, or run "sdproxy doctor"`)

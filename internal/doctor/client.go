@@ -96,5 +96,5 @@ func judgeNoDomain(isMirrored bool) finding {
 		return note("enumeration", "the network names no domain to browse, and with a mirror it needs none")
 	}
 	return fault("proxy", "none runs on this machine, and none shows this network anything, by mDNS or by DNS",
-		`run "sdproxy doctor" on the proxy's machine; if that is this one, `+startProxy)
+		`run "sdproxy doctor" on the proxy's machine; the network that it shares may have no device on. If that machine is this one, `+startProxy)
 }
