@@ -51,10 +51,18 @@ type Options struct {
 	Grace time.Duration
 	// NoPolling turns the fallback of RFC 8765 §6.8 off.
 	NoPolling bool
+	// PollUnverified lets a client with Pins, TLS.RootCAs or DANE poll and
+	// query the resolvers in the clear, where anyone on the path can forge the
+	// answers. A server that fails verification is an error even so.
+	PollUnverified bool
 	// ConnectionClose honours the flag of draft-bellis-dnsop-connection-close.
 	ConnectionClose bool
 	// Hops, for a proxy that relays, is the number of relays including itself.
 	Hops uint8
+
+	// Warn, if set, is told once of each risk that the client runs, such as an
+	// [*UnvalidatedTargetError]. It must not block.
+	Warn func(error)
 
 	// Dial replaces [net.Dialer.DialContext].
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)

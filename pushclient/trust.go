@@ -12,7 +12,21 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/sdproxy/sdproxy/wire"
 )
+
+// An UnvalidatedTargetError warns that a zone's SRV record, which DNSSEC did not
+// validate, names a server outside the zone's parent, and that any certificate
+// from a public CA for that name will do (RFC 8765 §7). The remedy is a pin, or
+// a ServerName in [Options.TLS].
+type UnvalidatedTargetError struct {
+	Zone, Target wire.Name
+}
+
+func (e *UnvalidatedTargetError) Error() string {
+	return fmt.Sprintf("the DNS Push server of %v is said to be %v, by an SRV record that DNSSEC did not validate and that may be forged", e.Zone, e.Target)
+}
 
 const pinPrefix = "sha256/"
 
