@@ -4,8 +4,10 @@ import (
 	"container/list"
 	"crypto/tls"
 	"errors"
+	"io"
 	"net"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/arrival"
@@ -49,6 +51,9 @@ func (s *Server) serveTLS(listener net.Listener, role lookup.Role, config *tls.C
 			err := secure.Handshake()
 			s.handshakes.end(place)
 			if err != nil {
+				if secure.ConnectionState().CipherSuite != 0 && isHangUp(err) {
+					s.noteAbandoned(c)
+				}
 				s.options.Load().Log.Debug().Stringer("client", c.client.Subnet.Addr()).Err(err).Msg("TLS handshake failed")
 				_ = c.stream.Close()
 				s.release(c)
@@ -62,6 +67,19 @@ func (s *Server) serveTLS(listener net.Listener, role lookup.Role, config *tls.C
 			}
 		}()
 	})
+}
+
+func isHangUp(err error) bool {
+	var op *net.OpError
+	isAlert := errors.As(err, &op) && op.Op == "remote error"
+	return isAlert || errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET)
+}
+
+func (s *Server) noteAbandoned(c *session) {
+	s.counters.abandoned.Add(1)
+	if abandoned := s.options.Load().Abandoned; abandoned != nil {
+		abandoned(c.client.Subnet.Addr())
+	}
 }
 
 func (s *Server) accept(listener net.Listener, role lookup.Role, begin func(*session)) {

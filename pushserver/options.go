@@ -34,7 +34,7 @@ type Options struct {
 	Limits   Limits
 
 	// CollectiveRemoves says "all are gone" in one notification, where that is
-	// so. Apple's client ignores such notifications.
+	// so (RFC 8765 §6.3.1). Apple's older client ignores such notifications.
 	CollectiveRemoves bool
 	// ConnectionClose sets the flag of draft-bellis-dnsop-connection-close
 	// while draining or shedding load.
@@ -43,7 +43,10 @@ type Options struct {
 	// Rejected, if not nil, is told of each DSO message that was malformed or
 	// not understood, and must not block.
 	Rejected func(client netip.Addr, msg []byte)
-	Log      zerolog.Logger
+	// Abandoned, if not nil, is told of each handshake that
+	// Stats.AbandonedHandshakes counts, and must not block.
+	Abandoned func(client netip.Addr)
+	Log       zerolog.Logger
 
 	gate *access.Gate // made from the above
 }

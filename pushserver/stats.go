@@ -18,6 +18,9 @@ type Stats struct {
 	Denied uint64
 	// Aborted counts sessions that were reset for an error or a timeout.
 	Aborted uint64
+	// AbandonedHandshakes counts clients that sent a ClientHello and then refused
+	// the certificate or hung up. A silent connection is not counted.
+	AbandonedHandshakes uint64
 	// OverLimit counts refusals by the limit that caused them.
 	OverLimit LimitCounts
 }
@@ -28,8 +31,8 @@ type LimitCounts struct {
 }
 
 type counters struct {
-	subscriptions                                 atomic.Int64
-	queries, updates, reconfirms, denied, aborted atomic.Uint64
+	subscriptions                                            atomic.Int64
+	queries, updates, reconfirms, denied, aborted, abandoned atomic.Uint64
 
 	overSessions, overHandshakes, overSubscriptions, overQueries atomic.Uint64
 	overReconfirms, overBacklog, overPublicRate                  atomic.Uint64
@@ -42,7 +45,7 @@ func (s *Server) Stats() Stats {
 		Sessions: s.admitted.used(), Handshakes: s.handshakes.count(),
 		Subscriptions: int(c.subscriptions.Load()), WaitingQueries: s.queries.used(),
 		Queries: c.queries.Load(), Updates: c.updates.Load(), Reconfirms: c.reconfirms.Load(),
-		Denied: c.denied.Load(), Aborted: c.aborted.Load(),
+		Denied: c.denied.Load(), Aborted: c.aborted.Load(), AbandonedHandshakes: c.abandoned.Load(),
 		OverLimit: LimitCounts{
 			c.overSessions.Load(), c.overHandshakes.Load(), c.overSubscriptions.Load(), c.overQueries.Load(),
 			c.overReconfirms.Load(), c.overBacklog.Load(), c.overPublicRate.Load(),
