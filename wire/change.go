@@ -10,6 +10,14 @@ type Change struct {
 	Removed bool
 }
 
+// String returns "add" or "remove", and the record.
+func (c Change) String() string {
+	if c.Removed {
+		return "remove " + c.Record.String()
+	}
+	return "add " + c.Record.String()
+}
+
 // A Diff collapses a sequence of changes to their net effect, which bounds
 // what a slow reader can be owed. The zero value is empty.
 type Diff struct {

@@ -12,10 +12,10 @@ import (
 	"net/netip"
 	"strconv"
 	"strings"
-	"unicode"
-	"unicode/utf8"
 
 	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/internal/escape"
 )
 
 // Limits of RFC 1035 §2.3.4.
@@ -199,7 +199,13 @@ func (n Name) Append(dst []byte) []byte { return append(append(dst, n.labels...)
 // String returns n for people to read: spaces and printable Unicode stand as
 // they are, and nothing in it can act on a terminal. [ParseName] reads it back.
 func (n Name) String() string {
-	return n.join(func(label string) string { return strings.ReplaceAll(Printable(label), ".", `\.`) })
+	return n.join(func(label string) string {
+		text := strings.ReplaceAll(Printable(label), ".", `\.`)
+		if text[0] == ' ' { // after a dot, it would seem to end the name
+			return `\032` + text[1:]
+		}
+		return text
+	})
 }
 
 // ZoneText returns n as a zone file spells it (RFC 1035 §5.1), using only
@@ -239,23 +245,7 @@ func (n *Name) UnmarshalText(text []byte) (err error) {
 	return err
 }
 
-// Printable returns a device's text with backslashes doubled, and control
-// characters, direction overrides and invalid UTF-8 written as `\DDD`.
-func Printable(text string) string {
-	var b []byte
-	for text != "" {
-		r, size := utf8.DecodeRuneInString(text)
-		switch {
-		case r == '\\':
-			b = append(b, `\\`...)
-		case unicode.IsGraphic(r) && (r != utf8.RuneError || size > 1):
-			b = append(b, text[:size]...)
-		default:
-			for _, c := range []byte(text[:size]) {
-				b = fmt.Appendf(b, `\%03d`, c)
-			}
-		}
-		text = text[size:]
-	}
-	return string(b)
-}
+// Printable returns a device's text with backslashes doubled, and with control
+// characters, direction overrides, invisible characters, spaces other than U+0020
+// and invalid UTF-8 written as `\DDD`.
+func Printable(text string) string { return escape.Text(text) }

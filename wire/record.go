@@ -133,13 +133,26 @@ func FromRR(rr dns.RR) (Record, error) {
 
 // DataText returns the RDATA as a zone file spells it, in printable ASCII.
 func (r Record) DataText() string {
-	// The library prints the bytes of a NULL record raw.
-	if rr, err := r.RR(); err == nil && r.Type != dns.TypeNULL {
-		if text, ok := strings.CutPrefix(rr.String(), rr.Header().String()); ok && text != "" {
+	if rr, err := r.RR(); err == nil {
+		if text, ok := strings.CutPrefix(rr.String(), rr.Header().String()); ok && r.isSpeltBy(text) {
 			return text
 		}
 	}
 	return fmt.Sprintf(`\# %d %x`, len(r.Data), r.Data) // RFC 3597 §5
+}
+
+// isSpeltBy reports whether text is printable and stands for r's RDATA alone.
+// The library prints some types raw, and drops parts of others.
+func (r Record) isSpeltBy(text string) bool {
+	if text == "" || strings.ContainsFunc(text, func(c rune) bool { return c < ' ' || c > '~' }) {
+		return false
+	}
+	rr, err := dns.NewRR(fmt.Sprintf(". 0 IN %v %s", dns.Type(r.Type), text))
+	if err != nil || rr == nil {
+		return false
+	}
+	parsed, err := FromRR(rr)
+	return err == nil && parsed.Data == r.Data
 }
 
 // String returns r as a line of a zone file.

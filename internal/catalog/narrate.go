@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/sdproxy/sdproxy/internal/escape"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -24,12 +25,16 @@ type Event struct {
 // String returns e as one line.
 func (e Event) String() string {
 	sign := map[string]string{"add": "+", "update": "~", "remove": "-"}[e.Kind]
-	fields := []string{sign + " " + e.Instance, e.Type + "." + e.Domain}
+	fields := []string{sign + " " + escape.Field(e.Instance), escape.Field(e.Type + "." + e.Domain)}
 	if e.Kind != "remove" && e.Host != "" {
-		fields = append(fields, fmt.Sprint(e.Host, ":", e.Port), strings.Trim(fmt.Sprint(e.Addresses), "[]"))
+		fields = append(fields, fmt.Sprint(escape.Field(e.Host), ":", e.Port), strings.Trim(fmt.Sprint(e.Addresses), "[]"))
 	}
 	if e.Kind != "remove" && len(e.TXT) > 0 {
-		fields = append(fields, `"`+strings.Join(e.TXT, `" "`)+`"`)
+		quoted := make([]string, len(e.TXT))
+		for i, text := range e.TXT {
+			quoted[i] = escape.Quote(text)
+		}
+		fields = append(fields, strings.Join(quoted, " "))
 	}
 	return strings.Join(slices.DeleteFunc(fields, func(field string) bool { return field == "" }), "  ")
 }

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/sdproxy/sdproxy/wire"
@@ -25,15 +26,22 @@ func (s Service) Summary() Summary {
 	instance, serviceType, domain := s.Parts()
 	host, _ := s.SRV.Target()
 	summary := Summary{
-		Name: Display(s.Name), Instance: wire.Printable(instance), Type: wire.Printable(serviceType), Domain: Display(domain),
+		Name: Display(s.Name), Instance: wire.Printable(instance), Type: DisplayType(serviceType), Domain: Display(domain),
 		Host: Display(host), Port: s.SRV.Port(), Addresses: s.Addrs(), TXT: []string{},
 	}
-	for _, text := range s.TXT.Texts() {
-		if text != "" {
+	// A lone empty string means none (RFC 6763 §6.1).
+	if texts := s.TXT.Texts(); !slices.Equal(texts, []string{""}) {
+		for _, text := range texts {
 			summary.TXT = append(summary.TXT, wire.Printable(text))
 		}
 	}
 	return summary
+}
+
+// DisplayType returns a service type with only the dot between its two labels bare.
+func DisplayType(serviceType string) string {
+	text := wire.Printable(serviceType)
+	return strings.Replace(text, ".", `\.`, max(0, strings.Count(text, ".")-1))
 }
 
 // Display returns a name without its final dot.

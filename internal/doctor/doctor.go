@@ -47,6 +47,7 @@ func Run(ctx context.Context, options Options) error {
 		return err
 	}
 	options.Client.NoPolling = true
+	options.Client.PollUnverified = true         // the resolver's answers are what is examined
 	check, err := pushclient.New(options.Client) // so that later clients cannot fail
 	if err != nil {
 		return err

@@ -157,7 +157,7 @@ func (p *proxy) judgeRules(f plan.Feed) (passed []service, findings []finding) {
 		}
 	}
 	if len(s.unusable) > 0 {
-		what := fmt.Sprintf("nobody is shown %s; for %s, %s", namesOf(s.unusable), s.unusable[0], wire.Printable(s.unusable[0].unusable))
+		what := fmt.Sprintf("nobody is shown %s; for %s, %s", namesOf(s.unusable), s.unusable[0], s.unusable[0].unusable)
 		findings = append(findings, warning("devices", what, "check the device's network settings, and that it gets an address by DHCP"))
 	}
 	return s.passed, findings

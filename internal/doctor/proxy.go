@@ -216,7 +216,7 @@ func (p *proxy) judgeSource(domain wire.Name) (findings []finding) {
 	s, name := p.surveys[domain.Fold()], p.nameOf(domain)
 	switch {
 	case s.problem != "":
-		findings = append(findings, fault("remote", name+": "+wire.Printable(s.problem), "check the [[remote]] and the proxy that it names"))
+		findings = append(findings, fault("remote", name+": "+s.problem, "check the [[remote]] and the proxy that it names"))
 	case s.err != nil:
 		findings = append(findings, refusedSubscription(s.err))
 	case len(s.services) > 0:

@@ -12,6 +12,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/escape"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -27,12 +28,12 @@ func (w *walk) pushSRV(ctx context.Context) finding {
 	case isAbsent && !w.proxy.offersPush(ctx, w.domain):
 		return note(stepPushSRV, "the proxy is set not to offer DNS Push, so clients poll")
 	case isAbsent:
-		return fault(stepPushSRV, wire.Printable(err.Error()), "stop the resolver filtering SRV records")
+		return fault(stepPushSRV, escape.Error(err).Error(), "stop the resolver filtering SRV records")
 	case err != nil:
-		return fault(stepPushSRV, wire.Printable(err.Error()), "the resolver must know the proxy's hostname: "+w.remedy(ctx))
+		return fault(stepPushSRV, escape.Error(err).Error(), "the resolver must know the proxy's hostname: "+w.remedy(ctx))
 	}
 	w.server = servers[0]
-	name := wire.Printable(w.server.Name)
+	name := escape.Unseen(w.server.Name)
 	address, _ := netip.ParseAddrPort(w.server.Addresses[0])
 	if address.Addr().IsLoopback() && !w.isOnLoopback() {
 		return fault(stepPushSRV, name+" is a loopback address", `set "addresses" to the proxy's own, or `+w.remedy(ctx))
@@ -86,7 +87,7 @@ func (w *walk) tls(ctx context.Context) finding {
 		}
 	}
 	const pin = "pass --pin with the pin from the proxy's log, or give the proxy a certificate that clients trust (tls.cert)"
-	what := wire.Printable(err.Error())
+	what := escape.Error(err).Error()
 	switch {
 	case !isUntrusted(err):
 		return fault(step, what, `let the port in through the firewall; check "allow", and tls.client_ca against --cert`)
@@ -134,5 +135,5 @@ func refusedSubscription(err error) finding {
 	if refused, isRefusal := errors.AsType[*pushclient.RefusedError](err); isRefusal && refused.Rcode == dns.RcodeServerFailure {
 		fix = "the proxy is over a limit; sdproxy_over_limit_total in its metrics says which to raise under [limits]"
 	}
-	return fault("SUBSCRIBE", wire.Printable(err.Error()), fix)
+	return fault("SUBSCRIBE", escape.Error(err).Error(), fix)
 }

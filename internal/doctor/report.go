@@ -8,6 +8,8 @@ import (
 	"strings"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/sdproxy/sdproxy/internal/escape"
 )
 
 // A grade is how much a finding matters.
@@ -56,11 +58,11 @@ func (r *report) print(ctx context.Context, sections ...section) {
 		if len(s.findings) == 0 || ctx.Err() != nil {
 			continue
 		}
-		fmt.Fprintln(r.out, s.title)
+		fmt.Fprintln(r.out, escape.Unseen(s.title))
 		for _, f := range s.findings {
-			fmt.Fprintf(r.out, "  %-5s %-14s %s\n", f.grade, f.step, f.what)
+			fmt.Fprintf(r.out, "  %-5s %-14s %s\n", f.grade, f.step, escape.Unseen(f.what))
 			if f.fix != "" {
-				fmt.Fprintf(r.out, "  fix:  %s\n", f.fix)
+				fmt.Fprintf(r.out, "  fix:  %s\n", escape.Unseen(f.fix))
 			}
 			if f.isFault() && !slices.Contains(r.broken, f.step) {
 				r.broken = append(r.broken, f.step)
@@ -71,7 +73,7 @@ func (r *report) print(ctx context.Context, sections ...section) {
 }
 
 func (r *report) warn(text string) {
-	fmt.Fprintln(r.out, "warning:", text)
+	fmt.Fprintln(r.out, "warning:", escape.Unseen(text))
 	r.warned = true
 }
 

@@ -3,10 +3,13 @@ package doctor
 import (
 	"net/netip"
 	"slices"
+	"strings"
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/escape"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -27,7 +30,11 @@ func serviceNamed(name, domain wire.Name) (service, bool) {
 	return service{instance: parsed.Label, serviceType: parsed.Type}, parsed.Shape == dnssd.Instance
 }
 
-func (s service) String() string { return wire.Printable(s.instance + " (" + s.serviceType + ")") }
+func (s service) String() string {
+	// In a list, an instance must not seem to end early with a type of its own.
+	instance := strings.ReplaceAll(escape.Field(wire.Printable(s.instance)), "(_", `\(_`)
+	return instance + " (" + strings.ReplaceAll(catalog.DisplayType(s.serviceType), ")", `\)`) + ")"
+}
 
 func namesOf(services []service) string {
 	var names []string

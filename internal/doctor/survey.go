@@ -44,12 +44,16 @@ func (p *proxy) survey(ctx context.Context, zones []wire.Name, types []string) m
 	for i, domain := range zones {
 		s := listed[i]
 		for _, k := range known {
-			if k.Hidden != "" && k.Domain == catalog.Display(domain) {
-				s.services = slices.DeleteFunc(s.services, func(listed service) bool {
-					return wire.Printable(listed.instance) == k.Instance && listed.serviceType == k.Type
-				})
-				s.services = append(s.services, service{instance: k.Instance, serviceType: k.Type, unusable: k.Hidden})
+			if k.Hidden == "" || k.Domain != catalog.Display(domain) {
+				continue
 			}
+			name, _ := wire.ParseName(k.Name) // the proxy wrote it
+			hidden, _ := serviceNamed(name, domain)
+			hidden.unusable = k.Hidden
+			s.services = slices.DeleteFunc(s.services, func(listed service) bool {
+				return listed.instance == hidden.instance && listed.serviceType == hidden.serviceType
+			})
+			s.services = append(s.services, hidden)
 		}
 		for _, remote := range remotes {
 			if remote.Domain == catalog.Display(domain) {

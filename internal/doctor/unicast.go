@@ -11,6 +11,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/escape"
 	"github.com/sdproxy/sdproxy/internal/ifwatch"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
@@ -105,11 +106,11 @@ func (w *walk) forwarding(ctx context.Context) finding {
 	case err == nil:
 		return ok(step, "forwards the domain")
 	case w.optional:
-		return fault(step, wire.Printable(err.Error()), "")
+		return fault(step, escape.Error(err).Error(), "")
 	case w.proxy == nil:
-		return fault(step, wire.Printable(err.Error()), w.remedy(ctx)+`; if it is there, the proxy is stopped or a rule hides the domain: run "sdproxy doctor" on its machine`)
+		return fault(step, escape.Error(err).Error(), w.remedy(ctx)+`; if it is there, the proxy is stopped or a rule hides the domain: run "sdproxy doctor" on its machine`)
 	}
-	return fault(step, wire.Printable(err.Error()), w.remedy(ctx))
+	return fault(step, escape.Error(err).Error(), w.remedy(ctx))
 }
 
 // askBelowDomain asks for names that only the proxy has. The first is answered at once.
