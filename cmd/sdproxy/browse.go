@@ -135,7 +135,15 @@ func browseDomains(c *connection) ([]wire.Name, error) {
 		}
 		return c.running.Domains, nil
 	}
-	domains, err := catalog.Enumerate(c.ctx, c.Client, "lb", append(catalog.SearchDomains(), config.Default().Enumeration.Domains...))
+	// Like discovery, this only says where to look. What is found there is verified.
+	options := c.options
+	options.PollUnverified = true
+	resolver, err := pushclient.New(options)
+	if err != nil {
+		return nil, err
+	}
+	defer resolver.Close()
+	domains, err := catalog.Enumerate(c.ctx, resolver, "lb", append(catalog.SearchDomains(), config.Default().Enumeration.Domains...))
 	if _, refused := errors.AsType[*pushclient.RefusedError](err); err != nil && !refused {
 		return nil, fmt.Errorf("%w\nno proxy is running on this machine; start it, or name one with --server", explain(err))
 	}

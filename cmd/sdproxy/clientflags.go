@@ -17,6 +17,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sdproxy/sdproxy/internal/certs"
+	"github.com/sdproxy/sdproxy/internal/escape"
 	"github.com/sdproxy/sdproxy/internal/local"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
@@ -72,15 +73,17 @@ func runningProxy(cmd *cobra.Command, names ...wire.Name) *local.Proxy {
 // clientFlags are those of the commands that subscribe.
 type clientFlags struct {
 	trustFlags
-	server     string
-	json, once bool
-	wait       time.Duration
+	server         string
+	json, once     bool
+	pollUnverified bool
+	wait           time.Duration
 }
 
 func (f *clientFlags) register(cmd *cobra.Command) {
 	f.trustFlags.register(cmd)
 	flags := cmd.Flags()
 	flags.StringVar(&f.server, "server", "", "the DNS Push server, as `HOST[:PORT]` (default: this machine's, or discovered)")
+	flags.BoolVar(&f.pollUnverified, "poll-unverified", false, "with --pin, --ca or --dane, use ordinary DNS, which can be forged, while DNS Push is not available")
 	flags.BoolVar(&f.json, "json", false, "print one JSON object a line")
 	flags.DurationVar(&f.wait, "wait", 1500*time.Millisecond, "how long devices have to answer")
 }
@@ -99,6 +102,7 @@ type connection struct {
 	answered chan struct{} // closed when a server has first answered
 	notes    io.Writer
 	running  *local.Proxy // nil unless the server is the proxy on this machine
+	options  pushclient.Options
 
 	mu    sync.Mutex
 	state pushclient.State
@@ -122,9 +126,18 @@ func (f *clientFlags) connect(cmd *cobra.Command, names ...wire.Name) (*connecti
 	if c.running != nil {
 		options = c.running.ClientOptions()
 	}
+	options.PollUnverified, options.Warn = f.pollUnverified, c.warn
+	c.options = options
 	c.ctx, c.fail = context.WithCancelCause(cmd.Context())
 	c.Client, err = pushclient.New(options)
 	return c, err
+}
+
+func (c *connection) warn(risk error) {
+	fmt.Fprintln(c.notes, "sdproxy: warning:", escape.Error(risk))
+	if _, ok := errors.AsType[*pushclient.UnvalidatedTargetError](risk); ok {
+		fmt.Fprintln(c.notes, "sdproxy: pass --server-name with the name that the server must have, or --pin")
+	}
 }
 
 // follow is a [catalog.Follow].
@@ -144,14 +157,14 @@ func (c *connection) observe(e pushclient.Event) bool {
 	refused, isRefusal := errors.AsType[*pushclient.RefusedError](e.Err)
 	switch {
 	case untrusted || e.State == pushclient.Offline && !c.begun:
-		c.fail(explain(e.Err))
+		c.fail(c.explain(e.Err))
 		return false
 	case c.begun && isRefusal && refused.Rcode == dns.RcodeNotAuth:
 		return true // one name, such as a host in another domain
 	case e.State == pushclient.Polling && (!c.begun || c.state != e.State):
-		fmt.Fprintf(c.notes, "sdproxy: polling, as DNS Push is not available: %v\n", e.Err)
+		fmt.Fprintf(c.notes, "sdproxy: polling, as DNS Push is not available: %v\n", escape.Error(e.Err))
 	case e.State == pushclient.Offline && c.state != e.State:
-		fmt.Fprintf(c.notes, "sdproxy: reconnecting: %v\n", e.Err)
+		fmt.Fprintf(c.notes, "sdproxy: reconnecting: %v\n", escape.Error(e.Err))
 	case e.State == pushclient.Live && c.begun && c.state != e.State:
 		fmt.Fprintln(c.notes, "sdproxy: live again")
 	}
@@ -162,10 +175,28 @@ func (c *connection) observe(e pushclient.Event) bool {
 	return true
 }
 
-// explain adds the remedy to a client's error.
+// explain also says why a client that verifies did not fall back to polling.
+func (c *connection) explain(err error) error {
+	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
+	_, refused := errors.AsType[*pushclient.RefusedError](err)
+	if untrusted || refused || !c.takesOnlyVerified() {
+		return explain(err)
+	}
+	return fmt.Errorf("%w\nwith --pin, --ca or --dane only a verified server is believed; check that the proxy runs and that its TLS port is open, "+
+		"or pass --poll-unverified to accept ordinary DNS, which can be forged", explain(err))
+}
+
+func (c *connection) takesOnlyVerified() bool {
+	o := &c.options
+	isToldWhatToTrust := len(o.Pins) > 0 || o.DANE || o.TLS.RootCAs != nil
+	return isToldWhatToTrust && !o.PollUnverified
+}
+
+// explain makes a client's error safe to print, and adds the remedy on a line of its own.
 func explain(err error) error {
+	err = escape.Error(err)
 	if mismatch, ok := errors.AsType[x509.HostnameError](err); ok && len(mismatch.Certificate.DNSNames) > 0 {
-		return fmt.Errorf("%w\npass --pin with the pin from the proxy's log, or --ca with its certificate and --server-name %q", err, mismatch.Certificate.DNSNames[0])
+		return fmt.Errorf("%w\npass --pin with the pin from the proxy's log, or --ca with its certificate and --server-name %+q", err, mismatch.Certificate.DNSNames[0])
 	}
 	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 		return fmt.Errorf("%w\npass --pin with the pin from the proxy's log, --ca with its certificate, or --insecure", err)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/sdproxy/sdproxy/internal/escape"
 	"github.com/sdproxy/sdproxy/internal/logging"
 	"github.com/sdproxy/sdproxy/internal/version"
 )
@@ -22,8 +23,9 @@ func run() int {
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the program at once
 	if err := newRoot().ExecuteContext(ctx); err != nil {
+		// The lines are our own: explain has escaped those of a peer.
 		for line := range strings.Lines(err.Error()) {
-			fmt.Fprintln(os.Stderr, logging.ErrorPrefix(os.Stderr)+"sdproxy:", strings.TrimSuffix(line, "\n"))
+			fmt.Fprintln(os.Stderr, logging.ErrorPrefix(os.Stderr)+"sdproxy:", escape.Unseen(strings.TrimSuffix(line, "\n")))
 		}
 		return 1
 	}

@@ -44,7 +44,7 @@ func newReconfirm() *cobra.Command {
 					time.Sleep(reconfirmGap)
 				}
 				if err := c.Reconfirm(c.ctx, r); err != nil {
-					return explain(err)
+					return c.explain(err)
 				}
 				if err := printRecord(cmd.OutOrStdout(), "reconfirm", r, flags.json); err != nil {
 					return err
