@@ -6,11 +6,13 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/certs"
+	"github.com/sdproxy/sdproxy/internal/escape"
 	"github.com/sdproxy/sdproxy/internal/remote"
 	"github.com/sdproxy/sdproxy/pushclient"
 )
@@ -39,27 +41,49 @@ func (d *Daemon) openRemotes(cfg *config.Config) (remotes []*upstream, err error
 			continue
 		}
 		domain := catalog.Display(r.Domain)
-		options, err := remoteOptions(r)
-		u := &upstream{domain: domain, identity: identity}
-		if options.ConnectionClose = cfg.Push.ConnectionClose; err == nil {
-			u.source, err = remote.New(options, func(err error) {
-				if err != nil {
-					d.event(d.sampled.Warn().Err(err), "remote "+domain+" is not reachable")
-				} else {
-					d.event(d.sampled.Info(), "remote "+domain+" is back")
-				}
-			})
-		}
+		source, err := d.openRemote(r, cfg.Push.ConnectionClose)
 		if err != nil {
 			closeRemotes(remotes, d.remotes)
 			return nil, fmt.Errorf("remote %s: %w", domain, err)
 		}
 		if i := slices.IndexFunc(d.remotes, func(former *upstream) bool { return strings.EqualFold(former.domain, domain) }); i >= 0 {
-			u.source.Succeed(d.remotes[i].source)
+			source.Succeed(d.remotes[i].source)
 		}
-		remotes = append(remotes, u)
+		remotes = append(remotes, &upstream{source, domain, identity})
+	}
+	// The upstream's limits are not known, so ours stand in for them.
+	for _, u := range remotes {
+		u.source.SetRoom(max(remote.DefaultRoom, cfg.Limits.SubscriptionsTotal/4))
 	}
 	return remotes, nil
+}
+
+// openRemote returns a source that tells the log and the status page how it fares.
+func (d *Daemon) openRemote(r config.Remote, connectionClose bool) (*remote.Source, error) {
+	options, err := remoteOptions(r)
+	if err != nil {
+		return nil, err
+	}
+	subject := "remote " + catalog.Display(r.Domain)
+	var warned sync.Once // a source has several clients
+	options.ConnectionClose = connectionClose
+	options.Warn = func(risk error) {
+		warned.Do(func() {
+			d.event(d.log.Warn(), fmt.Sprintf("%s: %v; set server_name or pin in its [[remote]]", subject, escape.Error(risk)))
+		})
+	}
+	source, err := remote.New(options, func(err error) {
+		if err != nil {
+			d.event(d.sampled.Warn().Err(err), subject+" is not reachable")
+		} else {
+			d.event(d.sampled.Info(), subject+" is back")
+		}
+	})
+	if err != nil {
+		return nil, err
+	}
+	source.Monitor(r.Domain)
+	return source, nil
 }
 
 // remoteOptions returns how to reach a remote, having read its files.

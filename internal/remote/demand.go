@@ -23,30 +23,38 @@ const (
 // cycle of proxies would pass it round for ever.
 type relay struct {
 	subscription *pushclient.Subscription
+	asker        netip.Addr // whose room it takes
 	began        time.Time
 	timer        *time.Timer
 	again        bool // more demand has come since it began
 }
 
 // Demand has the upstream ask afresh, at most once a second, and returns when.
-func (w *watch) Demand(netip.Addr) time.Time {
+func (w *watch) Demand(asker netip.Addr) time.Time {
 	s, f := w.source, w.follow
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if w.asks() && s.room.admits(asker) {
+		s.ask(f, asker) // it may be waiting for the room of another
+	}
 	// Until it is live, the subscription itself is the demand.
 	if w.options.Effort != mdns.Discover || f.asked.IsZero() || f.key.Type == dns.TypeANY {
 		return time.Time{}
 	}
 	if f.relay == nil {
-		s.beginRelay(f)
+		if !s.room.admits(asker) {
+			return time.Time{}
+		}
+		s.beginRelay(f, asker)
 		return f.relay.began.Add(relayTime)
 	}
 	f.relay.again = true
 	return f.relay.began.Add(demandGap + relayTime)
 }
 
-func (s *Source) beginRelay(f *follow) {
-	r := &relay{began: time.Now()}
+func (s *Source) beginRelay(f *follow, asker netip.Addr) {
+	s.room.take(asker)
+	r := &relay{asker: asker, began: time.Now()}
 	f.relay = r
 	r.subscription = s.clients[f.key.hops].Subscribe(wire.Question{Name: f.key.Name, Type: dns.TypeANY}, func(pushclient.Event) {})
 	// It must be gone before the next begins, or the client would share it.
@@ -57,17 +65,19 @@ func (s *Source) beginRelay(f *follow) {
 		if f.relay != r {
 			return
 		}
-		f.endRelay()
+		s.endRelay(f)
 		if r.again {
-			s.beginRelay(f)
+			s.beginRelay(f, asker)
 		}
+		s.admitWaiting()
 	})
 }
 
-func (f *follow) endRelay() {
+func (s *Source) endRelay(f *follow) {
 	if f.relay != nil {
 		f.relay.timer.Stop()
 		f.relay.subscription.Close()
+		s.room.release(f.relay.asker)
 		f.relay = nil
 	}
 }

@@ -5,6 +5,7 @@ package remote
 import (
 	"context"
 	"maps"
+	"net/netip"
 	"slices"
 	"sync"
 	"time"
@@ -19,6 +20,9 @@ import (
 const (
 	maxRelayedDoubts = 256
 	relayTimeout     = 10 * time.Second
+	// DefaultRoom is as many subscriptions as an upstream with the default limits
+	// is sure to give one address.
+	DefaultRoom = 65536
 )
 
 // A Source follows the questions that someone here is asking, each once.
@@ -28,20 +32,17 @@ type Source struct {
 	// can hold itself up.
 	clients [lookup.MaxHops]*pushclient.Client
 	changed func(error)
+	ctx     context.Context
+	cancel  context.CancelFunc
 	work    sync.WaitGroup
 
-	mu      sync.Mutex
-	follows map[followKey]*follow
-	doubts  map[wire.Key]bool
-	status  Status
-	former  *Source // see Succeed
-}
-
-// Status describes a source.
-type Status struct {
-	Subscriptions int
-	// Err is why the last subscription that had news is not live.
-	Err error
+	mu            sync.Mutex
+	follows       map[followKey]*follow
+	doubts        map[wire.Key]bool
+	room          room
+	health        health
+	subscriptions int
+	former        *Source // see Succeed
 }
 
 type followKey struct {
@@ -51,7 +52,9 @@ type followKey struct {
 
 type follow struct {
 	key      followKey
-	upstream *pushclient.Subscription // nil while all watches only overhear
+	question wire.Question            // as it was first spelt
+	upstream *pushclient.Subscription // nil while all watches only overhear, or there is no room
+	asker    netip.Addr               // whose room it takes or waits for
 	records  map[wire.Key]wire.Record
 	watches  []*watch
 	asked    time.Time
@@ -70,6 +73,8 @@ type watch struct {
 // called when the upstream is lost, and with nil when it is back.
 func New(options pushclient.Options, changed func(error)) (*Source, error) {
 	s := &Source{changed: changed, follows: map[followKey]*follow{}, doubts: map[wire.Key]bool{}}
+	s.room = newRoom(DefaultRoom)
+	s.health = health{live: map[*follow]struct{}{}, refusals: map[*follow]error{}}
 	options.NoPolling = true // it could not be authenticated
 	for i := range s.clients {
 		var err error
@@ -78,7 +83,17 @@ func New(options pushclient.Options, changed func(error)) (*Source, error) {
 			return nil, err
 		}
 	}
+	s.ctx, s.cancel = context.WithCancel(context.Background())
 	return s, nil
+}
+
+// SetRoom changes how many subscriptions may be held upstream. Those that are
+// held already stay.
+func (s *Source) SetRoom(size int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.room.size = size
+	s.admitWaiting()
 }
 
 // Succeed has s start each question with the answers that former has to it, so
@@ -106,17 +121,11 @@ func (s *Source) inherited(key followKey) []wire.Record {
 
 // Close ends the connections.
 func (s *Source) Close() {
+	s.cancel()
 	for _, client := range s.clients {
 		client.Close()
 	}
 	s.work.Wait()
-}
-
-// Status returns the present state.
-func (s *Source) Status() Status {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.status
 }
 
 // Watch implements [bridge.Source].
@@ -126,7 +135,7 @@ func (s *Source) Watch(q wire.Question, hops uint8, options mdns.WatchOptions) b
 	key := followKey{q.Fold(), hops}
 	f := s.follows[key]
 	if f == nil {
-		f = &follow{key: key, records: map[wire.Key]wire.Record{}}
+		f = &follow{key: key, question: q, records: map[wire.Key]wire.Record{}}
 		s.follows[key] = f
 	}
 	w := &watch{source: s, follow: f, options: options}
@@ -134,30 +143,49 @@ func (s *Source) Watch(q wire.Question, hops uint8, options mdns.WatchOptions) b
 		w.pending.Apply(wire.Change{Record: r})
 	}
 	f.watches = append(f.watches, w)
-	if w.asks() && f.upstream == nil && hops < lookup.MaxHops {
-		known := s.inherited(key)
-		for _, r := range known {
-			f.apply([]wire.Change{{Record: r}})
-		}
-		var upstream *pushclient.Subscription
-		upstream = s.clients[hops].Resume(q, known, func(e pushclient.Event) {
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			if f.upstream == upstream {
-				s.handle(f, e)
-			}
-		})
-		f.upstream = upstream
-		s.status.Subscriptions++
+	if w.asks() {
+		s.ask(f, options.Asker)
 	}
 	return w
 }
 
-func (s *Source) handle(f *follow, e pushclient.Event) {
-	if (e.Err == nil) != (s.status.Err == nil) {
-		s.changed(e.Err)
+// ask has f subscribed to in asker's room, now or when there is some.
+func (s *Source) ask(f *follow, asker netip.Addr) {
+	if f.upstream != nil || f.key.hops >= lookup.MaxHops {
+		return
 	}
-	s.status.Err = e.Err
+	s.room.stopWaiting(f)
+	f.asker = asker
+	if !s.room.admits(asker) {
+		s.room.wait(f)
+		return
+	}
+	s.room.take(asker)
+	s.subscriptions++
+	known := s.inherited(f.key)
+	for _, r := range known {
+		f.apply([]wire.Change{{Record: r}})
+	}
+	var upstream *pushclient.Subscription
+	upstream = s.clients[f.key.hops].Resume(f.question, known, func(e pushclient.Event) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if f.upstream == upstream {
+			s.handle(f, e)
+		}
+	})
+	f.upstream = upstream
+}
+
+func (s *Source) admitWaiting() {
+	for f := s.room.next(); f != nil; f = s.room.next() {
+		s.ask(f, f.asker)
+	}
+}
+
+func (s *Source) handle(f *follow, e pushclient.Event) {
+	s.health.note(f, e)
+	s.reportHealth()
 	if e.State == pushclient.Live && f.asked.IsZero() {
 		f.asked = time.Now()
 	}
@@ -202,16 +230,24 @@ func (w *watch) Close() {
 	s, f := w.source, w.follow
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if f.watches = slices.DeleteFunc(f.watches, func(other *watch) bool { return other == w }); len(f.watches) == 0 {
+	f.watches = slices.DeleteFunc(f.watches, func(other *watch) bool { return other == w })
+	if len(f.watches) == 0 {
 		delete(s.follows, f.key)
 	}
-	if f.upstream == nil || slices.ContainsFunc(f.watches, (*watch).asks) {
+	if slices.ContainsFunc(f.watches, (*watch).asks) {
+		return
+	}
+	if f.upstream == nil {
+		s.room.stopWaiting(f)
 		return
 	}
 	f.upstream.Close()
-	f.endRelay()
 	f.upstream, f.asked = nil, time.Time{}
-	s.status.Subscriptions--
+	s.subscriptions--
+	s.health.forget(f)
+	s.endRelay(f)
+	s.room.release(f.asker)
+	s.admitWaiting()
 	var gone []wire.Change
 	for _, r := range f.records {
 		gone = append(gone, wire.Change{Record: r, Removed: true})
