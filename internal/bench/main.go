@@ -24,6 +24,7 @@ var scenarios = map[string]func(*rig){
 	"scale":     manyLinks,
 	"resolvers": coldLookups,
 	"mirror":    mirrorAndReflector,
+	"hub":       wholeSiteThroughHub,
 	"shaped":    shapedLink,
 }
 
