@@ -81,7 +81,8 @@ func Parse(msg []byte) (Message, error) {
 	case header.Questions|header.Answers|header.Authorities|header.Additionals != 0:
 		return m, formatError("a count field is not zero") // RFC 8490 §5.4
 	}
-	if m.TLVs, err = ParseTLVs(msg[wire.HeaderLen:]); err != nil {
+	m.TLVs, err = ParseTLVs(msg[wire.HeaderLen:])
+	if err != nil {
 		return m, err
 	}
 	if len(m.TLVs) == 0 && !m.Response {

@@ -52,7 +52,8 @@ func EncodePush(changes []wire.Change) []byte {
 		b.Limit = pushFill
 	}
 	for _, c := range wire.SkipRetimed(changes) {
-		if c.TTL = min(c.TTL, math.MaxInt32); c.Removed {
+		c.TTL = min(c.TTL, math.MaxInt32)
+		if c.Removed {
 			c.TTL = ttlRemove
 		}
 		if !b.Record(c.Record, dns.ClassINET) {
@@ -109,7 +110,8 @@ func readNotification(r *wire.Reader) (n Notification, usable bool, err error) {
 		if _, err := ahead.Question(); err != nil || binary.BigEndian.Uint16(ahead.Rest()[4:]) != 0 {
 			return n, false, formatError("collective remove with RDATA")
 		}
-		if n.Action, n.Data = RemoveAll, ""; n.Class == dns.ClassANY {
+		n.Action, n.Data = RemoveAll, ""
+		if n.Class == dns.ClassANY {
 			n.Type = dns.TypeANY
 		}
 		return n, true, nil

@@ -1,12 +1,10 @@
 package pushserver
 
 import (
-	"container/list"
 	"crypto/tls"
 	"errors"
 	"io"
 	"net"
-	"sync"
 	"syscall"
 	"time"
 
@@ -39,40 +37,41 @@ func (s *Server) ServeOperator(listener net.Listener, config *tls.Config) {
 
 func (s *Server) serveTLS(listener net.Listener, role lookup.Role, config *tls.Config, translate func(net.Conn) net.Conn) {
 	s.accept(listener, role, func(c *session) {
-		c.secure = true
-		place, displaced := s.handshakes.begin(c.stream, s.options.Load().Limits.Handshakes)
-		if displaced {
-			s.counters.overHandshakes.Add(1)
-		}
-		// The handshake's deep stack ends with this goroutine.
-		go func() {
-			secure := tls.Server(c.stream, config)
+		// The handshake's deep stack ends with its goroutine.
+		s.handshakes.add(holder(c.client), c.stream, s.options.Load().Limits.handshakeShare(), func(done func()) {
+			c.tls = tls.Server(c.stream, config)
 			_ = c.stream.SetReadDeadline(time.Now().Add(handshakeTimeout))
-			err := secure.Handshake()
-			s.handshakes.end(place)
+			err := c.tls.Handshake()
+			done()
 			if err != nil {
-				if secure.ConnectionState().CipherSuite != 0 && isHangUp(err) {
+				s.options.Load().Log.Debug().Stringer("client", c.client.Subnet.Addr()).Err(err).Msg("TLS handshake failed")
+				if role != lookup.Operator && isAbandoned(c.tls, err) {
 					s.noteAbandoned(c)
 				}
-				s.options.Load().Log.Debug().Stringer("client", c.client.Subnet.Addr()).Err(err).Msg("TLS handshake failed")
-				_ = c.stream.Close()
-				s.release(c)
+				c.end(orderly)
 				return
 			}
 			_ = c.stream.SetReadDeadline(time.Time{})
 			if translate != nil {
-				c.start(translate(secure))
+				c.start(translate(c.tls))
 			} else {
-				c.start(secure)
+				c.start(c.tls)
 			}
-		}()
+		})
 	})
 }
 
-func isHangUp(err error) bool {
+// isAbandoned reports whether a handshake failed by the client's choice, after
+// its ClientHello was accepted.
+func isAbandoned(conn *tls.Conn, err error) bool {
+	if conn.ConnectionState().CipherSuite == 0 {
+		return false
+	}
+	// OpenSSL sends its alert in the clear, which in TLS 1.3 is a local error.
 	var op *net.OpError
-	isAlert := errors.As(err, &op) && op.Op == "remote error"
-	return isAlert || errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET)
+	isAlert := errors.As(err, &op) && (op.Op == "remote error" || op.Op == "local error")
+	isHangUp := errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.ECONNRESET)
+	return isAlert || isHangUp
 }
 
 func (s *Server) noteAbandoned(c *session) {
@@ -95,7 +94,10 @@ func (s *Server) accept(listener net.Listener, role lookup.Role, begin func(*ses
 		} else if err != nil {
 			s.options.Load().Log.Warn().Err(err).Msg("cannot accept a connection; will try again")
 			time.Sleep(retryPause)
-		} else if c := s.admit(conn, role); c != nil {
+			continue
+		}
+		c := s.admit(conn, role)
+		if c != nil {
 			begin(c)
 		}
 	}
@@ -108,19 +110,19 @@ func (s *Server) admit(conn net.Conn, role lookup.Role) *session {
 	c := &session{server: s, origin: arrival.Of(conn), since: time.Now()}
 	c.client, _ = o.clientFrom(c.origin) // admits refuses one that is not known
 	c.client.Role = role
-	c.stream = newStream(conn, c)
-	switch {
-	case !o.admits(c):
+	c.stream = newStream(conn)
+	c.conn = c.stream
+	if !o.admits(c) {
 		s.counters.denied.Add(1)
 		o.Log.Info().Stringer("client", c.client.Subnet.Addr()).Msg("connection refused: the client is not allowed")
 		c.stream.reset()
 		return nil
-	case !s.admitted.take(c.client.Subnet.Addr(), o.Limits.Sessions, o.Limits.SessionsPerAddress):
+	}
+	if !s.admitted.take(holder(c.client), o.Limits.sessionShare()) {
 		s.counters.overSessions.Add(1)
 		o.Log.Warn().Stringer("client", c.client.Subnet.Addr()).Msg("connection refused: over the limit on sessions")
-		const maxShed, maxShedPerAddress = 1024, 256
 		c.shed = true
-		if !s.shed.take(c.client.Subnet.Addr(), maxShed, maxShedPerAddress) {
+		if !s.shed.take(holder(c.client), shedShare) {
 			c.stream.reset()
 			return nil
 		}
@@ -132,9 +134,9 @@ func (s *Server) admit(conn net.Conn, role lookup.Role) *session {
 // release undoes admit.
 func (s *Server) release(c *session) {
 	if c.shed {
-		s.shed.release(c.client.Subnet.Addr())
+		s.shed.release(holder(c.client))
 	} else {
-		s.admitted.release(c.client.Subnet.Addr())
+		s.admitted.release(holder(c.client))
 	}
 	s.mu.Lock()
 	delete(s.sessions, c)
@@ -143,74 +145,4 @@ func (s *Server) release(c *session) {
 	}
 	s.mu.Unlock()
 	s.work.Done()
-}
-
-// handshakes limits the TLS handshakes in progress.
-type handshakes struct {
-	mu    sync.Mutex
-	open  list.List // of *handshake, oldest first
-	ended chan struct{}
-	over  bool
-}
-
-type handshake struct {
-	stream *stream
-	began  time.Time
-}
-
-// begin waits for a free place. New clients queue in the kernel meanwhile, so
-// a rush loses none; but a handshake that has dawdled gives up its place, so
-// stalled ones cannot keep others out.
-func (h *handshakes) begin(s *stream, limit int) (place *list.Element, displaced bool) {
-	const patience = time.Second
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	for h.open.Len() >= limit {
-		oldest := h.open.Front().Value.(*handshake)
-		wait := patience - time.Since(oldest.began)
-		if wait <= 0 {
-			oldest.stream.reset()
-			h.open.Remove(h.open.Front())
-			displaced = true
-			continue
-		}
-		if h.ended == nil {
-			h.ended = make(chan struct{})
-		}
-		ended := h.ended
-		h.mu.Unlock()
-		select {
-		case <-ended:
-		case <-time.After(wait):
-		}
-		h.mu.Lock()
-	}
-	if h.over {
-		s.reset()
-	}
-	return h.open.PushBack(&handshake{s, time.Now()}), displaced
-}
-
-func (h *handshakes) end(place *list.Element) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.open.Remove(place); h.ended != nil {
-		close(h.ended)
-		h.ended = nil
-	}
-}
-
-func (h *handshakes) abortAll() {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.over = true
-	for e := h.open.Front(); e != nil; e = e.Next() {
-		e.Value.(*handshake).stream.reset()
-	}
-}
-
-func (h *handshakes) count() int {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	return h.open.Len()
 }

@@ -36,7 +36,20 @@ func (o *Options) admits(c *session) bool {
 	if c.client.Role == lookup.Operator {
 		return o.gate.Admits(c.client)
 	}
-	return known && client == c.client && o.gate.Admits(client)
+	return known && client == c.client && o.gate.Admits(client) && !c.distrusted.Load()
+}
+
+// verifyClient stops admitting a session whose certificate does not pass.
+func (s *Server) verifyClient(c *session) {
+	verify := s.verify.Load()
+	isExempt := c.tls == nil || c.client.Role == lookup.Operator
+	if isExempt || verify == nil || *verify == nil {
+		return
+	}
+	if err := (*verify)(c.tls.ConnectionState().PeerCertificates); err != nil {
+		c.distrusted.Store(true)
+		s.options.Load().Log.Info().Stringer("client", c.client.Subnet.Addr()).Err(err).Msg("session ended: the client is no longer trusted")
+	}
 }
 
 // identify returns the client behind a query from source, and the RCODE if it

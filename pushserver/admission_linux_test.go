@@ -21,10 +21,12 @@ func TestClientsInATunnel(t *testing.T) {
 	var tcp net.Listener
 	var tunnel *net.Interface
 	if err := router.Inside(func() (err error) {
-		if tunnel, err = net.InterfaceByName("tun"); err != nil {
+		tunnel, err = net.InterfaceByName("tun")
+		if err != nil {
 			return err
 		}
-		if udp, err = net.ListenUDP("udp4", &net.UDPAddr{Port: 53}); err != nil {
+		udp, err = net.ListenUDP("udp4", &net.UDPAddr{Port: 53})
+		if err != nil {
 			return err
 		}
 		tcp, err = net.Listen("tcp4", ":53")

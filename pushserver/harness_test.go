@@ -60,7 +60,8 @@ func (b *backend) Resolve(_ context.Context, q wire.Question, client lookup.Clie
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.clients = append(b.clients, client); !q.Name.Within(zone) {
+	b.clients = append(b.clients, client)
+	if !q.Name.Within(zone) {
 		return nil, lookup.ErrNotAuthoritative
 	}
 	var extra [][]wire.Record
@@ -109,7 +110,8 @@ func (b *backend) toggle(records ...wire.Record) {
 	var changes []wire.Change
 	for _, r := range records {
 		i := slices.Index(b.records, r)
-		if changes = append(changes, wire.Change{Record: r, Removed: i >= 0}); i >= 0 {
+		changes = append(changes, wire.Change{Record: r, Removed: i >= 0})
+		if i >= 0 {
 			b.records = slices.Delete(b.records, i, i+1)
 		} else {
 			b.records = append(b.records, r)

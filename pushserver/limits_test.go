@@ -45,7 +45,8 @@ func TestSessionLimits(t *testing.T) {
 			p.Expect(test.response)
 		}
 		r.toggle(address)
-		if first.Expect(added); r.server.Stats().OverLimit.Sessions != 2 {
+		first.Expect(added)
+		if r.server.Stats().OverLimit.Sessions != 2 {
 			r.Errorf("%+v", r.server.Stats())
 		}
 	})
@@ -66,7 +67,8 @@ func TestSubscriptionAndReconfirmLimits(t *testing.T) {
 		for range 10 {
 			p.Send("0000 3000" + counts + "0043 000d" + name + "0001 0001 0a000001")
 		}
-		if synctest.Wait(); len(r.doubted) != 3 || r.server.Stats().OverLimit != (pushserver.LimitCounts{Subscriptions: 2, Reconfirms: 7}) {
+		synctest.Wait()
+		if len(r.doubted) != 3 || r.server.Stats().OverLimit != (pushserver.LimitCounts{Subscriptions: 2, Reconfirms: 7}) {
 			r.Errorf("%d doubts, %+v", len(r.doubted), r.server.Stats())
 		}
 	})
@@ -79,7 +81,8 @@ func TestStalledHandshakesCannotKeepOthersOut(t *testing.T) {
 			r.open(r.secure, "10.6.6.6")
 		}
 		began := time.Now()
-		if r.subscribed(); time.Since(began) > second || r.server.Stats().OverLimit.Handshakes != 1 {
+		r.subscribed()
+		if time.Since(began) > second || r.server.Stats().OverLimit.Handshakes != 1 {
 			r.Errorf("after %v: %+v", time.Since(began), r.server.Stats())
 		}
 	})
@@ -117,10 +120,12 @@ func replay(p simnet.Peer) (set map[string]bool, changes int) {
 		}
 		notifications, _ := m.Notifications()
 		for _, n := range notifications {
-			if changes++; set[n.Data] == (n.Action == dso.Add) {
+			changes++
+			if set[n.Data] == (n.Action == dso.Add) {
 				p.TB.Fatalf("%+v does not fit", n)
 			}
-			if set[n.Data] = true; n.Action == dso.Remove {
+			set[n.Data] = true
+			if n.Action == dso.Remove {
 				delete(set, n.Data)
 			}
 		}
@@ -156,7 +161,8 @@ func TestASubscriberThatStopsReadingIsDropped(t *testing.T) {
 					synctest.Wait()
 				}
 				time.Sleep(test.wait)
-				if synctest.Wait(); r.server.Stats().Sessions != 0 || r.server.Stats().OverLimit.Backlog != 1 {
+				synctest.Wait()
+				if r.server.Stats().Sessions != 0 || r.server.Stats().OverLimit.Backlog != 1 {
 					r.Errorf("%+v", r.server.Stats())
 				}
 			})
@@ -232,7 +238,8 @@ func TestAnAbortIsNotTakenForAClose(t *testing.T) {
 		p := simnet.Peer{TB: r, Conn: r.open(listener, "10.0.0.2")}
 		_, _ = p.Write(simnet.Hex("00ff 00"))
 		p.ExpectReset(time.Minute)
-		if time.Sleep(second); r.server.Stats().Aborted != 1 {
+		time.Sleep(second)
+		if r.server.Stats().Aborted != 1 {
 			r.Errorf("%+v", r.server.Stats())
 		}
 	})
@@ -277,7 +284,8 @@ func TestAClosingSessionCountsUntilItsSocketIsGone(t *testing.T) {
 		p.Send(subscribeTXT)
 		_ = p.Conn.(*tls.Conn).CloseWrite()
 		for _, want := range []int{1, 0} {
-			if synctest.Wait(); r.server.Stats().Sessions != want {
+			synctest.Wait()
+			if r.server.Stats().Sessions != want {
 				r.Errorf("%+v", r.server.Stats())
 			}
 			time.Sleep(5 * second)

@@ -51,7 +51,9 @@ type Options struct {
 	gate *access.Gate // made from the above
 }
 
-// Limits bounds what clients may cost.
+// Limits bounds what clients may cost. The last eighth of Sessions, Handshakes,
+// TotalSubscriptions and Queries is kept for addresses that hold few of them,
+// and the addresses of one IPv6 /64 together leave a sixteenth.
 type Limits struct {
 	// Sessions and SessionsPerAddress limit TCP and TLS connections. The
 	// defaults are 16,384 and 2,048.

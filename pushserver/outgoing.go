@@ -6,6 +6,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/miekg/dns"
+
 	"github.com/sdproxy/sdproxy/dso"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
@@ -26,27 +28,28 @@ type outgoing struct {
 	collapsed int  // bytes that those are owed
 	scheduled bool // in the flusher's queue
 
-	spare []item                   // guarded by writing
-	told  map[wire.Key]wire.Change // guarded by writing; the last word on overlapping records
+	following bool                     // guarded by writing; followBacklog is running
+	spare     []item                   // guarded by writing
+	told      map[wire.Key]wire.Change // guarded by writing; the last word on overlapping records
 }
 
 // An item is a message, or an update for a subscription.
 type item struct {
-	msg      []byte
-	sub      *subscription
-	update   *lookup.Update
-	initial  bool
-	overlaps bool
+	msg     []byte
+	sub     *subscription
+	update  *lookup.Update
+	initial bool
+	overlap overlap
 }
 
 func (c *session) send(msg []byte) { c.enqueue(item{msg: msg}) }
 
 func (c *session) push(sub *subscription, update *lookup.Update, initial bool) {
-	c.enqueue(item{sub: sub, update: update, initial: initial, overlaps: sub.overlaps})
+	c.enqueue(item{sub: sub, update: update, initial: initial, overlap: sub.overlap})
 }
 
 func (c *session) enqueue(it item) {
-	if !c.dismissed && !c.closed {
+	if c.state < dismissed {
 		c.queue = append(c.queue, it)
 	}
 }
@@ -69,7 +72,8 @@ func (c *session) catchUp(sub *subscription) {
 		return
 	}
 	c.collapsed -= sub.behind.Size()
-	if changes := sub.behind.Take(); !sub.ended {
+	changes := sub.behind.Take()
+	if !sub.ended {
 		c.push(sub, &lookup.Update{Changes: changes}, false)
 	}
 	sub.behind = nil
@@ -78,7 +82,7 @@ func (c *session) catchUp(sub *subscription) {
 // flush writes what is queued. It never waits for the client.
 func (c *session) flush() {
 	if !c.write() {
-		c.dropAsSlow()
+		c.end(notReading)
 	}
 }
 
@@ -103,14 +107,40 @@ func (c *session) write() (keepingUp bool) {
 	c.mu.Unlock()
 
 	if keepingUp {
-		if data := c.encode(items, o); len(data) > 0 {
+		data := c.encode(items, o)
+		if len(data) > 0 {
 			_, _ = c.conn.Write(data) // a broken connection shows in the reader
 		}
 	}
-	if clear(items); cap(items) <= 4 {
+	clear(items)
+	if cap(items) <= 4 {
 		c.spare = items[:0]
 	}
+	if !c.following && (owed > 0 || c.stream.owed.Load() > 0) {
+		c.following = true
+		go c.followBacklog()
+	}
 	return keepingUp
+}
+
+// followBacklog waits until the client has caught up, and then writes what has
+// collapsed meanwhile. Its Keepalives may not be read until then, so progress
+// stands in for them.
+func (c *session) followBacklog() {
+	for c.stream.owed.Load() > 0 {
+		c.stream.awaitProgress(0)
+		c.mu.Lock()
+		c.timers.Maintenance(time.Now())
+		c.mu.Unlock()
+	}
+	if c.stream.stalled.Load() {
+		c.end(notReading)
+		return
+	}
+	c.writing.Lock()
+	c.following = false
+	c.writing.Unlock()
+	c.flush()
 }
 
 // encode returns the frames for items. An update alone is not even copied: all
@@ -140,22 +170,31 @@ func (c *session) encodeUpdate(it item, o *Options) []byte {
 	switch changes := it.update.Changes; {
 	case len(changes) == 0:
 		return nil
-	case it.overlaps:
-		return dso.EncodePush(c.untold(changes, it.initial))
-	case o.CollectiveRemoves && it.update.Empty && len(changes) > 1:
+	case it.overlap.coversAny(changes):
+		return dso.EncodePush(c.untold(it))
+	case o.CollectiveRemoves && it.update.Empty && isOneSet(changes, it.sub.question.Type):
 		return dso.EncodeRemoveAll(wire.Question{Name: changes[0].Name, Type: it.sub.question.Type})
 	}
 	return it.update.Encoded(dso.EncodePush)
 }
 
+// isOneSet reports whether one collective remove can stand for several changes.
+// It removes only its own type, and so would leave a CNAME (RFC 8765 §6.3.1).
+func isOneSet(changes []wire.Change, rrtype uint16) bool {
+	isOther := func(change wire.Change) bool { return change.Type != rrtype }
+	return len(changes) > 1 && (rrtype == dns.TypeANY || !slices.ContainsFunc(changes, isOther))
+}
+
 // untold returns the changes that no overlapping subscription has brought yet
 // (RFC 8765 §6.3.1). A new subscription gets all of its answers.
-func (c *session) untold(changes []wire.Change, initial bool) (news []wire.Change) {
+func (c *session) untold(it item) (news []wire.Change) {
 	if c.told == nil || len(c.told) > maxTold {
 		c.told = map[wire.Key]wire.Change{}
 	}
-	for _, change := range wire.SkipRetimed(changes) {
-		if key := change.Key(); initial || c.told[key] != change {
+	for _, change := range wire.SkipRetimed(it.update.Changes) {
+		if !it.overlap.covers(change) {
+			news = append(news, change)
+		} else if key := change.Key(); it.initial || c.told[key] != change {
 			c.told[key], news = change, append(news, change)
 		}
 	}

@@ -42,15 +42,15 @@ func (q *query) class() uint16  { return binary.BigEndian.Uint16(q.question[len(
 
 // parseQuery fails only for a message that must get no response.
 func parseQuery(msg []byte) (q query, ok bool) {
-	var err error
-	if q.header, err = wire.ReadHeader(msg); err != nil || q.header.Flags&wire.FlagResponse != 0 {
+	header, err := wire.ReadHeader(msg)
+	if err != nil || header.Flags&wire.FlagResponse != 0 {
 		return q, false
 	}
-	end, compressed := skipName(msg, wire.HeaderLen)
-	if end += 4; q.header.Questions == 1 && !compressed && end <= min(len(msg), wire.HeaderLen+maxQuestionLen) {
-		q.question = msg[wire.HeaderLen:end]
-	}
-	wellFormed := q.question != nil && q.readRecords(msg, end)
+	q.header = header
+	// The records are read whatever the questions are like, since an error too
+	// carries an OPT if the query did (RFC 6891 §7).
+	end := q.readQuestions(msg)
+	wellFormed := q.readRecords(msg, end) && q.question != nil
 	switch {
 	case q.header.Opcode() != dns.OpcodeQuery:
 		q.rcode = dns.RcodeNotImplemented
@@ -61,6 +61,20 @@ func parseQuery(msg []byte) (q query, ok bool) {
 		q.rcode = dns.RcodeRefused
 	}
 	return q, true
+}
+
+// readQuestions keeps the question if it is plain and the only one. It returns
+// the offset after all of them, which is past the end of msg if they are cut short.
+func (q *query) readQuestions(msg []byte) (end int) {
+	end, compressed := wire.HeaderLen, false
+	for i := 0; i < int(q.header.Questions) && end <= len(msg); i++ {
+		end, compressed = skipName(msg, end)
+		end += 4
+	}
+	if q.header.Questions == 1 && !compressed && end <= min(len(msg), wire.HeaderLen+maxQuestionLen) {
+		q.question = msg[wire.HeaderLen:end]
+	}
+	return end
 }
 
 // skipName returns the offset after the name at off. That is past the end of
@@ -88,10 +102,12 @@ func (q *query) readRecords(msg []byte, off int) bool {
 			return false
 		}
 		end := fixed + 10 + int(binary.BigEndian.Uint16(msg[fixed+8:]))
+		isOPT, isRepeated := binary.BigEndian.Uint16(msg[fixed:]) == dns.TypeOPT, q.edns
+		q.edns = q.edns || isOPT // even a faulty one is answered with an OPT (RFC 6891 §7)
 		if end > len(msg) {
 			return false
 		}
-		if binary.BigEndian.Uint16(msg[fixed:]) == dns.TypeOPT && (q.edns || fixed != off+1 || !q.readOPT(msg[fixed:end])) {
+		if isOPT && (isRepeated || fixed != off+1 || !q.readOPT(msg[fixed:end])) {
 			return false // RFC 6891 §6.1.1
 		}
 		off = end
@@ -101,7 +117,7 @@ func (q *query) readRecords(msg []byte, off int) bool {
 
 // readOPT reads an OPT record from its type on.
 func (q *query) readOPT(opt []byte) bool {
-	q.edns, q.udpSize = true, int(binary.BigEndian.Uint16(opt[2:]))
+	q.udpSize = int(binary.BigEndian.Uint16(opt[2:]))
 	q.dnssec = binary.BigEndian.Uint16(opt[6:])&flagDNSSEC != 0
 	if version := opt[5]; version != 0 {
 		q.rcode = dns.RcodeBadVers

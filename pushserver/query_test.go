@@ -62,7 +62,8 @@ func TestPaddingOverTLS(t *testing.T) {
 	simulate(t, func(r *rig) {
 		const padded = "0005 0000 0001 0000 0000 0001" + name + "0001 0001 00 0029 04d0 00000000 0004 000c 0000"
 		for p, want := range map[simnet.Peer]int{r.dial(): 468, r.dialClear(): 32} {
-			if p.Send(padded); len(p.Receive()) != want {
+			p.Send(padded)
+			if len(p.Receive()) != want {
 				r.Errorf("the response is not %d bytes", want)
 			}
 		}

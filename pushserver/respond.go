@@ -47,8 +47,8 @@ func (s *Server) screen(o *Options, q *query, source lookup.Client) (_ lookup.Cl
 
 // resolve asks the backend without holding up the caller, and calls reply.
 func (s *Server) resolve(o *Options, q query, client lookup.Client, reply func(*query, outcome)) {
-	addr := client.Subnet.Addr()
-	if !s.queries.take(addr, o.Limits.Queries, max(1, o.Limits.Queries/4)) {
+	addr := holder(client)
+	if !s.queries.take(addr, o.Limits.queryShare()) {
 		s.counters.overQueries.Add(1)
 		reply(&q, outcome{rcode: dns.RcodeServerFailure})
 		return
@@ -61,7 +61,8 @@ func (s *Server) resolve(o *Options, q query, client lookup.Client, reply func(*
 			reply(&q, outcome{rcode: dns.RcodeFormatError})
 			return
 		}
-		switch answer, err := s.backend.Resolve(s.ctx, question.Question, client); {
+		answer, err := s.backend.Resolve(s.ctx, question.Question, client)
+		switch {
 		case err == nil:
 			reply(&q, outcome{answer: answer})
 		case errors.Is(err, lookup.ErrNotAuthoritative):

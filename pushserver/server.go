@@ -4,10 +4,10 @@ package pushserver
 
 import (
 	"context"
+	"crypto/x509"
 	"io"
 	"maps"
 	"net"
-	"net/netip"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -15,7 +15,6 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sdproxy/sdproxy/dso"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -39,18 +38,20 @@ type Backend interface {
 type Server struct {
 	backend Backend
 	options atomic.Pointer[Options]
+	verify  atomic.Pointer[func([]*x509.Certificate) error]
 	ctx     context.Context // ends the queries that wait
 	cancel  context.CancelFunc
 	work    sync.WaitGroup
 
-	counters   counters
-	flusher    flusher
-	handshakes handshakes
-	public     publicLimiter
-	queries    quota
-	admitted   quota
-	shed       quota // sessions that are over a limit and being told so
-	draining   atomic.Bool
+	counters      counters
+	flusher       flusher
+	handshakes    handshakes
+	public        publicLimiter
+	queries       quota
+	subscriptions quota
+	admitted      quota
+	shed          quota // sessions that are over a limit and being told so
+	draining      atomic.Bool
 
 	mu        sync.Mutex
 	listeners map[*io.Closer]struct{} // by pointer, as a listener need not be comparable
@@ -74,7 +75,21 @@ func (s *Server) Configure(options Options) {
 		if o.admits(c) {
 			c.limitTimeouts(o.Timeouts)
 		} else {
-			c.dismiss(dns.RcodeRefused, dso.DefaultRetryDelay(dns.RcodeRefused))
+			c.dismissAsRefused()
+		}
+	}
+}
+
+// VerifyClients ends each TLS session for whose certificates verify returns an
+// error, be it open now or still to finish its handshake. Call it whenever the
+// listeners' rule for client certificates changes. The chain begins with the
+// client's own certificate, and is empty if it gave none. The operator is exempt.
+func (s *Server) VerifyClients(verify func(chain []*x509.Certificate) error) {
+	s.verify.Store(&verify)
+	for _, c := range s.openSessions() {
+		s.verifyClient(c)
+		if c.distrusted.Load() {
+			c.dismissAsRefused()
 		}
 	}
 }
@@ -102,7 +117,7 @@ func (s *Server) Shutdown(ctx context.Context) {
 	stop := context.AfterFunc(ctx, func() {
 		s.cancel()
 		for _, c := range s.openSessions() {
-			c.abort("shutting down")
+			c.end(shuttingDown)
 		}
 	})
 	defer stop()
@@ -132,40 +147,4 @@ func (s *Server) track(listener io.Closer) (done func(), err error) {
 		delete(s.listeners, &listener)
 		s.work.Done()
 	}, nil
-}
-
-// A quota counts something in all and by address.
-type quota struct {
-	mu        sync.Mutex
-	total     int
-	byAddress map[netip.Addr]int
-}
-
-func (q *quota) take(addr netip.Addr, total, each int) bool {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if q.total >= total || q.byAddress[addr] >= each {
-		return false
-	}
-	if q.byAddress == nil {
-		q.byAddress = map[netip.Addr]int{}
-	}
-	q.total++
-	q.byAddress[addr]++
-	return true
-}
-
-func (q *quota) release(addr netip.Addr) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	q.total--
-	if q.byAddress[addr]--; q.byAddress[addr] == 0 {
-		delete(q.byAddress, addr)
-	}
-}
-
-func (q *quota) used() int {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	return q.total
 }

@@ -20,6 +20,9 @@ func (c *session) handleDSO(msg []byte) (fault string) {
 	} else {
 		c.timers.Activity(time.Now())
 	}
+	if err == nil && m.ID != 0 {
+		c.reach(requested)
+	}
 	_, idInUse := c.byID.Get(m.ID)
 	c.mu.Unlock()
 
@@ -37,7 +40,6 @@ func (c *session) handleDSO(msg []byte) (fault string) {
 	case m.ID == 0:
 		fault = c.handleUnidirectional(m)
 	default:
-		c.spokeDSO = true
 		understood, fault = c.handleRequest(m)
 	}
 	if rejected := c.server.options.Load().Rejected; rejected != nil && (!understood || fault != "") {
@@ -58,7 +60,8 @@ func (c *session) handleRequest(m dso.Message) (understood bool, fault string) {
 		return true, c.subscribe(m)
 	case dso.TypeKeepalive:
 		// Any other RCODE would tell the client that there is no DSO here (§5.2).
-		if understood = c.keepalive(m); understood && c.isTurnedAway() {
+		understood = c.keepalive(m)
+		if understood && c.isTurnedAway() {
 			c.dismiss(dns.RcodeServerFailure, dso.DefaultRetryDelay(dns.RcodeServerFailure))
 		}
 		return understood, ""
@@ -70,7 +73,10 @@ func (c *session) handleRequest(m dso.Message) (understood bool, fault string) {
 
 func (c *session) handleUnidirectional(m dso.Message) (fault string) {
 	// One may follow a request that failed, but none can come first (§5.1).
-	if !c.spokeDSO {
+	c.mu.Lock()
+	first := c.stage == noDSO
+	c.mu.Unlock()
+	if first {
 		return "a unidirectional message before any request"
 	}
 	switch m.TLVs[0].Type {
@@ -102,10 +108,10 @@ func (c *session) keepalive(m dso.Message) (understood bool) {
 	granted := grant(wanted, c.server.options.Load().Timeouts)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !c.established {
+	if c.stage < established {
 		c.timers.Activity(time.Now()) // the session's timers start here
 	}
-	c.established, c.negotiated = true, true
+	c.reach(negotiated)
 	c.timers.Set(granted, time.Now())
 	c.send(m.Reply(dns.RcodeSuccess, granted.TLV()).Bytes())
 	c.rearm()
@@ -122,7 +128,7 @@ func grant(wanted, most dso.Timeouts) dso.Timeouts {
 // limitTimeouts tells a client that has been granted more than most (§7.1).
 func (c *session) limitTimeouts(most dso.Timeouts) {
 	c.mu.Lock()
-	if granted := grant(c.timers.Timeouts, most); c.negotiated && granted != c.timers.Timeouts {
+	if granted := grant(c.timers.Timeouts, most); c.stage == negotiated && granted != c.timers.Timeouts {
 		c.timers.Maintenance(time.Now())
 		c.timers.Set(granted, time.Now())
 		c.send(dso.Message{TLVs: []dso.TLV{granted.TLV()}}.Bytes())
@@ -168,7 +174,8 @@ func (c *session) reconfirm(m dso.Message) (fault string) {
 		if r.Class != dns.ClassINET {
 			continue
 		}
-		if err := s.backend.Reconfirm(r.Record, c.relayed(m)); errors.Is(err, lookup.ErrBusy) {
+		err := s.backend.Reconfirm(r.Record, c.relayed(m))
+		if errors.Is(err, lookup.ErrBusy) {
 			s.counters.overReconfirms.Add(1)
 		}
 		o.Log.Debug().Stringer("client", c.client.Subnet.Addr()).Stringer("record", r.Record).Msg("RECONFIRM")

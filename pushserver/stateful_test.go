@@ -183,7 +183,8 @@ func TestReconfirmReachesTheBackendAndGetsNoResponse(t *testing.T) {
 		p.Send("0000 3000" + counts + "0043 000d" + name + "0001 0001 0a000001")
 		p.Send("0000 3000" + counts + "0043 000f" + name + "0001 0001 0004 0a000001")
 		p.ExpectSilence(second)
-		if synctest.Wait(); len(r.doubted) != 2 || r.doubted[0].Key() != address.Key() || r.doubted[1].Key() != address.Key() {
+		synctest.Wait()
+		if len(r.doubted) != 2 || r.doubted[0].Key() != address.Key() || r.doubted[1].Key() != address.Key() {
 			r.Errorf("doubted %v", r.doubted)
 		}
 	})
@@ -286,7 +287,8 @@ func TestShutdownStaggersRetryDelays(t *testing.T) {
 			}
 			delays = append(delays, binary.BigEndian.Uint32(msg[16:]))
 		}
-		if slices.Sort(delays); !slices.Equal(delays, []uint32{1000, 1100, 1200}) {
+		slices.Sort(delays)
+		if !slices.Equal(delays, []uint32{1000, 1100, 1200}) {
 			r.Errorf("delays of %v ms", delays)
 		}
 		r.toggle(address)

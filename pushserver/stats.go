@@ -31,23 +31,22 @@ type LimitCounts struct {
 }
 
 type counters struct {
-	subscriptions                                            atomic.Int64
 	queries, updates, reconfirms, denied, aborted, abandoned atomic.Uint64
 
-	overSessions, overHandshakes, overSubscriptions, overQueries atomic.Uint64
-	overReconfirms, overBacklog, overPublicRate                  atomic.Uint64
+	overSessions, overSubscriptions, overQueries atomic.Uint64
+	overReconfirms, overBacklog, overPublicRate  atomic.Uint64
 }
 
 // Stats returns the current figures.
 func (s *Server) Stats() Stats {
 	c := &s.counters
 	return Stats{
-		Sessions: s.admitted.used(), Handshakes: s.handshakes.count(),
-		Subscriptions: int(c.subscriptions.Load()), WaitingQueries: s.queries.used(),
+		Sessions: s.admitted.used(), Handshakes: s.handshakes.places.used(),
+		Subscriptions: s.subscriptions.used(), WaitingQueries: s.queries.used(),
 		Queries: c.queries.Load(), Updates: c.updates.Load(), Reconfirms: c.reconfirms.Load(),
 		Denied: c.denied.Load(), Aborted: c.aborted.Load(), AbandonedHandshakes: c.abandoned.Load(),
 		OverLimit: LimitCounts{
-			c.overSessions.Load(), c.overHandshakes.Load(), c.overSubscriptions.Load(), c.overQueries.Load(),
+			c.overSessions.Load(), s.handshakes.displaced.Load(), c.overSubscriptions.Load(), c.overQueries.Load(),
 			c.overReconfirms.Load(), c.overBacklog.Load(), c.overPublicRate.Load(),
 		},
 	}
@@ -67,7 +66,7 @@ func (s *Server) Sessions(limit int) []Session {
 	slices.SortFunc(open, func(a, b *session) int { return a.since.Compare(b.since) })
 	var sessions []Session
 	for _, c := range open[:min(limit, len(open))] {
-		info := Session{Client: c.client.Subnet.Addr(), Since: c.since, TLS: c.secure}
+		info := Session{Client: c.client.Subnet.Addr(), Since: c.since, TLS: c.tls != nil}
 		c.mu.Lock()
 		for _, sub := range c.byID.All() {
 			info.Subscriptions = append(info.Subscriptions, sub.question.Question)

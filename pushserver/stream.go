@@ -20,29 +20,30 @@ const (
 
 // A stream is a connection whose Write never waits, so that a few goroutines
 // can write to thousands of clients. What the kernel does not take at once
-// goes to a backlog, with a goroutine for as long as that lasts.
+// goes to a backlog, with a goroutine for as long as that lasts. It calls
+// nobody: whoever cares about the backlog waits for it.
 type stream struct {
 	net.Conn
-	owner   *session
 	raw     syscall.RawConn // nil if the connection is no socket
 	tryOnce func(fd uintptr) bool
 	owed    atomic.Int64
+	stalled atomic.Bool // it was reset since the client took nothing
 
 	mu      sync.Mutex
 	unsent  []byte // what tryOnce is writing
 	backlog []byte
 	moved   chan struct{} // closed when the backlog shrinks
 	closing bool
-	flushed func() // called when a closing stream's backlog has ended
 }
 
-func newStream(conn net.Conn, owner *session) *stream {
-	s := &stream{Conn: conn, owner: owner}
+func newStream(conn net.Conn) *stream {
+	s := &stream{Conn: conn}
 	if tcp, ok := conn.(*net.TCPConn); ok {
 		_ = tcp.SetWriteBuffer(sendBuffer)
 		s.raw, _ = tcp.SyscallConn()
 		s.tryOnce = func(fd uintptr) bool {
-			if n, err := syscall.Write(int(fd), s.unsent); err == nil {
+			n, err := syscall.Write(int(fd), s.unsent)
+			if err == nil {
 				s.unsent = s.unsent[n:]
 			}
 			return true // an error will show again when the backlog is written
@@ -58,12 +59,14 @@ func (s *stream) Write(data []byte) (int, error) {
 		return 0, net.ErrClosed
 	}
 	idle := s.owed.Load() == 0
-	if s.unsent = data; idle && s.raw != nil {
+	s.unsent = data
+	if idle && s.raw != nil {
 		_ = s.raw.Write(s.tryOnce)
 	}
 	if len(s.unsent) > 0 {
 		s.backlog = append(s.backlog, s.unsent...)
-		if s.owed.Add(int64(len(s.unsent))); idle {
+		s.owed.Add(int64(len(s.unsent)))
+		if idle {
 			go s.drain()
 		}
 	}
@@ -75,7 +78,7 @@ func (s *stream) Write(data []byte) (int, error) {
 func (s *stream) SetWriteDeadline(time.Time) error { return nil }
 
 func (s *stream) drain() {
-	for {
+	for more := true; more; {
 		s.mu.Lock()
 		chunk := s.backlog[:min(len(s.backlog), writeChunk)]
 		s.mu.Unlock()
@@ -83,36 +86,32 @@ func (s *stream) drain() {
 		_ = s.Conn.SetWriteDeadline(time.Now().Add(stallTimeout))
 		_, err := s.Conn.Write(chunk)
 		_ = s.Conn.SetWriteDeadline(time.Time{})
-
-		s.mu.Lock()
-		if s.backlog = s.backlog[len(chunk):]; err != nil || len(s.backlog) == 0 {
-			s.backlog = nil
+		if errors.Is(err, os.ErrDeadlineExceeded) {
+			s.stalled.Store(true)
+			s.reset()
 		}
-		s.owed.Store(int64(len(s.backlog)))
-		if s.moved != nil {
-			close(s.moved)
-			s.moved = nil
-		}
-		s.closing = s.closing || err != nil
-		done, closing, flushed := s.backlog == nil, s.closing, s.flushed
-		s.mu.Unlock()
-
-		switch {
-		case errors.Is(err, os.ErrDeadlineExceeded):
-			s.owner.dropAsSlow()
-		case !done:
-			s.owner.noteProgress()
-			continue
-		case closing:
-			_ = s.Conn.Close()
-		default:
-			s.owner.flush()
-		}
-		if flushed != nil {
-			flushed()
-		}
-		return
+		more = s.advance(len(chunk), err)
 	}
+}
+
+// advance takes a write off the backlog, and reports whether any is left.
+func (s *stream) advance(written int, err error) (more bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.backlog = s.backlog[written:]
+	s.closing = s.closing || err != nil
+	if err != nil || len(s.backlog) == 0 {
+		s.backlog = nil
+		if s.closing {
+			_ = s.Conn.Close()
+		}
+	}
+	s.owed.Store(int64(len(s.backlog)))
+	if s.moved != nil {
+		close(s.moved)
+		s.moved = nil
+	}
+	return s.backlog != nil
 }
 
 func (s *stream) Read(buf []byte) (int, error) {
@@ -123,42 +122,43 @@ func (s *stream) Read(buf []byte) (int, error) {
 // awaitRoom waits while the client is far behind in reading.
 func (s *stream) awaitRoom() {
 	for s.owed.Load() > readPause {
-		s.mu.Lock()
-		if s.moved == nil {
-			s.moved = make(chan struct{})
-		}
-		moved, behind := s.moved, s.owed.Load() > readPause
-		s.mu.Unlock()
-		if behind {
-			<-moved
-		}
+		s.awaitProgress(readPause)
 	}
+}
+
+// awaitProgress waits for the backlog to shrink, if it is longer than floor.
+func (s *stream) awaitProgress(floor int64) {
+	s.mu.Lock()
+	if s.owed.Load() <= floor {
+		s.mu.Unlock()
+		return
+	}
+	if s.moved == nil {
+		s.moved = make(chan struct{})
+	}
+	moved := s.moved
+	s.mu.Unlock()
+	<-moved
 }
 
 // Close closes the connection once the backlog is written.
 func (s *stream) Close() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.closing = true; s.owed.Load() > 0 {
+	s.closing = true
+	if s.owed.Load() > 0 {
 		return nil
 	}
 	return s.Conn.Close()
 }
 
-// afterBacklog calls then when a closed stream has written its backlog, which
-// may take no longer than patience.
-func (s *stream) afterBacklog(patience time.Duration, then func()) {
-	s.mu.Lock()
-	if s.owed.Load() == 0 {
-		s.mu.Unlock()
-		then()
-		return
-	}
-	defer s.mu.Unlock()
+// awaitEmpty waits for the backlog to be written, and resets the connection if
+// that takes longer than patience.
+func (s *stream) awaitEmpty(patience time.Duration) {
 	timer := time.AfterFunc(patience, s.reset)
-	s.flushed = func() {
-		timer.Stop()
-		then()
+	defer timer.Stop()
+	for s.owed.Load() > 0 {
+		s.awaitProgress(0)
 	}
 }
 

@@ -20,8 +20,35 @@ type subscription struct {
 	accept   []byte     // the response, until the first update sends it
 	behind   *wire.Diff // changes collapsed while the client is not reading
 	id       uint16
-	overlaps bool // another subscription gets some of the same records
+	overlap  overlap
 	ended    bool
+}
+
+// An overlap says which of a subscription's records another of its session may
+// get too.
+type overlap uint8
+
+const (
+	noOverlap overlap = iota
+	// cnameOverlap is that of two types at one name, since a CNAME matches
+	// every type (RFC 8765 §2).
+	cnameOverlap
+	fullOverlap
+)
+
+func overlapOf(a, b uint16) overlap {
+	if a == b || a == dns.TypeANY || b == dns.TypeANY {
+		return fullOverlap
+	}
+	return cnameOverlap
+}
+
+func (o overlap) covers(change wire.Change) bool {
+	return o == fullOverlap || o == cnameOverlap && change.Type == dns.TypeCNAME
+}
+
+func (o overlap) coversAny(changes []wire.Change) bool {
+	return o != noOverlap && slices.ContainsFunc(changes, o.covers)
 }
 
 func (c *session) subscribe(m dso.Message) (fault string) {
@@ -42,7 +69,7 @@ func (c *session) subscribe(m dso.Message) (fault string) {
 }
 
 // mayPush needs TLS (RFC 8765 §7), and a client that no reload has since denied.
-func (c *session) mayPush() bool { return c.secure && c.server.options.Load().admits(c) }
+func (c *session) mayPush() bool { return c.tls != nil && c.server.options.Load().admits(c) }
 
 func (c *session) isTurnedAway() bool { return c.shed || c.server.draining.Load() }
 
@@ -51,17 +78,23 @@ func (c *session) open(m dso.Message, q wire.ClassQuestion) (fault string) {
 	sub := &subscription{session: c, question: q, id: m.ID, accept: m.Reply(dns.RcodeSuccess).Bytes()}
 	c.mu.Lock()
 	duplicate := c.find(q) != nil
-	full := c.byID.Len() >= limits.Subscriptions || s.counters.subscriptions.Load() >= int64(limits.TotalSubscriptions)
+	full := c.byID.Len() >= limits.Subscriptions
 	c.mu.Unlock()
-	switch {
-	case duplicate:
+	if duplicate {
 		return "a duplicate SUBSCRIBE" // RFC 8765 §6.2.1
-	case full:
+	}
+	if full || !s.subscriptions.take(holder(c.client), limits.subscriptionShare()) {
 		s.counters.overSubscriptions.Add(1)
 		c.refuse(m, dns.RcodeServerFailure)
 		return ""
 	}
 	cancel, err := s.backend.Subscribe(q.Question, c.relayed(m), sub.deliver)
+	c.mu.Lock()
+	registered := sub.accept == nil
+	c.mu.Unlock()
+	if !registered { // otherwise unregister does it
+		s.subscriptions.release(holder(c.client))
+	}
 	switch {
 	case errors.Is(err, lookup.ErrNotAuthoritative):
 		c.refuse(m, dns.RcodeNotAuth)
@@ -70,9 +103,9 @@ func (c *session) open(m dso.Message, q wire.ClassQuestion) (fault string) {
 	default:
 		c.mu.Lock()
 		sub.cancel = cancel
-		ended := sub.ended // by a close in the meantime
+		over := sub.ended // by a close in the meantime
 		c.mu.Unlock()
-		if ended {
+		if over {
 			cancel()
 		}
 	}
@@ -94,14 +127,12 @@ func (c *session) register(sub *subscription) {
 	q, key := sub.question, sub.question.Name.Fold()
 	named, _ := c.byName.Get(key)
 	for _, other := range named {
-		if other.question.Type == q.Type || other.question.Type == dns.TypeANY || q.Type == dns.TypeANY {
-			other.overlaps, sub.overlaps = true, true
-		}
+		shared := overlapOf(q.Type, other.question.Type)
+		sub.overlap, other.overlap = max(sub.overlap, shared), max(other.overlap, shared)
 	}
 	c.byName.Set(key, append(named, sub))
 	c.byID.Set(sub.id, sub)
-	c.server.counters.subscriptions.Add(1)
-	c.established = true
+	c.reach(established)
 	c.send(sub.accept)
 	sub.accept = nil
 	c.rearm()
@@ -117,18 +148,19 @@ func (c *session) unregister(sub *subscription) {
 	for _, other := range named {
 		// An add that sub has delivered must not cancel out with a later
 		// remove in what another has collapsed.
-		if sub.overlaps && other.overlaps {
+		if sub.overlap != noOverlap {
 			c.catchUp(other)
 		}
 	}
 	sub.ended = true
-	if named = slices.DeleteFunc(named, func(other *subscription) bool { return other == sub }); len(named) > 0 {
+	named = slices.DeleteFunc(named, func(other *subscription) bool { return other == sub })
+	if len(named) > 0 {
 		c.byName.Set(key, named)
 	} else {
 		c.byName.Delete(key)
 	}
 	c.byID.Delete(sub.id)
-	c.server.counters.subscriptions.Add(-1)
+	c.server.subscriptions.release(holder(c.client))
 	c.timers.Activity(time.Now())
 	c.rearm()
 }
@@ -150,7 +182,7 @@ func (sub *subscription) deliver(update *lookup.Update) {
 	defer c.mu.Unlock()
 	initial := sub.accept != nil
 	switch {
-	case initial && c.closed:
+	case initial && c.state == ended:
 		sub.ended = true
 		return
 	case initial:

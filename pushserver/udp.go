@@ -73,9 +73,9 @@ func (s *Server) answerDatagram(o *Options, socket *udpSocket, d *datagram) {
 		d.response = q.appendResponse(d.response, result, transport{})
 		return
 	}
-	from, to := d.from, d.to
+	from, to, index := d.from, d.to, d.index
 	s.resolve(o, q, client, func(q *query, result outcome) {
-		socket.send(q.appendResponse(nil, result, transport{}), to, from)
+		socket.send(q.appendResponse(nil, result, transport{}), to, from, index)
 	})
 }
 

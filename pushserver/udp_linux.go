@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"net"
 	"net/netip"
-	"strconv"
 	"syscall"
 	"unsafe"
 
@@ -67,7 +66,8 @@ func newUDPSocket(conn *net.UDPConn) (*udpSocket, error) {
 	_ = conn.SetReadBuffer(receiveBuffer)
 	if controlErr := raw.Control(func(fd uintptr) {
 		// On a dual-stack socket the IPv6 option covers IPv4 too.
-		if err = unix.SetsockoptInt(int(fd), unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1); err != nil {
+		err = unix.SetsockoptInt(int(fd), unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1)
+		if err != nil {
 			err = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_PKTINFO, 1)
 		}
 	}); controlErr != nil {
@@ -106,22 +106,20 @@ func (s *udpSocket) receive() ([]datagram, error) {
 
 func (s *udpSocket) recvmmsg(fd uintptr) bool {
 	n, _, errno := unix.Syscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&s.in)), batchLen, 0, 0, 0)
-	if s.received, s.errno = int(n), errno; errno != 0 {
+	s.received, s.errno = int(n), errno
+	if errno != 0 {
 		s.received = 0
 	}
 	return errno != unix.EAGAIN && errno != unix.EINTR
 }
 
+// from has no zone. Given one in digits, Go lists the interfaces on each send.
 func (slot *slot) from() netip.AddrPort {
 	port := binary.BigEndian.Uint16((*[2]byte)(unsafe.Pointer(&slot.peer.Port))[:])
 	if slot.peer.Family == unix.AF_INET {
 		return netip.AddrPortFrom(netip.AddrFrom4((*unix.RawSockaddrInet4)(unsafe.Pointer(&slot.peer)).Addr), port)
 	}
-	addr := netip.AddrFrom16(slot.peer.Addr)
-	if slot.peer.Scope_id != 0 {
-		addr = addr.WithZone(strconv.Itoa(int(slot.peer.Scope_id)))
-	}
-	return netip.AddrPortFrom(addr, port)
+	return netip.AddrPortFrom(netip.AddrFrom16(slot.peer.Addr), port)
 }
 
 // turnAround returns the address that was asked and the interface of arrival,
@@ -136,7 +134,7 @@ func (slot *slot) turnAround() (asked netip.Addr, index int) {
 	}
 	info := (*unix.Inet6Pktinfo)(data)
 	asked, index = netip.AddrFrom16(info.Addr), int(info.Ifindex)
-	if asked.Is4In6() || !asked.IsLinkLocalUnicast() {
+	if !needsZone(asked) {
 		info.Ifindex = 0
 	}
 	return asked, index
@@ -169,10 +167,13 @@ func (s *udpSocket) sendmmsg(fd uintptr) bool {
 	return true
 }
 
-// send sends one response. It may be called from any goroutine.
-func (s *udpSocket) send(response []byte, from netip.Addr, to netip.AddrPort) {
+// send sends one response. It may be called from any goroutine. index is the
+// interface of arrival, which stands in for the zone of a link-local address.
+func (s *udpSocket) send(response []byte, from netip.Addr, to netip.AddrPort, index int) {
 	var control []byte
 	switch {
+	case needsZone(from) || needsZone(to.Addr()):
+		control = unix.PktInfo6(&unix.Inet6Pktinfo{Addr: from.As16(), Ifindex: uint32(index)})
 	case !s.local.IsUnspecified():
 	case from.Is4():
 		control = unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: from.As4()})
@@ -181,3 +182,5 @@ func (s *udpSocket) send(response []byte, from netip.Addr, to netip.AddrPort) {
 	}
 	_, _, _ = s.conn.WriteMsgUDPAddrPort(response, control, to)
 }
+
+func needsZone(addr netip.Addr) bool { return addr.Unmap().Is6() && addr.IsLinkLocalUnicast() }

@@ -55,12 +55,12 @@ func (s *udpSocket) receive() ([]datagram, error) {
 
 func (s *udpSocket) respond(batch []datagram) {
 	if d := batch[0]; len(d.response) > 0 {
-		s.send(d.response, d.to, d.from)
+		s.send(d.response, d.to, d.from, d.index)
 	}
 }
 
 // send sends one response. It may be called from any goroutine.
-func (s *udpSocket) send(response []byte, from netip.Addr, to netip.AddrPort) {
+func (s *udpSocket) send(response []byte, from netip.Addr, to netip.AddrPort, _ int) {
 	var control []byte
 	switch {
 	case !s.local.IsUnspecified() || from.IsUnspecified():

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -17,24 +18,33 @@ import (
 	"github.com/sdproxy/sdproxy/pushclient"
 )
 
-// keys is what a configuration has for TLS and DNSSEC. Either part may be nil.
+// keys is what a configuration has for TLS and DNSSEC. Any part may be nil.
 type keys struct {
-	cert   *certs.Source
-	tls    *tls.Config
-	signer *dnssec.Signer
+	cert      *certs.Source
+	tls       *tls.Config
+	clientCAs *x509.CertPool
+	signer    *dnssec.Signer
 }
 
 func loadKeys(cfg *config.Config, p *plan.Plan, log zerolog.Logger) (k *keys, err error) {
 	k = new(keys)
 	if cfg.DNSSEC.Enabled {
-		if k.signer, err = LoadSigner(cfg); err != nil {
+		k.signer, err = LoadSigner(cfg)
+		if err != nil {
 			return nil, err
+		}
+	}
+	if cfg.TLS.ClientCA != "" { // even with no listener, as sessions outlive theirs
+		k.clientCAs, err = certs.ReadPool(cfg.TLS.ClientCA)
+		if err != nil {
+			return nil, fmt.Errorf("load tls.client_ca: %w", err)
 		}
 	}
 	if len(cfg.Listen.TLS)+len(cfg.Listen.Drafts) == 0 {
 		return k, nil
 	}
-	if k.cert, err = LoadCertificate(cfg, p, log); err != nil {
+	k.cert, err = LoadCertificate(cfg, p, log)
+	if err != nil {
 		return nil, err
 	}
 	k.tls = &tls.Config{
@@ -45,13 +55,30 @@ func loadKeys(cfg *config.Config, p *plan.Plan, log zerolog.Logger) (k *keys, er
 		// A PUSH is of use only whole, so small first records would only cost writes.
 		DynamicRecordSizingDisabled: true,
 	}
-	if cfg.TLS.ClientCA != "" {
-		k.tls.ClientAuth = tls.RequireAndVerifyClientCert
-		if k.tls.ClientCAs, err = certs.ReadPool(cfg.TLS.ClientCA); err != nil {
-			return nil, fmt.Errorf("load tls.client_ca: %w", err)
-		}
+	if k.clientCAs != nil {
+		k.tls.ClientAuth, k.tls.ClientCAs = tls.RequireAndVerifyClientCert, k.clientCAs
 	}
 	return k, nil
+}
+
+// verifyClient judges a client's certificates as a new handshake would.
+func (k *keys) verifyClient(chain []*x509.Certificate) error {
+	if k.clientCAs == nil {
+		return nil
+	}
+	if len(chain) == 0 {
+		return errors.New("tls.client_ca is set, and the client gave no certificate")
+	}
+	options := x509.VerifyOptions{
+		Roots: k.clientCAs, Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
+	}
+	for _, cert := range chain[1:] {
+		options.Intermediates.AddCert(cert)
+	}
+	if _, err := chain[0].Verify(options); err != nil {
+		return fmt.Errorf("check against tls.client_ca: %w", err)
+	}
+	return nil
 }
 
 // LoadCertificate returns the configured certificate, or the generated one.
@@ -93,7 +120,10 @@ func (k *keys) tlsa() string {
 }
 
 func (d *Daemon) useKeys(k *keys) {
-	if former := d.keys.Swap(k); k.pin() != former.pin() && k.pin() != "" {
+	former := d.keys.Swap(k)
+	// Like tlsConfig it follows the keys, so the two never disagree.
+	d.server.VerifyClients(func(chain []*x509.Certificate) error { return d.keys.Load().verifyClient(chain) })
+	if k.pin() != former.pin() && k.pin() != "" {
 		d.log.Info().Str("pin", k.pin()).Msg("clients can trust this proxy by its pin")
 	}
 }

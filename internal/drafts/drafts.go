@@ -52,7 +52,8 @@ const shortHeaderLen = 4
 func Recognise(msg []byte) (Dialect, bool) {
 	m, err := dso.Parse(msg)
 	if err != nil {
-		if m, err = parseShort(msg); err == nil && len(m.TLVs) == 1 && m.TLVs[0].Type == typeIdleTimeout {
+		m, err = parseShort(msg)
+		if err == nil && len(m.TLVs) == 1 && m.TLVs[0].Type == typeIdleTimeout {
 			return Signal01, true
 		}
 		return "", false
@@ -124,7 +125,8 @@ func (c *conn) Read(buf []byte) (int, error) {
 		}
 	}
 	n := copy(buf, c.unread)
-	if c.unread = c.unread[n:]; len(c.unread) == 0 {
+	c.unread = c.unread[n:]
+	if len(c.unread) == 0 {
 		c.unread = nil
 	}
 	return n, nil
@@ -137,8 +139,11 @@ func (c *conn) fill() (err error) {
 	var msg []byte
 	if c.begun {
 		msg, err = dso.ReadFrame(io.MultiReader(bytes.NewReader(c.first[:]), c.Conn))
-	} else if err = c.pay(); err == nil {
-		_, err = io.ReadFull(c.Conn, c.first[:])
+	} else {
+		err = c.pay()
+		if err == nil {
+			_, err = io.ReadFull(c.Conn, c.first[:])
+		}
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()

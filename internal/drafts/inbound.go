@@ -58,7 +58,8 @@ func (c *conn) translateDSO(msg []byte) {
 		c.malformed(m.ID, msg[shortHeaderLen:headerLen], msg[headerLen:])
 	case m.Response:
 		asked, known := c.awaited[m.ID]
-		if delete(c.awaited, m.ID); !known || asked == dso.TypePush && m.Rcode != dns.RcodeSuccess {
+		delete(c.awaited, m.ID)
+		if !known || asked == dso.TypePush && m.Rcode != dns.RcodeSuccess {
 			c.fail()
 		}
 	case c.byDraftID[m.ID] != nil:
@@ -94,7 +95,8 @@ func (c *conn) begin(op *operation, tlvs []dso.TLV) {
 		c.lastID++
 	}
 	op.id, op.primary = c.lastID, tlvs[0].Type
-	if c.operations[op.id] = op; op.primary == dso.TypeSubscribe {
+	c.operations[op.id] = op
+	if op.primary == dso.TypeSubscribe {
 		c.byDraftID[op.draftID] = op
 	}
 	c.greeted = true
@@ -102,7 +104,8 @@ func (c *conn) begin(op *operation, tlvs []dso.TLV) {
 }
 
 func (c *conn) end(op *operation) {
-	if delete(c.operations, op.id); op.primary == dso.TypeSubscribe {
+	delete(c.operations, op.id)
+	if op.primary == dso.TypeSubscribe {
 		delete(c.byDraftID, op.draftID)
 	}
 }

@@ -34,10 +34,12 @@ func (c *conn) translateOut(frames []byte, m dso.Message) []byte {
 	}
 	cancelled := op.accepted
 	c.established = c.established || m.Rcode == dns.RcodeSuccess
-	if op.accepted = op.primary == dso.TypeSubscribe && m.Rcode == dns.RcodeSuccess; !op.accepted {
+	op.accepted = op.primary == dso.TypeSubscribe && m.Rcode == dns.RcodeSuccess
+	if !op.accepted {
 		c.end(op)
 	}
-	switch m.ID = op.draftID; {
+	m.ID = op.draftID
+	switch {
 	case cancelled: // the drafts can only end the whole session (-05, Retry Delay TLV)
 		return c.terminate(frames, dns.RcodeRefused, 0)
 	case op.greeting:
@@ -75,11 +77,13 @@ func (c *conn) terminate(frames []byte, rcode int, delay time.Duration) []byte {
 // explainRefusal gives the response to an ordinary query the RCODE that the
 // Push draft has for a foreign name or class (§3).
 func (c *conn) explainRefusal(msg []byte) []byte {
-	if header, err := wire.ReadHeader(msg); err != nil || header.Rcode() != dns.RcodeRefused || c.dialect == Signal01 {
+	header, err := wire.ReadHeader(msg)
+	if err != nil || header.Rcode() != dns.RcodeRefused || c.dialect == Signal01 {
 		return msg
 	}
-	switch q, err := wire.NewReader(msg, wire.HeaderLen).Question(); {
-	case err != nil:
+	q, err := wire.NewReader(msg, wire.HeaderLen).Question()
+	switch {
+	case err != nil, header.Questions == 0:
 	case !implemented(q.Class):
 		msg[3] = msg[3]&^0xF | dns.RcodeNotImplemented
 	case !c.serves(q.Name):
@@ -124,7 +128,8 @@ func (c *conn) appendDraft(frames []byte, m dso.Message) []byte {
 			c.lastOwnID++
 		}
 		m.ID, c.terminated = c.lastOwnID, primary == dso.TypeRetryDelay
-		if acknowledged = c.dialect != Signal05 || primary == dso.TypePush; acknowledged {
+		acknowledged = c.dialect != Signal05 || primary == dso.TypePush
+		if acknowledged {
 			c.awaited[m.ID] = primary
 		}
 	}

@@ -106,7 +106,8 @@ func TestPushIDsAreNotReusedWhileUnanswered(t *testing.T) {
 				if string(msg[2:]) == string(simnet.Hex("3002"+counts+"0000 0004 0000ea60")) && !answering {
 					return
 				}
-				if unanswered[id] = !answering || i == 0; !unanswered[id] {
+				unanswered[id] = !answering || i == 0
+				if !unanswered[id] {
 					client.sent.Write(dso.AppendFrame(nil, dso.Message{ID: id, Response: true}.Bytes()))
 					_, _ = dso.ReadFrame(server)
 				}
