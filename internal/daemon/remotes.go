@@ -53,7 +53,7 @@ func (d *Daemon) openRemotes(cfg *config.Config) (remotes []*upstream, err error
 	}
 	// The upstream's limits are not known, so ours stand in for them.
 	for _, u := range remotes {
-		u.source.SetRoom(max(remote.DefaultRoom, cfg.Limits.SubscriptionsTotal/4))
+		u.source.SetRoom(max(remote.DefaultRoom, cfg.Limits.SubscriptionsTotal/2))
 	}
 	return remotes, nil
 }

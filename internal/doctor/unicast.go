@@ -34,6 +34,13 @@ type walk struct {
 }
 
 func (w *walk) run(ctx context.Context) []finding {
+	risks := make(chan error, 1)
+	w.Client.Warn = func(risk error) {
+		select {
+		case risks <- risk:
+		default: // each step's client finds the same
+		}
+	}
 	w.connect()
 	defer func() { w.resolver.Close() }()
 	first := w.forwarding(ctx)
@@ -54,6 +61,9 @@ func (w *walk) run(ctx context.Context) []finding {
 		if f.isFault() || f.step == stepPushSRV && f.grade != gradeOK { // each needs the one before
 			break
 		}
+	}
+	if len(risks) > 0 {
+		findings = append(findings, warning("trust", escape.Error(<-risks).Error(), "pass --server-name or --pin to clients, or sign the zone"))
 	}
 	return findings
 }

@@ -20,9 +20,9 @@ import (
 const (
 	maxRelayedDoubts = 256
 	relayTimeout     = 10 * time.Second
-	// DefaultRoom is as many subscriptions as an upstream with the default limits
-	// is sure to give one address.
-	DefaultRoom = 65536
+	// DefaultRoom is half of the subscriptions that an upstream holds by default,
+	// which leaves the rest to its other clients.
+	DefaultRoom = 131072
 )
 
 // A Source follows the questions that someone here is asking, each once.
