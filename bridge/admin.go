@@ -36,7 +36,7 @@ func (l *layout) administrative(z *zone, name wire.Name, client lookup.Client) (
 	case parsed.Type == dnssd.PushPrefix:
 		owner, _ := dnssd.Join(dnssd.PushPrefix, z.apex)
 		for _, s := range l.serversOf(z) {
-			if s.PushPort != 0 {
+			if s.PushPort != 0 && !l.WithholdPush {
 				records = append(records, wire.NewSRV(owner, maxTTL, s.Priority, s.Weight, s.PushPort, s.Name))
 			}
 		}

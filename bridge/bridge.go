@@ -165,7 +165,10 @@ func (v *view) publish() {
 	if v.outlet == nil {
 		return
 	}
-	update := &lookup.Update{Changes: v.outlet.pending.Take(), Empty: v.visible == 0}
+	if v.outlet.alias != nil {
+		v.tendAliases()
+	}
+	update := &lookup.Update{Changes: v.outlet.pending.Take(), Empty: v.isEmpty()}
 	v.takeStatement(update)
 	if len(update.Changes)+len(update.Current) == 0 || len(v.outlet.subscribers) == 0 {
 		return

@@ -15,6 +15,9 @@ type Config struct {
 	Self Server
 	// Peers are the other proxies on the same links (RFC 8766 §6.2).
 	Peers []Server
+	// WithholdPush leaves out the DNS Push SRV records of Self and Peers, so that
+	// clients poll. One that is told the server can still subscribe.
+	WithholdPush bool
 	// Mailbox is the RNAME of SOA records. The default is hostmaster at Self.
 	Mailbox wire.Name
 

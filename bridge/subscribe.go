@@ -13,6 +13,7 @@ type outlet struct {
 	pending     wire.Diff
 	statement   *mdns.Statement // not yet published
 	snapshot    *lookup.Update
+	alias       *aliasWatch
 	// A view of a host under a rule asks only while voucher is not empty, and
 	// is one of that view's hosts.
 	voucher *view
@@ -48,6 +49,8 @@ func (v *view) emit(c wire.Change) {
 	v.bridge().prepared.forget(out)
 	if len(out.subscribers) > 0 {
 		out.pending.Apply(c)
+	}
+	if len(out.subscribers) > 0 || out.alias != nil {
 		v.list()
 	}
 	for _, m := range out.merges {
@@ -58,7 +61,8 @@ func (v *view) emit(c wire.Change) {
 
 // Subscribe follows q for client. Before it returns it calls deliver with the
 // present answers, even if there are none, and then calls it with each change
-// until cancel returns. deliver must neither block nor use the bridge.
+// until cancel returns. deliver must neither block nor use the bridge. A CNAME
+// answers a question of any type (RFC 8765 §2).
 func (b *Bridge) Subscribe(q wire.Question, client lookup.Client, deliver func(*lookup.Update)) (cancel func(), err error) {
 	b.mu.Lock()
 	defer b.unlock()
@@ -83,7 +87,9 @@ func (l *layout) openFor(s *subscription) (*view, error) {
 	if err != nil {
 		return nil, err
 	}
-	return r.open(s.question, s.client, false), nil
+	v := r.open(s.question, s.client, false)
+	v.followAliases()
+	return v, nil
 }
 
 func (v *view) snapshot() *lookup.Update {
@@ -91,8 +97,8 @@ func (v *view) snapshot() *lookup.Update {
 	if out.snapshot != nil {
 		return out.snapshot
 	}
-	update := &lookup.Update{Empty: v.visible == 0}
-	for _, r := range v.records() {
+	update := &lookup.Update{Empty: v.isEmpty()}
+	for _, r := range v.subscribedRecords() {
 		update.Changes = append(update.Changes, wire.Change{Record: r})
 	}
 	if len(out.subscribers) > 1 { // most views never get a second
@@ -119,6 +125,7 @@ func (s *subscription) leave() {
 	out.subscribers[last] = nil
 	if out.subscribers = out.subscribers[:last]; last == 0 {
 		delete(v.bridge().subscribed, v)
+		v.dropAliases()
 	}
 	s.view = nil
 	v.release()
@@ -157,13 +164,13 @@ func (b *Bridge) moveSubscriptions() {
 
 func difference(from, to *view, err error) *lookup.Update {
 	var diff wire.Diff
-	for _, r := range from.records() {
+	for _, r := range from.subscribedRecords() {
 		diff.Apply(wire.Change{Record: r, Removed: true})
 	}
 	if to != nil {
-		for _, r := range to.records() {
+		for _, r := range to.subscribedRecords() {
 			diff.Apply(wire.Change{Record: r})
 		}
 	}
-	return &lookup.Update{Changes: diff.Take(), Empty: to == nil || to.visible == 0, Err: err}
+	return &lookup.Update{Changes: diff.Take(), Empty: to == nil || to.isEmpty(), Err: err}
 }

@@ -233,9 +233,14 @@ func (in *input) read() {
 	var changes []wire.Change
 	changes, in.progress = in.watch.Take()
 	for _, c := range changes {
-		if c.Removed {
+		switch {
+		case v.isAlias(c.Type):
+			if !v.takesAliases() {
+				continue
+			}
+		case c.Removed:
 			in.records--
-		} else {
+		default:
 			in.records, in.heard = in.records+1, time.Now()
 		}
 		var ok bool
@@ -321,6 +326,9 @@ func (e *entry) show(visible bool) {
 	if e.view.outlet != nil {
 		e.view.emit(wire.Change{Record: e.Record, Removed: !visible})
 	}
+	if e.view.isAlias(e.Type) {
+		return
+	}
 	e.view.count(visible)
 	if e.vouches != nil {
 		e.vouches.count(visible)
@@ -361,7 +369,7 @@ func (v *view) list() {
 func (v *view) records() []wire.Record {
 	records := make([]wire.Record, 0, v.visible)
 	for _, e := range v.entries.All() {
-		if e.visible {
+		if e.visible && !v.isAlias(e.Type) {
 			records = append(records, e.Record)
 		}
 	}
@@ -382,6 +390,7 @@ func (v *view) closeIfUnused() {
 	v.bridge().stats.Views--
 	delete(v.scope.views, v.key)
 	if v.outlet != nil {
+		v.dropAliases()
 		v.bridge().prepared.forget(v.outlet)
 		v.outlet = nil
 	}

@@ -79,6 +79,7 @@ type Push struct {
 	Inactivity        Duration `toml:"inactivity"`
 	CollectiveRemoves bool     `toml:"collective_removes"`
 	ConnectionClose   bool     `toml:"connection_close"`
+	Advertise         bool     `toml:"advertise"`
 }
 
 // Limits is the [limits] table.

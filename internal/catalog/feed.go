@@ -76,6 +76,9 @@ func (c *Catalog) deliver(f *feed, u *lookup.Update) {
 		c.signal()
 	}
 	for _, change := range u.Changes {
+		if change.Type != f.question.Type {
+			continue // a CNAME matches any type (RFC 8765 §2), and hosts have a feed for it
+		}
 		f.unread.changes.Apply(change)
 		if !change.Removed && f.unread.current != nil {
 			f.unread.current = append(slices.Clip(f.unread.current), change.Record)

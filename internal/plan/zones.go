@@ -17,7 +17,8 @@ func (p *planner) planBridge(cfg *config.Config) {
 			Name: cfg.Hostname, Addresses: cfg.Addresses,
 			PushPort: cfg.Push.Port, Priority: cfg.Push.Priority, Weight: cfg.Push.Weight,
 		},
-		Interfaces: p.present(), Mailbox: cfg.Mailbox, QueryWait: cfg.QueryWait.Duration,
+		WithholdPush: !cfg.Push.Advertise,
+		Interfaces:   p.present(), Mailbox: cfg.Mailbox, QueryWait: cfg.QueryWait.Duration,
 		Questions: cfg.Limits.Questions, ClientQuestions: cfg.Limits.QuestionsPerAddress,
 		Enumeration: bridge.Enumeration{Domains: cfg.Enumeration.Domains, Subnets: p.networks(cfg.Enumeration.Subnets), Browse: cfg.Enumeration.Browse},
 	}
