@@ -32,6 +32,7 @@ type Daemon struct {
 	status       *status.Handler
 	keys         atomic.Pointer[keys]
 	hints        dialectHints
+	abandoned    abandonments
 	copies       mdns.Copies
 	stopWatching context.CancelFunc
 	work         sync.WaitGroup
@@ -147,6 +148,7 @@ func (d *Daemon) apply(reloaded bool) {
 	d.bridge.Configure(served)
 	options := p.Server
 	options.Log, options.Rejected = d.sampled, d.hintAtDialect
+	options.Abandoned = d.noteAbandoned
 	d.server.Configure(options)
 	d.updateMirrors()
 	d.status.Configure(status.Options{

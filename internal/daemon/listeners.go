@@ -15,10 +15,7 @@ import (
 	"syscall"
 	"time"
 
-	"golang.org/x/net/netutil"
-
 	"github.com/sdproxy/sdproxy/config"
-	"github.com/sdproxy/sdproxy/internal/arrival"
 	"github.com/sdproxy/sdproxy/internal/drafts"
 	"github.com/sdproxy/sdproxy/internal/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/plan"
@@ -223,12 +220,12 @@ func (d *Daemon) serveListeners() {
 			translate := func(conn net.Conn) net.Conn { return key.dialect.Translate(conn, d.bridge.Serves) }
 			d.work.Go(func() { d.server.ServeTLS(l.tcp, d.tlsConfig(), translate) })
 		case statusKind:
-			const timeout, maxViewers = 30 * time.Second, 64
+			const timeout = 30 * time.Second
 			l.http = &http.Server{
 				Handler: d.status, ReadTimeout: timeout / 3, WriteTimeout: timeout, IdleTimeout: timeout,
 				MaxHeaderBytes: 16 << 10, ErrorLog: stdlog.New(d.sampled, "", 0),
 			}
-			d.work.Go(func() { _ = l.http.Serve(netutil.LimitListener(arrival.Listener(l.tcp), maxViewers)) }) // ends by close
+			d.work.Go(func() { _ = l.http.Serve(d.status.Listener(l.tcp)) }) // ends by close
 		}
 	}
 }

@@ -1,6 +1,8 @@
 package daemon
 
 import (
+	"time"
+
 	"github.com/sdproxy/sdproxy/internal/status"
 	"github.com/sdproxy/sdproxy/internal/version"
 	"github.com/sdproxy/sdproxy/pushserver"
@@ -13,7 +15,7 @@ func (d *Daemon) State() status.State {
 	state := status.State{
 		Version: version.String(), Pin: d.keys.Load().pin(), Hostname: d.config.Hostname, Started: d.started,
 		Ready: len(d.remotes) > 0, Server: d.server.Stats(), Bridge: d.bridge.Stats(),
-		Reloads: d.reloads, FailedReloads: d.failedReloads,
+		Reloads: d.reloads, FailedReloads: d.failedReloads, Warnings: d.abandoned.warnings(time.Now()),
 	}
 	for _, planned := range d.plan.Links {
 		l := d.links[planned.Interface]

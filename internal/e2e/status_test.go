@@ -81,7 +81,7 @@ func TestStatusAPI(t *testing.T) {
 			t.Errorf("%+v: %d, policy %q", test, status, policy)
 		}
 	}
-	sample := regexp.MustCompile(`^(# TYPE \w+ \w+|\w+(\{.*\})? [-+\d.e]+)\n$`)
+	sample := regexp.MustCompile(`^(# HELP \w+ .+|# TYPE \w+ \w+|\w+(\{.*\})? [-+\d.e]+)\n$`)
 	for line := range strings.Lines(p.get("/metrics")) {
 		if !sample.MatchString(line) {
 			t.Errorf("not a metric: %q", line)

@@ -22,13 +22,15 @@ type summaryJSON struct {
 	Sessions      int       `json:"sessions"`
 	Subscriptions int       `json:"subscriptions"`
 	// Sights say who sees what, a sentence each.
-	Sights []string `json:"sights"`
+	Sights   []string `json:"sights"`
+	Warnings []string `json:"warnings"`
 }
 
 func (h *Handler) summary() summaryJSON {
 	s, options := h.daemon.State(), h.access.Load()
 	sights := append([]string{}, options.Plan.Sights(options.Config)...)
-	return summaryJSON{s.Version, catalog.Display(s.Hostname), s.Pin, s.Started, s.Ready, s.Server.Sessions, s.Server.Subscriptions, sights}
+	warnings := append([]string{}, s.Warnings...)
+	return summaryJSON{s.Version, catalog.Display(s.Hostname), s.Pin, s.Started, s.Ready, s.Server.Sessions, s.Server.Subscriptions, sights, warnings}
 }
 
 // A Share is an item of /api/v1/shares: what a share or a mirror takes to one interface.

@@ -5,40 +5,11 @@ import (
 	"net/http"
 	"runtime"
 	"slices"
-	"strings"
-
-	"github.com/VictoriaMetrics/metrics"
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/mirror"
 	"github.com/sdproxy/sdproxy/wire"
 )
-
-// A sheet collects metrics by family, as the text format wants them grouped.
-type sheet struct {
-	families []string
-	lines    map[string]*bytes.Buffer
-}
-
-var labelEscaper = strings.NewReplacer(`\`, `\\`, `"`, `\"`, "\n", `\n`)
-
-func label(name, value string) string { return name + `="` + labelEscaper.Replace(value) + `"` }
-
-func (s *sheet) add(name string, value uint64, labels ...string) {
-	name = "sdproxy_" + name
-	kind, write := "gauge", metrics.WriteGaugeUint64
-	if strings.HasSuffix(name, "_total") {
-		kind, write = "counter", metrics.WriteCounterUint64
-	}
-	if s.lines[name] == nil {
-		s.families, s.lines[name] = append(s.families, name), bytes.NewBufferString("# TYPE "+name+" "+kind+"\n")
-	}
-	series := name
-	if len(labels) > 0 {
-		series += "{" + strings.Join(labels, ",") + "}"
-	}
-	write(s.lines[name], series, value)
-}
 
 func flag(set bool) uint64 {
 	if set {
@@ -67,17 +38,15 @@ func (h *Handler) serveMetrics(w http.ResponseWriter, _ *http.Request) {
 		s.add("mirrored_services", uint64(len(services)), label("link", wire.Printable(m.Interface)))
 	}
 	w.Header().Set("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-	for _, family := range s.families {
-		_, _ = s.lines[family].WriteTo(w)
-	}
-	metrics.WriteProcessMetrics(w)
-	metrics.WriteFDMetrics(w)
+	s.addProcess()
+	s.write(w)
 }
 
 func (s *sheet) addServer(state State) {
 	server, over := state.Server, state.Server.OverLimit
 	s.add("sessions", uint64(server.Sessions))
 	s.add("handshakes", uint64(server.Handshakes))
+	s.add("handshakes_abandoned_total", server.AbandonedHandshakes)
 	s.add("subscriptions", uint64(server.Subscriptions))
 	s.add("queries_waiting", uint64(server.WaitingQueries))
 	s.add("questions_in_flight", uint64(state.Bridge.QuestionsInFlight))

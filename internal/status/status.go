@@ -52,6 +52,8 @@ type State struct {
 	Remotes      []Remote
 	Server       pushserver.Stats
 	Bridge       bridge.Stats
+	// Warnings say what needs the operator now, each with its remedy.
+	Warnings []string
 
 	Reloads, FailedReloads uint64
 }
@@ -104,8 +106,8 @@ type Options struct {
 	InUse, Cached func() []wire.Name
 }
 
-// A Handler is the status listener's. It serves only connections from an
-// [arrival.Listener], and is safe for concurrent use.
+// A Handler is the status listener's. It serves only connections from
+// [Handler.Listener], and is safe for concurrent use.
 type Handler struct {
 	daemon Daemon
 	mux    *http.ServeMux
@@ -178,7 +180,10 @@ func (o *Options) clientOf(r *http.Request) (client lookup.Client, known bool) {
 	if !ok {
 		return client, false
 	}
-	origin := local.Origin
+	return o.clientAt(local.Origin)
+}
+
+func (o *Options) clientAt(origin arrival.Origin) (client lookup.Client, known bool) {
 	client, known = o.Gate.Machine.Arrival(origin.Remote, origin.Local, origin.Index)
 	if origin.Remote.IsLoopback() {
 		client.Role = lookup.Operator

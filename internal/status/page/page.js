@@ -104,6 +104,9 @@ async function refreshDaemon() {
   setState(status.ready ? "ready" : "no link is up", status.ready ? "good" : "bad");
   byId("summary").textContent = [status.hostname, `version ${status.version}`,
     count(status.sessions, "session"), count(status.subscriptions, "subscription")].join(" · ");
+  const warnings = status.warnings.map((text) => `Warning: ${text}.`).join(" ");
+  byId("warnings").hidden = !warnings;
+  if (byId("warnings").textContent !== warnings) byId("warnings").textContent = warnings; // alerts once
   byId("pin-line").hidden = !status.pin;
   if (byId("pin").textContent !== status.pin) byId("pin").textContent = status.pin; // keeps a selection
   const mirrored = shares.filter((s) => s.kind === "mirror").map((s) => `${s.to} gets a mirror of ${s.what} on ${s.from}`);
