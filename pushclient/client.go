@@ -1,8 +1,12 @@
 // Package pushclient follows DNS records live with DNS Push (RFC 8765).
 //
-// A [Client] finds a zone's servers, shares one connection to each among all
-// subscriptions, reconnects, and polls when Push is not to be had. A
-// subscriber sees only real differences through all of that.
+// A [Client] finds a zone's servers, shares a connection to each among all
+// subscriptions, opens more as they fill, reconnects, and polls when Push is not
+// to be had. A subscriber sees only real differences through all of that.
+//
+// A client that is given a pin, a CA or DANE takes answers only over verified
+// TLS, unless [Options.PollUnverified] is set. No client falls back to polling
+// from a server that fails verification.
 package pushclient
 
 import (
@@ -89,6 +93,8 @@ const (
 	pushPort = "853"
 	// answerTimeout is for connecting and for every response.
 	answerTimeout = 5 * time.Second
+	// sweepEvery is how many entries a cache gains between sweeps.
+	sweepEvery = 256
 )
 
 // A Client holds the connections of many subscriptions. It is safe for
@@ -101,15 +107,27 @@ type Client struct {
 	work    sync.WaitGroup
 	flights singleflight.Group
 
-	mu        sync.Mutex
-	endpoints map[string]*endpoint
-	answers   map[wire.Question]*response // of discovery, for their TTL
-	idle      map[string]*idleConn
+	configured *zone         // of every name, if Options.Server is set
+	unplaced   *zone         // polls names whose zone is not known
+	pollTurn   chan struct{} // guards pollBudget
+	pollBudget budget
+
+	mu          sync.Mutex
+	placements  map[wire.Name]placement // by group; see groupOf
+	zones       map[wire.Name]*zone
+	pools       map[string]*pool
+	answers     map[wire.Question]*response // of discovery, for their TTL
+	idle        map[string]*idleConn
+	doubtBudget budget
 }
 
 // New returns a client that has no connections yet.
 func New(options Options) (*Client, error) {
-	c := &Client{endpoints: map[string]*endpoint{}, answers: map[wire.Question]*response{}, idle: map[string]*idleConn{}}
+	c := &Client{
+		placements: map[wire.Name]placement{}, zones: map[wire.Name]*zone{}, pools: map[string]*pool{},
+		answers: map[wire.Question]*response{}, idle: map[string]*idleConn{},
+		pollTurn: make(chan struct{}, 1), pollBudget: pollBudget, doubtBudget: doubtBudget,
+	}
 	for _, text := range options.Pins {
 		pin, err := parsePin(text)
 		if err != nil {
@@ -125,6 +143,11 @@ func New(options Options) (*Client, error) {
 	}
 	options.Keepalive = max(cmp.Or(options.Keepalive, dso.DefaultTimeout), dso.MinKeepalive)
 	c.options = options
+	c.unplaced = newZone(c, wire.Record{})
+	if options.Server != "" {
+		c.configured = newZone(c, wire.Record{})
+		c.configured.state, c.configured.servers = fixed, []Server{c.configuredServer()}
+	}
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
 	return c, nil
 }
@@ -150,6 +173,21 @@ func (c *Client) Close() {
 	clear(c.idle)
 	c.mu.Unlock()
 	c.work.Wait()
+}
+
+// untilClosed runs f with a context that Close ends too.
+func (c *Client) untilClosed(ctx context.Context, f func(context.Context) error) error {
+	if c.ctx.Err() != nil {
+		return ErrClosed
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(c.ctx, cancel)()
+	err := f(ctx)
+	if err != nil && c.ctx.Err() != nil {
+		return ErrClosed
+	}
+	return err
 }
 
 // spawn runs f unless the client is closed.

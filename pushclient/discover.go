@@ -40,111 +40,149 @@ func (s Server) key() string {
 	return net.JoinHostPort(dnssd.Fold(s.Name), port)
 }
 
+func (s Server) equal(other Server) bool {
+	return s.Name == other.Name && slices.Equal(s.Addresses, other.Addresses) && slices.Equal(s.tlsa, other.tlsa)
+}
+
 func (c *Client) configuredServer() Server {
 	host, _, _ := net.SplitHostPort(c.options.Server)
 	return Server{Name: host, Addresses: []string{c.options.Server}}
 }
 
 // Discover returns the servers for name in the order to try (RFC 8765 §6.1).
-func (c *Client) Discover(ctx context.Context, name wire.Name) ([]Server, error) {
-	if c.options.Server != "" {
-		return []Server{c.configuredServer()}, nil
-	}
-	zone, err := c.findZone(ctx, name)
-	if err != nil {
-		return nil, err
-	}
-	owner, err := dnssd.Join(dnssd.PushPrefix, zone)
-	if err != nil {
-		return nil, err
-	}
-	q := wire.Question{Name: owner, Type: dns.TypeSRV}
-	r, err := c.lookup(ctx, q)
-	if err != nil {
-		return nil, err
-	}
-	var servers []Server
-	err = fmt.Errorf("%w: %v has no SRV record", ErrNoPushServer, owner)
-	for _, srv := range inOrder(matching(r.answers, q)) {
-		if target, _ := srv.Target(); target.IsRoot() { // RFC 2782: not offered
-			continue
+func (c *Client) Discover(ctx context.Context, name wire.Name) (servers []Server, err error) {
+	err = c.untilClosed(ctx, func(ctx context.Context) error {
+		if c.configured != nil {
+			servers = []Server{c.configuredServer()}
+			return nil
 		}
-		var server Server
-		if server, err = c.describe(ctx, srv, r); err == nil {
-			servers = append(servers, server)
+		z, held := c.locate(ctx, name, name.Fold())
+		if z == nil {
+			return held.why
 		}
-	}
-	if len(servers) == 0 {
-		return nil, err
-	}
-	return servers, nil
+		servers, _, err = z.findServers(ctx)
+		return err
+	})
+	return servers, err
 }
 
-func (c *Client) findZone(ctx context.Context, name wire.Name) (wire.Name, error) {
+// findServers also returns when the first of the records that it used expires.
+func (z *zone) findServers(ctx context.Context) (servers []Server, expires time.Time, err error) {
+	owner, err := dnssd.Join(dnssd.PushPrefix, z.apex)
+	if err != nil {
+		return nil, expires, err
+	}
+	q := wire.Question{Name: owner, Type: dns.TypeSRV}
+	r, err := z.client.lookup(ctx, q)
+	if err != nil {
+		return nil, expires, err
+	}
+	expires = r.expires
+	err = fmt.Errorf("%w: %v has no SRV record", ErrNoPushServer, owner)
+	for _, srv := range inOrder(matching(r.answers, q)) {
+		target, _ := srv.Target()
+		if target.IsRoot() { // RFC 2782: not offered
+			continue
+		}
+		server, until, failure := z.client.describe(ctx, srv, r)
+		if failure != nil {
+			err = failure
+			continue
+		}
+		if !r.isValidated() {
+			z.warnOfTarget(target)
+		}
+		servers, expires = append(servers, server), earlier(expires, until)
+	}
+	if len(servers) == 0 {
+		return nil, expires, err
+	}
+	return servers, expires, nil
+}
+
+// findZone returns the SOA record of the zone that name is in.
+func (c *Client) findZone(ctx context.Context, name wire.Name) (wire.Record, error) {
 	for ask := name; ; {
 		r, err := c.lookup(ctx, wire.Question{Name: ask, Type: dns.TypeSOA})
 		if err != nil {
-			return wire.Name{}, err
+			return wire.Record{}, err
 		}
 		for _, record := range slices.Concat(r.answers, r.authorities) {
 			if record.Type == dns.TypeSOA && name.Within(record.Name) {
-				return record.Name, nil
+				return record, nil
 			}
 		}
 		_, ask = ask.Cut()
 		if _, parent := ask.Cut(); parent.IsRoot() {
-			return wire.Name{}, fmt.Errorf("%w: no SOA record is above %v", ErrNoPushServer, name)
+			return wire.Record{}, fmt.Errorf("%w: no SOA record is above %v", ErrNoPushServer, name)
 		}
 	}
 }
 
+// primaryOf returns an SOA record's MNAME, or the root if it has none.
+func primaryOf(soa wire.Record) wire.Name {
+	// The name and four more bytes read as a question.
+	q, err := wire.NewReader([]byte(soa.Data), 0).Question()
+	if err != nil {
+		return wire.Name{}
+	}
+	return q.Name
+}
+
 // describe finds the addresses and the TLSA records of an SRV record's target.
-func (c *Client) describe(ctx context.Context, srv wire.Record, from *response) (Server, error) {
+func (c *Client) describe(ctx context.Context, srv wire.Record, from *response) (server Server, expires time.Time, err error) {
 	target, _ := srv.Target()
 	port := strconv.Itoa(int(srv.Port()))
-	server := Server{Name: strings.TrimSuffix(target.String(), ".")}
-	var err error
+	server.Name = strings.TrimSuffix(target.String(), ".")
+	server.Addresses, expires, err = c.addressesOf(ctx, target, port, from.additionals)
+	if len(server.Addresses) == 0 {
+		return server, expires, cmp.Or(err, fmt.Errorf("the DNS Push server %v has no address", target))
+	}
+	if !c.options.DANE || !from.isValidated() { // RFC 7673 §3.1
+		return server, expires, nil
+	}
+	owner, err := target.Child("_"+port, "_tcp")
+	if err != nil {
+		return server, expires, err
+	}
+	r, err := c.lookup(ctx, wire.Question{Name: owner, Type: dns.TypeTLSA})
+	if err != nil {
+		return server, expires, err
+	}
+	for _, record := range r.answers {
+		if r.isValidated() && record.Type == dns.TypeTLSA && usableTLSA(record.Data) {
+			server.tlsa = append(server.tlsa, record.Data)
+		}
+	}
+	return server, earlier(expires, r.expires), nil
+}
+
+// addressesOf asks only for what is not among the given records.
+func (c *Client) addressesOf(ctx context.Context, host wire.Name, port string, given []wire.Record) (addresses []string, expires time.Time, err error) {
 	for _, rrtype := range []uint16{dns.TypeA, dns.TypeAAAA} {
-		q := wire.Question{Name: target, Type: rrtype}
-		records := matching(from.additionals, q)
+		q := wire.Question{Name: host, Type: rrtype}
+		records := matching(given, q)
 		if len(records) == 0 {
 			var r *response
 			if r, err = c.lookup(ctx, q); err == nil {
-				records = r.answers
+				records, expires = r.answers, earlier(expires, r.expires)
 			}
 		}
 		for _, record := range records {
 			if addr, ok := record.Addr(); ok {
-				server.Addresses = append(server.Addresses, net.JoinHostPort(addr.String(), port))
+				addresses = append(addresses, net.JoinHostPort(addr.String(), port))
 			}
 		}
 	}
-	if len(server.Addresses) == 0 {
-		return server, cmp.Or(err, fmt.Errorf("the DNS Push server %v has no address", target))
-	}
-	if c.options.DANE && from.Flags&flagAuthenticated != 0 { // RFC 7673 §3.1
-		if server.tlsa, err = c.validatedTLSA(ctx, target, port); err != nil {
-			return server, err
-		}
-	}
-	return server, nil
+	return addresses, expires, err
 }
 
-func (c *Client) validatedTLSA(ctx context.Context, target wire.Name, port string) (usable []string, err error) {
-	owner, err := target.Child("_"+port, "_tcp")
-	if err != nil {
-		return nil, err
+// earlier takes the zero time for never.
+func earlier(a, b time.Time) time.Time {
+	if a.IsZero() || !b.IsZero() && b.Before(a) {
+		return b
 	}
-	r, err := c.lookup(ctx, wire.Question{Name: owner, Type: dns.TypeTLSA})
-	if err != nil || r.Flags&flagAuthenticated == 0 {
-		return nil, err
-	}
-	for _, record := range r.answers {
-		if record.Type == dns.TypeTLSA && usableTLSA(record.Data) {
-			usable = append(usable, record.Data)
-		}
-	}
-	return usable, nil
+	return a
 }
 
 // inOrder sorts SRV records by priority, and within one at random by weight
@@ -162,7 +200,7 @@ func inOrder(records []wire.Record) []wire.Record {
 	return records
 }
 
-// lookup is exchange behind a cache, with one query for all who want it.
+// lookup is askResolvers behind a cache, with one query for all who want it.
 func (c *Client) lookup(ctx context.Context, q wire.Question) (*response, error) {
 	c.mu.Lock()
 	cached := c.answers[q.Fold()]
@@ -171,7 +209,7 @@ func (c *Client) lookup(ctx context.Context, q wire.Question) (*response, error)
 		return cached, nil
 	}
 	return share(ctx, &c.flights, "query "+q.Fold().String(), func() (*response, error) {
-		r, err := c.exchange(c.ctx, q)
+		r, err := c.askResolvers(c.ctx, q)
 		if err != nil {
 			return nil, err
 		}
@@ -179,8 +217,8 @@ func (c *Client) lookup(ctx context.Context, q wire.Question) (*response, error)
 		r.expires = now.Add(r.ttl())
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		const sweepEvery = 256
-		if c.answers[q.Fold()] = r; len(c.answers)%sweepEvery == 0 {
+		c.answers[q.Fold()] = r
+		if len(c.answers)%sweepEvery == 0 {
 			maps.DeleteFunc(c.answers, func(_ wire.Question, r *response) bool { return now.After(r.expires) })
 		}
 		return r, nil

@@ -1,10 +1,10 @@
 package pushclient
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/miekg/dns"
 
@@ -21,9 +21,18 @@ type feed struct {
 	id       uint16
 	records  map[wire.Key]wire.Record
 	taps     []*tap
-	accepted bool
-	err      error
+	state    feedState
+	reach    reach // of refusal
+	refusal  hold
 }
+
+type feedState int
+
+const (
+	requested feedState = iota
+	accepted
+	declined // or cancelled by the server
+)
 
 // A tap is one subscription's place on a feed. The session's mu guards both.
 type tap struct {
@@ -33,34 +42,64 @@ type tap struct {
 	news    chan struct{}
 }
 
-func (s *session) tap(q wire.Question) (*tap, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	key := q.Name.Fold()
-	var f *feed
-	switch i := slices.IndexFunc(s.feeds[key], func(f *feed) bool { return f.question.Type == q.Type }); {
-	case s.err != nil:
-		return nil, s.err
-	case i >= 0:
-		f = s.feeds[key][i]
-	case s.refusal != nil && time.Now().Before(s.refusal.at):
-		return nil, s.refusal
-	default:
-		f = &feed{question: q, records: map[wire.Key]wire.Record{}}
-		if f.id = s.ask(&request{feed: f}, s.client.withHops(dso.Subscribe(q))...); f.id == 0 {
-			return nil, errTooMany
+// hasRoom counts message IDs too, as an abandoned SUBSCRIBE keeps its own until
+// the response.
+func (s *session) hasRoom() bool { return s.active < s.ceiling && len(s.pending) < maxFeeds }
+
+func (s *session) feedOf(q wire.Question) *feed {
+	for _, f := range s.feeds[q.Name.Fold()] {
+		if f.question.Type == q.Type {
+			return f
 		}
-		s.feeds[key] = append(s.feeds[key], f)
-		s.active++
 	}
+	return nil
+}
+
+// newFeed sends a SUBSCRIBE on a session that has room.
+func (s *session) newFeed(q wire.Question) *feed {
+	f, key := &feed{question: q, records: map[wire.Key]wire.Record{}}, q.Name.Fold()
+	f.id = s.ask(&request{feed: f}, s.client.withHops(dso.Subscribe(q))...)
+	s.feeds[key] = append(s.feeds[key], f)
+	s.active++
+	return f
+}
+
+func (s *session) tap(f *feed) *tap {
 	t := &tap{session: s, feed: f, news: make(chan struct{}, 1)}
 	for _, r := range f.records {
 		t.pending.Apply(wire.Change{Record: r})
 	}
-	if f.taps = append(f.taps, t); f.accepted {
+	f.taps = append(f.taps, t)
+	if f.state == accepted {
 		t.signal()
 	}
-	return t, nil
+	return t
+}
+
+// await reports whether the server accepts the SUBSCRIBE.
+func (t *tap) await(ctx context.Context) bool {
+	select {
+	case <-t.news:
+	case <-t.session.done:
+	case <-ctx.Done():
+	}
+	t.session.mu.Lock()
+	defer t.session.mu.Unlock()
+	return t.feed.state == accepted && t.session.err == nil
+}
+
+// outcome returns what has ended the tap, if anything has.
+func (t *tap) outcome() (reach, hold) {
+	s := t.session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if t.feed.state == declined || s.err == nil {
+		return t.feed.reach, t.feed.refusal
+	}
+	if len(s.pool.sessions) > 0 {
+		return thisSession, hold{why: s.err}
+	}
+	return wholeServer, hold{s.err, s.pool.dial.until}
 }
 
 func (t *tap) signal() {
@@ -70,48 +109,56 @@ func (t *tap) signal() {
 	}
 }
 
-func (t *tap) take() ([]wire.Change, error) {
+// take returns the changes since the last call, and whether more may follow.
+func (t *tap) take() (changes []wire.Change, isOpen bool) {
 	t.session.mu.Lock()
 	defer t.session.mu.Unlock()
-	return t.pending.Take(), t.feed.err
+	return t.pending.Take(), t.feed.state == accepted && t.session.err == nil
 }
 
 func (t *tap) close() {
 	s, f := t.session, t.feed
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if f.taps = slices.DeleteFunc(f.taps, func(other *tap) bool { return other == t }); len(f.taps) > 0 || f.err != nil {
+	f.taps = slices.DeleteFunc(f.taps, func(other *tap) bool { return other == t })
+	if len(f.taps) > 0 || f.state == declined || s.err != nil {
 		return
 	}
 	s.unlist(f)
 	s.enqueue(dso.Message{TLVs: []dso.TLV{dso.Unsubscribe(f.id)}})
-	if f.accepted { // otherwise the ID is in use until the response
+	if f.state == accepted { // otherwise the ID is in use until the response
 		delete(s.pending, f.id)
 	}
 }
 
 func (s *session) unlist(f *feed) {
 	key := f.question.Name.Fold()
-	if s.feeds[key] = slices.DeleteFunc(s.feeds[key], func(other *feed) bool { return other == f }); len(s.feeds[key]) == 0 {
+	s.feeds[key] = slices.DeleteFunc(s.feeds[key], func(other *feed) bool { return other == f })
+	if len(s.feeds[key]) == 0 {
 		delete(s.feeds, key)
 	}
 	s.active--
+	if f.state == accepted {
+		s.accepted--
+	}
 	s.rouse()
 }
 
 // answerFeed handles the response to a SUBSCRIBE, or its cancellation by the
 // server (RFC 8490 §5.6).
-func (s *session) answerFeed(f *feed, refusal error) {
-	f.accepted = refusal == nil
-	if refusal != nil || len(f.taps) == 0 {
+func (s *session) answerFeed(f *feed, refusal *RefusedError) {
+	switch {
+	case len(f.taps) == 0:
 		delete(s.pending, f.id)
-	}
-	if refused, ok := errors.AsType[*RefusedError](refusal); ok && len(f.taps) > 0 {
-		failure := retryLater(fmt.Errorf("%s: subscribe to %v: %w", s.server, f.question, refusal), minBackoff)
-		if f.err = failure; refused.Rcode != dns.RcodeNotAuth {
-			s.refusal = failure
-		}
+	case refusal == nil:
+		f.state = accepted
+		s.accepted++
+	default:
+		delete(s.pending, f.id)
 		s.unlist(f)
+		f.state = declined
+		f.reach, f.refusal = judgeRefusal(fmt.Errorf("%s: subscribe to %v: %w", s.pool.key, f.question, refusal), refusal)
+		s.pool.refused(s, f.reach, f.refusal)
 	}
 	for _, t := range f.taps {
 		t.signal()
@@ -129,7 +176,7 @@ func (s *session) handlePush(m dso.Message) error {
 		}
 		// What matches no feed was in flight during an UNSUBSCRIBE.
 		for _, f := range s.feeds[n.Name.Fold()] {
-			if f.accepted {
+			if f.state == accepted {
 				f.apply(n)
 			}
 		}
@@ -137,6 +184,14 @@ func (s *session) handlePush(m dso.Message) error {
 	return nil
 }
 
+// answers reports whether r belongs to a subscription to q. A CNAME matches any
+// type (RFC 8765 §2, §6.3.1).
+func answers(q wire.Question, r wire.Record) bool {
+	return q.Matches(r) || r.Type == dns.TypeCNAME && q.Name.Equal(r.Name)
+}
+
+// apply takes a notification. A collective remove names the type of the records
+// that go, so one of type A leaves a CNAME.
 func (f *feed) apply(n dso.Notification) {
 	switch {
 	case n.Action == dso.RemoveAll:
@@ -145,7 +200,7 @@ func (f *feed) apply(n dso.Notification) {
 				f.remove(r)
 			}
 		}
-	case !f.question.Matches(n.Record):
+	case !answers(f.question, n.Record):
 	case n.Action == dso.Remove:
 		f.remove(n.Record)
 	case f.records[n.Key()] != n.Record:

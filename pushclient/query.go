@@ -35,14 +35,33 @@ type response struct {
 	expires                           time.Time
 }
 
+func (r *response) isValidated() bool { return r.Flags&flagAuthenticated != 0 }
+
 // Query asks once, by ordinary DNS: the resolvers, or else the configured
-// server over TLS.
+// server over TLS. A client with a pin, a CA or DANE asks the DNS Push server
+// of q's zone over TLS, unless [Options.PollUnverified] is set.
 func (c *Client) Query(ctx context.Context, q wire.Question) ([]wire.Record, error) {
-	r, err := c.exchange(ctx, q)
+	var r *response
+	err := c.untilClosed(ctx, func(ctx context.Context) (err error) {
+		if !c.queriesOverTLS() {
+			r, err = c.askResolvers(ctx, q)
+			return err
+		}
+		z, held := c.locate(ctx, q.Name, groupOf(q))
+		if z == nil {
+			return held.why
+		}
+		r, err = z.query(ctx, q)
+		return err
+	})
 	if err != nil {
 		return nil, err
 	}
 	return matching(r.answers, q), nil
+}
+
+func (c *Client) queriesOverTLS() bool {
+	return c.mustVerify() || c.configured != nil && len(c.options.Resolvers) == 0
 }
 
 func matching(records []wire.Record, q wire.Question) (found []wire.Record) {
@@ -54,7 +73,7 @@ func matching(records []wire.Record, q wire.Question) (found []wire.Record) {
 	return found
 }
 
-func (c *Client) exchange(ctx context.Context, q wire.Question) (*response, error) {
+func newQuery(q wire.Question) []byte {
 	var id [2]byte
 	_, _ = rand.Read(id[:])
 	// The AD bit in a query asks whether the answer was validated (RFC 6840 §5.7).
@@ -62,28 +81,35 @@ func (c *Client) exchange(ctx context.Context, q wire.Question) (*response, erro
 	b := wire.NewBuilder(0, udpSize, wire.CompressNone)
 	b.Question(q, dns.ClassINET)
 	b.Record(wire.Record{Type: dns.TypeOPT}, udpSize)
-	msg = append(msg, b.Bytes()...)
+	return append(msg, b.Bytes()...)
+}
 
-	if c.options.Server != "" && len(c.options.Resolvers) == 0 {
-		server := c.configuredServer()
-		if err := c.sentAway(server); err != nil {
-			return nil, err
-		}
-		return checked(c.overStream(ctx, "tls "+server.key(), msg, func(ctx context.Context) (net.Conn, error) { return c.dialTLS(ctx, server) }))
-	}
+func (c *Client) overTLS(ctx context.Context, server Server, q wire.Question) (*response, error) {
+	dial := func(ctx context.Context) (net.Conn, error) { return c.dialTLS(ctx, server) }
+	return checked(c.overStream(ctx, "tls "+server.key(), newQuery(q), dial))
+}
+
+func (c *Client) askResolvers(ctx context.Context, q wire.Question) (*response, error) {
 	resolvers, err := c.resolvers()
 	for _, resolver := range resolvers {
 		var r *response
-		resolver = withPort(resolver, "53")
-		if r, err = c.overUDP(ctx, resolver, msg); err == nil && r.Flags&wire.FlagTruncated != 0 {
-			r, err = c.overStream(ctx, resolver, msg, func(ctx context.Context) (net.Conn, error) { return c.options.Dial(ctx, "tcp", resolver) })
-		}
-		if r, err = checked(r, err); err == nil {
+		if r, err = c.inTheClear(ctx, withPort(resolver, plainPort), q); err == nil {
 			return r, nil
 		}
-		err = fmt.Errorf("ask %s for %v: %w", resolver, q, err)
 	}
 	return nil, err
+}
+
+func (c *Client) inTheClear(ctx context.Context, address string, q wire.Question) (*response, error) {
+	msg := newQuery(q)
+	r, err := c.overUDP(ctx, address, msg)
+	if err == nil && r.Flags&wire.FlagTruncated != 0 {
+		r, err = c.overStream(ctx, address, msg, func(ctx context.Context) (net.Conn, error) { return c.options.Dial(ctx, "tcp", address) })
+	}
+	if r, err = checked(r, err); err != nil {
+		return nil, fmt.Errorf("ask %s for %v: %w", address, q, err)
+	}
+	return r, nil
 }
 
 func checked(r *response, err error) (*response, error) {

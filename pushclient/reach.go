@@ -10,15 +10,11 @@ import (
 // and otherwise why none does. It needs no subscription, uses an open session
 // if there is one, and keeps to the same back-off as subscriptions do.
 func (c *Client) Reach(ctx context.Context, name wire.Name) error {
-	servers, err := c.Discover(ctx, name)
-	for _, server := range servers {
-		var s *session
-		if s, err = c.connect(ctx, server); err != nil {
-			continue
+	return c.untilClosed(ctx, func(ctx context.Context) error {
+		z, held := c.locate(ctx, name, name.Fold())
+		if z == nil {
+			return held.why
 		}
-		if err = s.keepalive(ctx); err == nil {
-			return nil
-		}
-	}
-	return err
+		return z.onSession(ctx, func(s *session) error { return s.keepalive(ctx) })
+	})
 }

@@ -2,6 +2,7 @@ package pushclient
 
 import (
 	"context"
+	"maps"
 	"slices"
 
 	"github.com/sdproxy/sdproxy/dso"
@@ -11,42 +12,35 @@ import (
 // Reconfirm asks the server to verify a record (RFC 8765 §6.5). It returns
 // when the server has read the request. Subscribers learn the outcome.
 func (c *Client) Reconfirm(ctx context.Context, r wire.Record) error {
-	// Of a pair, only the server that gave us the record is sure to hold it.
-	if c.reconfirmOnOpen(ctx, r, func(s *session) bool { return s.follows(r.Name) }) {
-		return nil
-	}
-	servers, err := c.Discover(ctx, r.Name)
-	inZone := func(s *session) bool {
-		return slices.ContainsFunc(servers, func(server Server) bool { return server.key() == s.server })
-	}
-	if c.reconfirmOnOpen(ctx, r, inZone) {
-		return nil
-	}
-	for _, server := range servers {
-		var s *session
-		if s, err = c.connect(ctx, server); err != nil {
-			continue
-		}
-		if err = s.reconfirm(ctx, r); err == nil {
+	return c.untilClosed(ctx, func(ctx context.Context) error {
+		// Of a pair, only the server that gave us the record is sure to hold it.
+		if c.reconfirmOnOpen(ctx, r, func(s *session) bool { return s.follows(r.Name) }) {
 			return nil
 		}
-	}
-	return err
+		z, held := c.locate(ctx, r.Name, groupOf(r.Question()))
+		if z == nil {
+			return held.why
+		}
+		servers := z.known()
+		inZone := func(s *session) bool {
+			return slices.ContainsFunc(servers, func(server Server) bool { return server.key() == s.pool.key })
+		}
+		if c.reconfirmOnOpen(ctx, r, inZone) {
+			return nil
+		}
+		return z.onSession(ctx, func(s *session) error { return s.reconfirm(ctx, r) })
+	})
 }
 
-// reconfirmOnOpen asks on every open session that suits, and reports whether
-// any server read the request.
+// reconfirmOnOpen asks each server on an open session that suits, and reports
+// whether any server read the request.
 func (c *Client) reconfirmOnOpen(ctx context.Context, r wire.Record, suits func(*session) bool) (read bool) {
-	var open []*session
 	c.mu.Lock()
-	for _, e := range c.endpoints {
-		if e.session != nil {
-			open = append(open, e.session)
-		}
-	}
+	pools := slices.Collect(maps.Values(c.pools))
 	c.mu.Unlock()
-	for _, s := range open {
-		if suits(s) && s.reconfirm(ctx, r) == nil {
+	for _, p := range pools {
+		open := p.open()
+		if i := slices.IndexFunc(open, suits); i >= 0 && open[i].reconfirm(ctx, r) == nil {
 			read = true
 		}
 	}

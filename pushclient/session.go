@@ -25,24 +25,24 @@ var (
 
 // A session is a DSO session with one server.
 type session struct {
-	client   *Client
-	endpoint *endpoint
-	server   string
-	conn     net.Conn
-	began    time.Time
-	done     chan struct{}
-	wake     chan struct{}
+	client *Client
+	pool   *pool
+	conn   net.Conn
+	began  time.Time
+	done   chan struct{}
+	wake   chan struct{}
 
-	mu      sync.Mutex
-	err     error
-	out     []byte
-	timers  dso.Timers
-	lastID  uint16
-	wrapped bool
-	pending map[uint16]*request
-	feeds   map[wire.Name][]*feed // by folded name
-	active  int                   // feeds
-	refusal *retryError           // applies to every SUBSCRIBE (RFC 8765 §6.2.2)
+	mu       *sync.Mutex // the pool's
+	err      error
+	out      []byte
+	timers   dso.Timers
+	lastID   uint16
+	wrapped  bool
+	pending  map[uint16]*request
+	feeds    map[wire.Name][]*feed // by folded name
+	active   int                   // feeds
+	accepted int                   // of those
+	ceiling  int                   // how many feeds the server is thought to allow
 
 	unanswered          int
 	waitingSince, heard time.Time
@@ -54,10 +54,10 @@ type request struct {
 	answered chan error // for a Keepalive
 }
 
-func (c *Client) establish(e *endpoint, server Server, conn net.Conn) (*session, error) {
-	now := time.Now()
+func (p *pool) establish(conn net.Conn) (*session, error) {
+	c, now := p.client, time.Now()
 	s := &session{
-		client: c, endpoint: e, server: server.key(), conn: conn, began: now, heard: now, timers: dso.NewTimers(now),
+		client: c, pool: p, mu: &p.mu, ceiling: maxFeeds, conn: conn, began: now, heard: now, timers: dso.NewTimers(now),
 		done: make(chan struct{}), wake: make(chan struct{}, 1), pending: map[uint16]*request{}, feeds: map[wire.Name][]*feed{},
 	}
 	if !c.spawn(s.read) || !c.spawn(s.write) {
@@ -71,9 +71,7 @@ func (c *Client) establish(e *endpoint, server Server, conn net.Conn) (*session,
 	if s.err != nil {
 		return nil, s.err
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	e.session = s
+	p.sessions = append(p.sessions, s)
 	return s, nil
 }
 
@@ -84,7 +82,8 @@ func (s *session) end(err error) error {
 		defer s.mu.Unlock()
 		return s.err
 	}
-	s.err = s.client.fail(s.endpoint, fmt.Errorf("%s: %w", s.server, err), time.Since(s.began))
+	s.err = fmt.Errorf("%s: %w", s.pool.key, printable(err))
+	s.pool.ended(s)
 	s.mu.Unlock()
 	if errors.Is(err, errProtocol) || errors.Is(err, errSilent) {
 		raw := s.conn.(*tls.Conn).NetConn()
@@ -130,7 +129,8 @@ func (s *session) ask(r *request, tlvs ...dso.TLV) uint16 {
 		s.wrapped = true
 	}
 	s.pending[s.lastID] = r
-	if s.unanswered++; s.unanswered == 1 {
+	s.unanswered++
+	if s.unanswered == 1 {
 		s.waitingSince = time.Now()
 	}
 	s.enqueue(dso.Message{ID: s.lastID, TLVs: tlvs})
@@ -280,7 +280,7 @@ func (s *session) handle(msg []byte) error {
 
 func (s *session) handleResponse(m dso.Message) error {
 	r := s.pending[m.ID]
-	var refusal error
+	var refusal *RefusedError
 	if m.Rcode != dns.RcodeSuccess {
 		delay := dso.DefaultRetryDelay(m.Rcode)
 		if tlv, ok := m.Find(dso.TypeRetryDelay); ok {
@@ -288,14 +288,14 @@ func (s *session) handleResponse(m dso.Message) error {
 		}
 		refusal = &RefusedError{m.Rcode, delay}
 	}
-	accepted := r != nil && r.feed != nil && r.feed.accepted
-	if r != nil && !accepted {
+	isAccepted := r != nil && r.feed != nil && r.feed.state == accepted
+	if r != nil && !isAccepted {
 		s.unanswered--
 	}
 	switch {
 	case r == nil && refusal != nil && m.ID != 0 && (s.wrapped || m.ID <= s.lastID):
 		return nil // the server cancelled what we were cancelling
-	case r == nil || accepted && refusal == nil:
+	case r == nil || isAccepted && refusal == nil:
 		return protocolError("a response to no request") // RFC 8490 §5.5.2
 	case r.feed != nil:
 		s.timers.Activity(s.heard)
@@ -303,13 +303,15 @@ func (s *session) handleResponse(m dso.Message) error {
 		return nil
 	}
 	delete(s.pending, m.ID)
-	if refusal == nil {
-		tlv, _ := m.Find(dso.TypeKeepalive)
-		if err := s.adoptTimeouts(tlv); err != nil {
-			return err
-		}
+	if refusal != nil {
+		r.answered <- refusal
+		return nil
 	}
-	r.answered <- refusal
+	tlv, _ := m.Find(dso.TypeKeepalive)
+	if err := s.adoptTimeouts(tlv); err != nil {
+		return err
+	}
+	r.answered <- nil
 	return nil
 }
 

@@ -1,7 +1,6 @@
 package pushclient
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -39,8 +38,6 @@ const (
 	// proxy that has just started must first hear the device, perhaps only in
 	// answer to its second query.
 	settle = 2500 * time.Millisecond
-
-	pollMargin, maxPollInterval = 2 * time.Second, 15 * time.Minute // RFC 8765 §6.8
 )
 
 // A Subscription follows one question until it is closed.
@@ -50,8 +47,9 @@ type Subscription struct {
 	handle   func(Event)
 	ctx      context.Context
 	cancel   context.CancelFunc
-	servers  []Server         // as last discovered
-	refusals map[string]error // of this question, by server
+	group    wire.Name // see groupOf
+	zone     *zone
+	notAuth  disowned
 
 	mu       sync.Mutex // held during handle
 	known    map[wire.Key]*held
@@ -62,7 +60,8 @@ type Subscription struct {
 }
 
 // Subscribe follows q and returns at once. handle gets one event at a time,
-// and may subscribe and close subscriptions.
+// and may subscribe and close subscriptions. After [Client.Close] its only event
+// is Offline, with [ErrClosed].
 func (c *Client) Subscribe(q wire.Question, handle func(Event)) *Subscription {
 	return c.Resume(q, nil, handle)
 }
@@ -70,12 +69,14 @@ func (c *Client) Subscribe(q wire.Question, handle func(Event)) *Subscription {
 // Resume is Subscribe for a caller that holds answers from an earlier
 // subscription. handle gets only the difference, as after a reconnection.
 func (c *Client) Resume(q wire.Question, known []wire.Record, handle func(Event)) *Subscription {
-	s := &Subscription{client: c, question: q, handle: handle, known: map[wire.Key]*held{}, refusals: map[string]error{}}
+	s := &Subscription{client: c, question: q, handle: handle, known: map[wire.Key]*held{}, group: groupOf(q), notAuth: disowned{}}
 	for _, r := range known {
 		s.confirm(nil, r)
 	}
 	s.ctx, s.cancel = context.WithCancel(c.ctx)
-	c.spawn(s.run)
+	if !c.spawn(s.run) {
+		go handle(Event{State: Offline, Err: ErrClosed})
+	}
 	return s
 }
 
@@ -84,23 +85,24 @@ func (s *Subscription) Close() { s.cancel() }
 
 func (s *Subscription) run() {
 	defer s.stopExpiry()
+	defer s.join(nil)
 	var nextPoll time.Time
 	for s.ctx.Err() == nil {
-		err := s.push()
-		if err == nil {
+		t, held := s.subscribe()
+		if t != nil {
+			s.follow(t)
 			continue
 		}
-		retry := retryTime(err)
-		if s.client.options.NoPolling {
-			s.lose(err)
-		} else {
+		retry := held.until
+		if s.client.mayPoll(held.why) {
 			if !time.Now().Before(nextPoll) {
-				interval := s.poll(err)
-				nextPoll = time.Now().Add(interval)
+				nextPoll = s.poll(held.why)
 			}
-			if nextPoll.Before(retry) || errors.Is(err, ErrNoPushServer) {
+			if nextPoll.Before(retry) || errors.Is(held.why, ErrNoPushServer) {
 				retry = nextPoll
 			}
+		} else {
+			s.lose(held.why)
 		}
 		select {
 		case <-time.After(time.Until(retry)):
@@ -109,84 +111,86 @@ func (s *Subscription) run() {
 	}
 }
 
-// push follows a server for as long as that lasts. It fails if none accepts.
-func (s *Subscription) push() error {
-	// The servers that we know come first, because the resolver may itself be
-	// waiting for the one that died. But a TLSA record is good only for its TTL.
-	s.servers = slices.DeleteFunc(s.servers, func(server Server) bool { return len(server.tlsa) > 0 })
-	known := len(s.servers) > 0
-	err := s.followAny()
-	if known && err == nil {
-		return nil
+func (s *Subscription) join(z *zone) {
+	if s.zone != nil {
+		s.zone.members.Add(-1)
 	}
-	servers, discoverErr := s.client.Discover(s.ctx, s.question.Name)
-	if discoverErr != nil {
-		return cmp.Or(err, discoverErr)
+	s.zone = z
+	if z != nil {
+		z.members.Add(1)
 	}
-	s.servers = servers
-	return s.followAny()
 }
 
-// followAny fails with the error of the server that can be tried again soonest.
-func (s *Subscription) followAny() (err error) {
-	for _, server := range s.servers {
-		wasLive, failure := s.follow(server)
-		if wasLive {
-			s.lose(failure)
-			// A server that has just failed us is the last to try.
-			s.servers = append(slices.DeleteFunc(s.servers, func(other Server) bool { return other.key() == server.key() }), server)
-			return nil
-		}
-		if err == nil || retryTime(failure).Before(retryTime(err)) {
-			err = failure
+// subscribe tries the zone that it knows, and then sees whether the name has
+// turned out to be in another.
+func (s *Subscription) subscribe() (t *tap, held hold) {
+	c, name := s.client, s.question.Name
+	wasPlaced := s.zone != nil && s.zone != c.unplaced
+	if wasPlaced {
+		if t, held = s.zone.subscribe(s.ctx, s.question, s.notAuth); t != nil {
+			return t, held
 		}
 	}
-	return err
-}
-
-func (s *Subscription) follow(server Server) (wasLive bool, err error) {
-	if refusal := s.refusals[server.key()]; refusal != nil && time.Now().Before(retryTime(refusal)) {
-		return false, refusal
-	}
-	session, err := s.client.connect(s.ctx, server)
-	if err != nil {
-		return false, err
-	}
-	t, err := session.tap(s.question)
-	if err != nil {
-		return false, err
-	}
-	defer t.close()
 	for {
+		z, unplaced := c.locate(s.ctx, name, s.group)
+		switch {
+		case z == nil && wasPlaced:
+			return nil, held
+		case z == nil:
+			s.join(c.unplaced)
+			return nil, unplaced
+		case z != s.zone:
+			s.join(z)
+			wasPlaced = true
+			t, held = z.subscribe(s.ctx, s.question, s.notAuth)
+		}
+		if t != nil || s.group == name.Fold() || !c.doubts(held.why) {
+			return t, held
+		}
+		s.group = name.Fold()
+	}
+}
+
+// follow reports what comes from a tap for as long as that lasts.
+func (s *Subscription) follow(t *tap) {
+	defer t.close()
+	for first := true; ; first = false {
+		changes, isOpen := t.take()
+		s.apply(changes, first)
+		if !isOpen {
+			break
+		}
 		select {
 		case <-s.ctx.Done():
-			return wasLive, s.ctx.Err()
-		case <-session.done:
-			if changes, _ := t.take(); wasLive {
-				s.apply(changes, false)
-			}
-			return wasLive, session.end(nil)
+			return
+		case <-t.session.done:
 		case <-t.news:
 		}
-		changes, err := t.take()
-		if err == nil || wasLive {
-			s.apply(changes, !wasLive)
-		}
-		if err != nil {
-			s.refusals[server.key()] = err
-			return wasLive, err
-		}
-		wasLive = true
 	}
+	r, held := t.outcome()
+	if r == thisName {
+		s.notAuth[t.session.pool] = held
+	} else if r == wholeServer {
+		s.zone.demote(t.session.pool)
+	}
+	s.lose(held.why)
 }
 
-// poll asks once and returns the time until it should again.
-func (s *Subscription) poll(why error) time.Duration {
-	r, err := s.client.exchange(s.ctx, s.question)
-	if err != nil {
-		s.lose(why)
-		return maxBackoff
+// poll asks once and returns when it should again.
+func (s *Subscription) poll(why error) time.Time {
+	if s.zone == s.client.unplaced && s.client.mustVerify() {
+		s.lose(why) // there is no server to verify
+		return time.Now().Add(reasking.first)
 	}
-	s.replace(matching(r.answers, s.question), why)
-	return min(r.ttl()+pollMargin, maxPollInterval)
+	r, held := s.zone.poller.poll(s.ctx, s.question)
+	if held.why != nil {
+		if isUntrusted(held.why) || errors.Is(held.why, ErrNoPushServer) {
+			why = held.why
+		}
+		s.lose(why)
+		return held.until
+	}
+	interval := min(r.ttl()+pollMargin, maxPollInterval)
+	s.replace(slices.DeleteFunc(r.answers, func(r wire.Record) bool { return !answers(s.question, r) }), why)
+	return time.Now().Add(interval)
 }

@@ -12,6 +12,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -26,6 +28,81 @@ type UnvalidatedTargetError struct {
 
 func (e *UnvalidatedTargetError) Error() string {
 	return fmt.Sprintf("the DNS Push server of %v is said to be %v, by an SRV record that DNSSEC did not validate and that may be forged", e.Zone, e.Target)
+}
+
+// warnOfTarget warns, once, of a target that no DNSSEC vouches for, if only the
+// system's roots will and the zone's owner is unlikely to own it.
+func (z *zone) warnOfTarget(target wire.Name) {
+	options := z.client.options
+	_, parent := z.apex.Cut()
+	if parent.IsRoot() {
+		parent = z.apex
+	}
+	isAnchored := len(options.Pins) > 0 || options.DANE || z.client.isAnchored()
+	if options.Warn == nil || isAnchored || target.Within(parent) && !parent.IsRoot() {
+		return
+	}
+	z.mu.Lock()
+	warned := z.warned[target.Fold()]
+	z.warned[target.Fold()] = true
+	z.mu.Unlock()
+	if !warned {
+		options.Warn(&UnvalidatedTargetError{Zone: z.apex, Target: target})
+	}
+}
+
+// isAnchored is false if any public certificate will do, for whatever name an
+// SRV record gives.
+func (c *Client) isAnchored() bool {
+	if c.options.Server != "" {
+		return true
+	}
+	config := c.options.TLS
+	return config != nil && (config.ServerName != "" || config.RootCAs != nil || config.InsecureSkipVerify)
+}
+
+// mustVerify reports whether answers may come only over verified TLS.
+func (c *Client) mustVerify() bool {
+	hasCA := c.options.TLS != nil && c.options.TLS.RootCAs != nil
+	return !c.options.PollUnverified && (len(c.pins) > 0 || hasCA || c.options.DANE)
+}
+
+func unverifiable(err error) error {
+	return fmt.Errorf("%w, and plain DNS cannot be verified by a pin, a CA or DANE", err)
+}
+
+// A vetoError is from the caller's own check of a server.
+type vetoError struct{ error }
+
+func (e vetoError) Unwrap() error { return e.error }
+
+func veto(err error) error {
+	if err == nil {
+		return nil
+	}
+	return vetoError{err}
+}
+
+// isUntrusted reports whether err is a failed verification.
+func isUntrusted(err error) bool {
+	_, failed := errors.AsType[*tls.CertificateVerificationError](err)
+	_, vetoed := errors.AsType[vetoError](err)
+	return failed || vetoed
+}
+
+// An escapedError quotes a peer, as crypto/x509 does a certificate's names.
+type escapedError struct{ error }
+
+func (e escapedError) Error() string { return wire.Printable(e.error.Error()) }
+func (e escapedError) Unwrap() error { return e.error }
+
+// printable returns err in a form that is safe on a terminal.
+func printable(err error) error {
+	text := err.Error()
+	if utf8.ValidString(text) && !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsGraphic(r) }) {
+		return err
+	}
+	return escapedError{err}
 }
 
 const pinPrefix = "sha256/"
@@ -59,8 +136,12 @@ func (c *Client) tlsConfig(server Server) *tls.Config {
 	if c.options.TLS != nil {
 		config = c.options.TLS.Clone()
 	}
-	// Without these, any public certificate for whatever name the SRV record gives would do.
-	anchored := c.options.Server != "" || config.ServerName != "" || config.RootCAs != nil || config.InsecureSkipVerify
+	if check := config.VerifyConnection; check != nil {
+		config.VerifyConnection = func(state tls.ConnectionState) error { return veto(check(state)) }
+	}
+	if check := config.VerifyPeerCertificate; check != nil {
+		config.VerifyPeerCertificate = func(raw [][]byte, chains [][]*x509.Certificate) error { return veto(check(raw, chains)) }
+	}
 	if config.ServerName == "" {
 		config.ServerName = server.Name
 	}
@@ -72,7 +153,7 @@ func (c *Client) tlsConfig(server Server) *tls.Config {
 	case len(server.tlsa) > 0:
 		accepts, mismatch = server.matchesTLSA, "the server's key is not the one in its TLSA record"
 		config.ServerName = server.Name // for SNI (RFC 8765 §7.2)
-	case c.options.DANE && !anchored:
+	case c.options.DANE && !c.isAnchored():
 		accepts = func(*x509.Certificate) bool { return false }
 		mismatch = "the server has no validated TLSA record of usage DANE-EE; use a validating resolver, or a pin"
 	default:

@@ -109,3 +109,22 @@ func TestTheClientResetsABrokenServer(t *testing.T) {
 		})
 	}
 }
+
+func TestACNAMEMatchesAnyType(t *testing.T) {
+	for form, removal := range map[string]string{
+		"one record": "0014" + name + "0005 0001 ffffffff 0005 01'b' 01'z' 00",
+		"a set":      "000f" + name + "0005 0001 fffffffe 0000",
+		"all types":  "000f" + name + "00ff 0001 fffffffe 0000",
+	} {
+		t.Run(form, func(t *testing.T) {
+			scripted(t, func(t *testing.T, server simnet.Peer, _ *pushclient.Client, f *follower) {
+				server.Send(push + "0014" + name + "0005 0001 00000078 0005 01'b' 01'z' 00")
+				f.saw(t, pushclient.Live, "+b")
+				server.Send(push + "000f" + name + "0001 0001 fffffffe 0000")
+				f.saw(t, pushclient.Live, "-10.0.0.1", "-10.0.0.2")
+				server.Send(push + removal)
+				f.saw(t, pushclient.Live, "-b")
+			})
+		})
+	}
+}

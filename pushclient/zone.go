@@ -1,0 +1,225 @@
+package pushclient
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// A zoneState says what a zone knows of its servers.
+type zoneState int
+
+const (
+	undiscovered zoneState = iota
+	// discovered means that it has servers to try.
+	discovered
+	// unserved means that the resolver failed, or named no server.
+	unserved
+	// fixed means that [Options.Server] is its server.
+	fixed
+)
+
+// A zone finds and reaches the servers of one DNS zone, for all who ask about
+// it. Subscriptions only follow the taps, and wait out the holds, that it gives.
+type zone struct {
+	client  *Client
+	apex    wire.Name
+	primary wire.Name // the SOA record's MNAME
+	members atomic.Int64
+	poller  poller
+
+	mu       sync.Mutex
+	state    zoneState
+	servers  []Server  // in the order to try; replaced, never changed
+	expires  time.Time // of the records that servers came from
+	discover backoff
+	warned   map[wire.Name]bool // SRV targets
+}
+
+func newZone(c *Client, soa wire.Record) *zone {
+	z := &zone{client: c, apex: soa.Name, primary: primaryOf(soa), warned: map[wire.Name]bool{}}
+	z.poller = poller{zone: z, turn: make(chan struct{}, 1), slots: make(chan struct{}, maxPolls)}
+	return z
+}
+
+// disowned is when one subscription may ask again of the servers that answered
+// it NOTAUTH.
+type disowned map[*pool]hold
+
+// subscribe returns an accepted tap, or why no server gives one.
+func (z *zone) subscribe(ctx context.Context, q wire.Question, notAuth disowned) (t *tap, held hold) {
+	err := z.withServers(ctx, func(server Server, p *pool) bool {
+		failure := notAuth[p]
+		if !failure.applies() {
+			var r reach
+			if t, r, failure = p.subscribe(ctx, server, q); t != nil {
+				return true
+			}
+			if r == thisName {
+				notAuth[p] = failure
+			}
+		}
+		held = held.or(failure)
+		return false
+	})
+	if t != nil {
+		return t, hold{}
+	}
+	if held.why == nil {
+		z.mu.Lock()
+		defer z.mu.Unlock()
+		return nil, hold{err, z.nextDiscovery()}
+	}
+	return nil, held
+}
+
+// withServers calls try with each server until it succeeds. The error says why
+// there was none to try.
+//
+// The servers that are known come first, because the resolver may itself be
+// waiting for the one that died.
+func (z *zone) withServers(ctx context.Context, try func(Server, *pool) bool) error {
+	var tried []Server
+	tryAll := func(servers []Server) bool {
+		for _, server := range servers {
+			if slices.ContainsFunc(tried, server.equal) {
+				continue
+			}
+			tried = append(tried, server)
+			if try(server, z.client.poolOf(server)) {
+				z.mu.Lock()
+				z.discover.failures = 0
+				z.mu.Unlock()
+				return true
+			}
+		}
+		return false
+	}
+	if tryAll(z.known()) {
+		return nil
+	}
+	err := z.refresh(ctx)
+	tryAll(z.known())
+	if len(tried) > 0 {
+		return nil
+	}
+	if err == nil {
+		return errTLSAExpired
+	}
+	return err
+}
+
+var errTLSAExpired = errors.New("the server's TLSA record has expired")
+
+// known returns the servers as last discovered. A TLSA record is good only for
+// its TTL.
+func (z *zone) known() []Server {
+	z.mu.Lock()
+	defer z.mu.Unlock()
+	if z.dependsOnTLSA() && !time.Now().Before(z.expires) {
+		return nil
+	}
+	return z.servers
+}
+
+func (z *zone) dependsOnTLSA() bool {
+	return slices.ContainsFunc(z.servers, func(server Server) bool { return len(server.tlsa) > 0 })
+}
+
+func (z *zone) nextDiscovery() time.Time {
+	if z.state == discovered && z.dependsOnTLSA() {
+		return z.expires
+	}
+	return later(z.expires, z.discover.until)
+}
+
+// refresh discovers the servers if that is due, and returns the last outcome.
+func (z *zone) refresh(ctx context.Context) error {
+	outcome := func() (isDue bool, err error) {
+		z.mu.Lock()
+		defer z.mu.Unlock()
+		return z.state != fixed && !time.Now().Before(z.nextDiscovery()), z.discover.why
+	}
+	if isDue, err := outcome(); !isDue {
+		return err
+	}
+	_, err := share(ctx, &z.client.flights, "discover "+z.apex.String(), func() (*zone, error) {
+		if isDue, err := outcome(); !isDue {
+			return nil, err
+		}
+		servers, expires, err := z.findServers(z.client.ctx)
+		z.mu.Lock()
+		defer z.mu.Unlock()
+		switch {
+		case err == nil:
+			z.state, z.servers, z.expires = discovered, servers, later(expires, time.Now().Add(minAnswerLife))
+			z.discover.fail(nil, rediscovering)
+		case errors.Is(err, ErrNoPushServer):
+			z.state = unserved
+			z.discover.fail(err, rediscovering)
+		default:
+			z.state = unserved
+			z.discover.fail(err, reasking)
+		}
+		return nil, err
+	})
+	return err
+}
+
+// demote makes a server whose session has just ended the last to try.
+func (z *zone) demote(p *pool) {
+	z.mu.Lock()
+	defer z.mu.Unlock()
+	i := slices.IndexFunc(z.servers, func(server Server) bool { return server.key() == p.key })
+	if i >= 0 && i < len(z.servers)-1 {
+		z.servers = slices.Concat(z.servers[:i], z.servers[i+1:], z.servers[i:i+1])
+	}
+}
+
+// ask runs f against each server until it succeeds.
+func (z *zone) ask(ctx context.Context, f func(Server, *pool) error) error {
+	var failure hold
+	err := z.withServers(ctx, func(server Server, p *pool) bool {
+		err := f(server, p)
+		if err == nil {
+			failure = hold{}
+			return true
+		}
+		failure = failure.or(hold{why: err})
+		return false
+	})
+	if err != nil {
+		return err
+	}
+	return failure.why
+}
+
+// onSession runs f on a session with each server until it succeeds.
+func (z *zone) onSession(ctx context.Context, f func(*session) error) error {
+	return z.ask(ctx, func(server Server, p *pool) error {
+		s, err := p.session(ctx, server)
+		if err != nil {
+			return err
+		}
+		return f(s)
+	})
+}
+
+// query asks the zone's DNS Push servers an ordinary question over verified TLS.
+func (z *zone) query(ctx context.Context, q wire.Question) (r *response, err error) {
+	err = z.ask(ctx, func(server Server, p *pool) (err error) {
+		if err = p.sentAway(); err == nil {
+			r, err = z.client.overTLS(ctx, server, q)
+		}
+		return err
+	})
+	if errors.Is(err, ErrNoPushServer) {
+		return nil, unverifiable(err)
+	}
+	return r, err
+}
