@@ -19,8 +19,10 @@ var (
 	reconnecting = schedule{250 * time.Millisecond, 5 * time.Second}
 	// reasking follows a query that failed.
 	reasking = schedule{2 * time.Second, 15 * time.Second}
-	// rediscovering applies while what was discovered leads to no subscription.
-	rediscovering = schedule{5 * time.Second, time.Minute}
+	// rediscovering applies while the servers that were found all fail.
+	rediscovering = schedule{20 * time.Second, time.Minute}
+	// awaitingPush applies while a zone names no server.
+	awaitingPush = schedule{5 * time.Second, time.Minute}
 )
 
 const (

@@ -161,7 +161,7 @@ func (z *zone) refresh(ctx context.Context) error {
 			z.discover.fail(nil, rediscovering)
 		case errors.Is(err, ErrNoPushServer):
 			z.state = unserved
-			z.discover.fail(err, rediscovering)
+			z.discover.fail(err, awaitingPush)
 		default:
 			z.state = unserved
 			z.discover.fail(err, reasking)

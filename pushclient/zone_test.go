@@ -94,13 +94,13 @@ func TestNestedZonesReachTheirOwnServer(t *testing.T) {
 }
 
 // empty is a backend that has nothing, and fails TXT questions.
-type empty struct{ lookup.Backend }
+type empty struct{ pushserver.Backend }
 
-func (empty) Subscribe(q wire.Question, _ lookup.Client, deliver func([]wire.Change)) (func(), error) {
+func (empty) Subscribe(q wire.Question, _ lookup.Client, deliver func(*lookup.Update)) (func(), error) {
 	if q.Type == dns.TypeTXT {
 		return nil, lookup.ErrBusy
 	}
-	deliver(nil)
+	deliver(new(lookup.Update))
 	return func() {}, nil
 }
 
