@@ -17,16 +17,19 @@ func AppendFrame(dst, msg []byte) []byte {
 // arrive, not the length that is claimed.
 func ReadFrame(r io.Reader) ([]byte, error) {
 	var prefix [2]byte
-	if _, err := io.ReadFull(r, prefix[:]); err != nil {
+	_, err := io.ReadFull(r, prefix[:])
+	if err != nil {
 		return nil, err
 	}
 	var msg []byte
 	for length := int(binary.BigEndian.Uint16(prefix[:])); len(msg) < length; {
 		have, next := len(msg), min(length, max(2*len(msg), 1024))
 		msg = slices.Grow(msg, next-have)[:next]
-		if _, err := io.ReadFull(r, msg[have:]); errors.Is(err, io.EOF) {
+		_, err := io.ReadFull(r, msg[have:])
+		if errors.Is(err, io.EOF) {
 			return nil, io.ErrUnexpectedEOF
-		} else if err != nil {
+		}
+		if err != nil {
 			return nil, err
 		}
 	}

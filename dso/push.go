@@ -107,7 +107,8 @@ func readNotification(r *wire.Reader) (n Notification, usable bool, err error) {
 	case errors.Is(err, wire.ErrMalformed):
 		return n, false, formatError("PUSH ends within a record")
 	case n.TTL == ttlRemoveCollective:
-		if _, err := ahead.Question(); err != nil || binary.BigEndian.Uint16(ahead.Rest()[4:]) != 0 {
+		_, err := ahead.Question()
+		if err != nil || binary.BigEndian.Uint16(ahead.Rest()[4:]) != 0 {
 			return n, false, formatError("collective remove with RDATA")
 		}
 		n.Action, n.Data = RemoveAll, ""

@@ -49,7 +49,8 @@ func (m Message) Doubted() ([]wire.ClassRecord, error) {
 	}
 	var readings []wire.ClassRecord
 	read := func(r wire.Reader) {
-		if data, err := r.Data(q.Type, len(r.Rest())); err == nil {
+		data, err := r.Data(q.Type, len(r.Rest()))
+		if err == nil {
 			readings = append(readings, wire.ClassRecord{Record: wire.Record{Name: q.Name, Type: q.Type, Data: data}, Class: q.Class})
 		}
 	}

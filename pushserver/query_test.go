@@ -183,3 +183,28 @@ func FuzzSession(f *testing.F) {
 		})
 	})
 }
+
+func TestErrorsEchoOPT(t *testing.T) {
+	const (
+		question = name + "0001 0001"
+		opt      = " 00 0029 04d0 00000000 0000"
+		onlyOPT  = " 0000 0000 0000 0001" + opt
+		withOPT  = " 0001 0000 0000 0001" + question
+	)
+	for title, test := range map[string]struct{ query, response string }{
+		"no question":         {"0005 0000" + onlyOPT, "0005 8001" + onlyOPT},
+		"two questions":       {"0005 0000 0002 0000 0000 0001" + question + question + opt, "0005 8001" + onlyOPT},
+		"compressed question": {"0005 0000 0001 0000 0000 0001 c004 0001 0001" + opt, "0005 8001" + onlyOPT},
+		"another opcode":      {"0005 1000" + onlyOPT, "0005 9004" + onlyOPT},
+		"OPT with a name":     {"0005 0000" + withOPT + "01'a'" + opt, "0005 8001" + withOPT + opt},
+		"OPT cut short":       {"0005 0000" + withOPT + "00 0029 04d0 00000000 0004", "0005 8001" + withOPT + opt},
+	} {
+		t.Run(title, func(t *testing.T) {
+			simulate(t, func(r *rig) {
+				p := r.dialClear()
+				p.Send(test.query)
+				p.Expect(test.response)
+			})
+		})
+	}
+}

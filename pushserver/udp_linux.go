@@ -64,13 +64,14 @@ func newUDPSocket(conn *net.UDPConn) (*udpSocket, error) {
 	}
 	s.received = batchLen
 	_ = conn.SetReadBuffer(receiveBuffer)
-	if controlErr := raw.Control(func(fd uintptr) {
+	controlErr := raw.Control(func(fd uintptr) {
 		// On a dual-stack socket the IPv6 option covers IPv4 too.
 		err = unix.SetsockoptInt(int(fd), unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1)
 		if err != nil {
 			err = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_PKTINFO, 1)
 		}
-	}); controlErr != nil {
+	})
+	if controlErr != nil {
 		return nil, controlErr
 	}
 	return s, err
@@ -81,9 +82,11 @@ func (s *udpSocket) receive() ([]datagram, error) {
 		s.in[i].Namelen = unix.SizeofSockaddrInet6
 		s.in[i].SetControllen(controlLen)
 	}
-	if err := s.raw.Read(s.recv); err != nil {
+	err := s.raw.Read(s.recv)
+	if err != nil {
 		return nil, err
-	} else if s.errno != 0 {
+	}
+	if s.errno != 0 {
 		return nil, s.errno
 	}
 	for i := range s.received {

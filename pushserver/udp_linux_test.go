@@ -20,6 +20,9 @@ func askerOnLink(tb testing.TB, listen, from, to string) (ask func()) {
 	router := network.Host("router").Plug("other", "fe80::1/64").Plug("lan", "fe80::1/64", "fd00::1/64")
 	client := network.Host("client").Plug("lan", "fe80::2/64", "fd00::2/64")
 	open := func(host *testnet.Host, local, remote string) (conn *net.UDPConn) {
+		testnet.Eventually(tb, "the addresses can be bound", func() bool {
+			return host.Run("ip", "-6", "address", "show", "tentative") == ""
+		})
 		if err := host.Inside(func() error {
 			lan, err := net.InterfaceByName("lan")
 			if err != nil {

@@ -120,7 +120,8 @@ type operation struct {
 
 func (c *conn) Read(buf []byte) (int, error) {
 	if len(c.unread) == 0 {
-		if err := c.fill(); err != nil {
+		err := c.fill()
+		if err != nil {
 			return 0, err
 		}
 	}

@@ -141,7 +141,8 @@ func (c *conn) request(draft dso.Message) {
 			c.owed = append(c.owed, m.Reply(rcode, tlvs...))
 		}
 	}
-	switch op := (&operation{draftID: m.ID, silent: !answered}); {
+	op := &operation{draftID: m.ID, silent: !answered}
+	switch {
 	case primary.Type == typeRetryDelay, primary.Type == dso.TypePush, primary.Type == dso.TypeKeepalive && !answered:
 		c.fail()
 	case primary.Type == dso.TypeUnsubscribe:
