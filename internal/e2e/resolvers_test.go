@@ -143,3 +143,24 @@ func TestRulesBehindATrustedResolver(t *testing.T) {
 		t.Errorf("the guest sees:\n%s", out)
 	}
 }
+
+// The page's first example, with the defaults that a new user has.
+func TestTheFirstExampleOfTheResolversPage(t *testing.T) {
+	h := newHome(t)
+	h.device()
+	p := startProxy(h.router, documented(t, "resolvers.md", "first"))
+	h.router.Dnsmasq(strictDnsmasq + p.sdproxy("resolver-config", "dnsmasq"))
+	expectDig(t, h.laptop, "iot.home.arpa.", "lb._dns-sd._udp.lan", "PTR")
+	expectDig(t, h.laptop, "192.168.20.9", "printer.iot.home.arpa")
+	expectContains(t, h.laptop.Run(binary(t), "doctor", "iot.home.arpa", "--pin", p.pin), "Every step works")
+}
+
+// PowerDNS asks the proxy for its name, and must not be told 127.0.0.1.
+func TestPowerDNSGivesClientsAnAddressForPush(t *testing.T) {
+	h := newHome(t)
+	root := h.Host("root").Plug("lan", "192.168.1.2/24").SignedRoot("192.168.1.2")
+	h.device()
+	p := startProxy(h.router, documented(t, "resolvers.md", "first"))
+	startValidating(h, p, "powerdns", root)
+	expectContains(t, h.laptop.Run(binary(t), "doctor", "iot.home.arpa", "--pin", p.pin), "Every step works")
+}

@@ -1,5 +1,8 @@
 // Package snippet writes the configuration that makes a resolver send a
 // proxy's zones to it.
+//
+// Names are written by [wire.Name.ZoneText], which leaves only letters, digits,
+// hyphens, underscores, dots and \DDD, so none can end a string or a line.
 package snippet
 
 import (
@@ -8,10 +11,10 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"time"
 
-	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
-	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/dnssec"
 	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -20,177 +23,104 @@ import (
 type Options struct {
 	// Target is where the resolver reaches the proxy, if not as configured.
 	Target netip.AddrPort
-	// ClientSubnet has dnsmasq name each client by EDNS Client Subnet.
+	// ClientSubnet has dnsmasq or Pi-hole name each client by EDNS Client Subnet.
 	ClientSubnet bool
+	// Anchors asks for the second file of a resolver that keeps trust anchors apart.
+	Anchors bool
+	// Signer loads the zones' key. It is called only for a snippet that has DS records.
+	Signer func() (*dnssec.Signer, error)
 }
 
-type writer struct {
-	strings.Builder
-	Options
-	config *config.Config
-	plan   *plan.Plan
-	zones  []bridge.ZoneInfo // without those of the proxies' own names
+// A Snippet is text for a resolver's configuration.
+type Snippet struct {
+	Text string
+	// Notes say what the text cannot do by itself. It opens with them, as comments.
+	Notes []string
 }
 
-// For returns the snippet for a resolver: "dnsmasq", "unbound" or "bind".
-func For(resolver string, cfg *config.Config, p *plan.Plan, options Options) (string, error) {
-	w := &writer{Options: options, config: cfg, plan: p}
-	w.zones = slices.DeleteFunc(p.Bridge.Served(), func(z bridge.ZoneInfo) bool { return z.IsServer })
-	write, known := map[string]func() error{"dnsmasq": w.dnsmasq, "unbound": w.unbound, "bind": w.bind}[strings.ToLower(resolver)]
-	if !known {
-		return "", fmt.Errorf("%q is not one of dnsmasq, unbound and bind", resolver)
-	}
-	if !w.Target.IsValid() {
-		w.Target = p.DNSAddress(cfg)
-	}
-	if !w.Target.IsValid() {
-		return "", errors.New("cannot tell at which address the proxy answers DNS; set listen.dns, or pass --address")
-	}
-	if note := Note(cfg, p, options); note != "" {
-		comment := "#"
-		if strings.EqualFold(resolver, "bind") {
-			comment = ";"
-		}
-		w.line("%s Note: %s.", comment, note)
-	}
-	err := write()
-	return w.String(), err
+type resolver struct {
+	name    string
+	comment string // starts one
+	write   func(*writer) error
+	// anchors is nil if write does all that validation needs.
+	anchors func(*writer) error
+	// patience is how long it waits for an answer, if the snippet does not set that.
+	patience time.Duration
+	// namesClients is set if the snippet can turn Client Subnet on.
+	namesClients bool
 }
 
-// Note says what the resolver still needs in order to see the shares, if anything.
-func Note(cfg *config.Config, p *plan.Plan, options Options) string {
-	if note := p.ResolverNote(cfg); note != "" {
-		return note
-	}
-	if len(p.Targets) > 0 && len(cfg.TrustedResolvers) > 0 && !options.ClientSubnet {
-		return "a resolver in trusted_resolvers shows each client its shares only if it sends Client Subnet; for dnsmasq, add --client-subnet"
-	}
-	return ""
+var resolvers = []resolver{
+	{name: "dnsmasq", comment: "#", write: dnsmasq, patience: 10 * time.Second, namesClients: true},
+	{name: "unbound", comment: "#", write: unbound},
+	{name: "bind", comment: ";", write: bind, anchors: bindAnchors, patience: 10 * time.Second},
+	{name: "powerdns", comment: "#", write: powerDNS, anchors: powerDNSAnchors},
+	{name: "knot-resolver", comment: "--", write: knot, patience: 10 * time.Second},
+	{name: "systemd-resolved", comment: "#", write: resolved, anchors: resolvedAnchors, patience: 5 * time.Second},
+	{name: "pihole", comment: "#", write: pihole, patience: 10 * time.Second, namesClients: true},
+	{name: "adguard", comment: "#", write: adGuard, patience: 10 * time.Second},
 }
 
-func (w *writer) line(format string, args ...any) { fmt.Fprintf(w, format+"\n", args...) }
-
-// ownAddresses returns those for the proxy's name. Asked over loopback, the
-// proxy itself would give that address, which is of no use to a client.
-func (w *writer) ownAddresses() []netip.Addr {
-	if len(w.config.Addresses) == 0 && !w.Target.Addr().IsLoopback() {
-		return []netip.Addr{w.Target.Addr()}
+// Resolvers returns the names that [For] takes.
+func Resolvers() (names []string) {
+	for _, r := range resolvers {
+		names = append(names, r.name)
 	}
-	return w.plan.Addresses()
+	return names
 }
 
-func (w *writer) hostRecords() (records []wire.Record) {
-	const ttl = 300
-	for _, addr := range w.ownAddresses() {
-		records = append(records, wire.NewAddress(w.config.Hostname, ttl, addr))
+// For returns the snippet for one of [Resolvers].
+func For(name string, cfg *config.Config, p *plan.Plan, options Options) (Snippet, error) {
+	i := slices.Index(Resolvers(), strings.ToLower(name))
+	if i < 0 {
+		return Snippet{}, fmt.Errorf("%q is not one of %s", name, strings.Join(Resolvers(), ", "))
 	}
-	for _, peer := range w.config.Peers {
-		for _, addr := range peer.Addresses {
-			records = append(records, wire.NewAddress(peer.Hostname, ttl, addr))
+	r, w := resolvers[i], newWriter(cfg, p, options)
+	write := r.write
+	if options.Anchors {
+		if r.anchors == nil {
+			return Snippet{}, fmt.Errorf("%s needs no second file; leave out --anchors", r.name)
 		}
+		write = r.anchors
+	} else {
+		if err := checkTarget(w.Target); err != nil {
+			return Snippet{}, err
+		}
+		r.noteLimits(w)
 	}
-	return records
+	if err := write(w); err != nil {
+		return Snippet{}, err
+	}
+	var text strings.Builder
+	for _, note := range w.notes {
+		fmt.Fprintf(&text, "%s Note: %s.\n", r.comment, note)
+	}
+	return Snippet{Text: text.String() + w.text.String(), Notes: w.notes}, nil
 }
 
-func (w *writer) dnsmasq() error {
-	w.line("# Send sdproxy's zones to it, and accept private addresses from them.")
-	var written []wire.Name
-	for _, z := range w.zones {
-		domain := dnsmasqDomain(z.Apex)
-		if _, parent := domain.Cut(); parent.IsRoot() && domain != z.Apex {
-			return fmt.Errorf("dnsmasq cannot name the domain %q; use only letters, digits, hyphens and spaces in its last two labels", z.Apex)
-		} else if domain != z.Apex {
-			w.line("# dnsmasq cannot name %s, so all of its parent is sent.", z.Apex.ZoneText())
-		}
-		if slices.Contains(written, domain) {
-			continue
-		}
-		written = append(written, domain)
-		text := strings.Join(slices.Collect(domain.Labels()), ".")
-		w.line("server=/%s/%v#%d", text, w.Target.Addr(), w.Target.Port())
-		if holdsHosts(domain) {
-			w.line("rebind-domain-ok=/%s/", text)
-		}
-	}
-	w.line("# The name at which clients find DNS Push.")
-	// On the proxy's own machine, dnsmasq can follow the links' addresses.
-	local := len(w.config.Addresses) == 0 && w.Target.Addr().IsLoopback()
-	for _, iface := range w.plan.ClientInterfaces() {
-		if local && isPlain(iface.Name, "-_.") {
-			w.line("interface-name=%s,%s", strings.TrimSuffix(w.config.Hostname.ZoneText(), "."), iface.Name)
-		}
-	}
-	for _, r := range w.hostRecords() {
-		if addr, _ := r.Addr(); !local || !r.Name.Equal(w.config.Hostname) {
-			w.line("host-record=%s,%v", strings.TrimSuffix(r.Name.ZoneText(), "."), addr)
-		}
-	}
-	if w.ClientSubnet {
-		w.line("# Name each client, in place of whatever it claims. Every upstream server sees this.")
-		w.line("add-subnet=32,128\nstrip-subnet")
+func checkTarget(target netip.AddrPort) error {
+	switch {
+	case !target.IsValid():
+		return errors.New("cannot tell at which address the proxy answers DNS; set listen.dns, or pass --address")
+	case target.Port() == 0 || target.Addr().IsUnspecified() || !isPlain(target.Addr().Zone(), "-_."):
+		return fmt.Errorf(`a resolver cannot send to %s; pass an --address like "192.168.1.1" or "127.0.0.1:5300"`, wire.Printable(target.String()))
 	}
 	return nil
 }
 
-// dnsmasqDomain returns the longest suffix of apex that dnsmasq takes literally.
-// It has no escapes, and would turn Unicode into Punycode.
-func dnsmasqDomain(apex wire.Name) wire.Name {
-	domain := apex
-	for label, rest := apex.Cut(); label != ""; label, rest = rest.Cut() {
-		if !isPlain(label, "-_ ") || strings.Contains(label, "  ") {
-			domain = rest
-		}
+// noteLimits says what in the proxy's configuration the resolver cannot follow.
+func (r resolver) noteLimits(w *writer) {
+	needsSubnet := len(w.plan.Targets) > 0 && len(w.config.TrustedResolvers) > 0
+	sendsSubnet := w.ClientSubnet && r.namesClients
+	if note := w.plan.ResolverNote(w.config); note != "" {
+		w.note("%s", note)
+	} else if needsSubnet && !sendsSubnet {
+		w.note("a resolver in trusted_resolvers shows each client its shares only if it sends Client Subnet; for dnsmasq or Pi-hole, add --client-subnet")
 	}
-	return domain
-}
-
-func isPlain(text, punctuation string) bool {
-	return strings.Trim(dnssd.Fold(text), "abcdefghijklmnopqrstuvwxyz0123456789"+punctuation) == ""
-}
-
-func holdsHosts(apex wire.Name) bool {
-	first, _ := apex.Cut()
-	return !dnssd.IsReverse(apex) && first != "_dns-sd"
-}
-
-func (w *writer) unbound() error {
-	w.line("server:")
-	if w.Target.Addr().IsLoopback() {
-		w.line("    do-not-query-localhost: no")
+	if w.ClientSubnet && !r.namesClients {
+		w.note("--client-subnet changes nothing for %s; it is for dnsmasq and Pi-hole", r.name)
 	}
-	w.line("    # The name at which clients find DNS Push.")
-	for _, r := range w.hostRecords() {
-		w.line(`    local-data: "%v"`, r)
+	if r.patience > 0 && w.config.QueryWait.Duration >= r.patience {
+		w.note("%s waits %v for an answer, and an absent name takes the query_wait of %v; lower query_wait", r.name, r.patience, w.config.QueryWait.Duration)
 	}
-	w.line("    # Unbound would answer for home.arpa and private reverse zones by itself.")
-	for _, z := range w.zones {
-		w.line(`    local-zone: "%s" transparent`, z.Apex.ZoneText())
-		if !w.config.DNSSEC.Enabled {
-			w.line(`    domain-insecure: "%s"`, z.Apex.ZoneText())
-		}
-		if holdsHosts(z.Apex) {
-			w.line(`    private-domain: "%s"`, z.Apex.ZoneText())
-		}
-	}
-	w.line("# Over TCP, Unbound waits for a slow device and does not take it for packet loss.")
-	for _, z := range w.zones {
-		w.line("stub-zone:\n    name: \"%s\"\n    stub-addr: %v@%d\n    stub-tcp-upstream: yes", z.Apex.ZoneText(), w.Target.Addr(), w.Target.Port())
-	}
-	return nil
-}
-
-func (w *writer) bind() error {
-	if w.Target.Port() != 53 {
-		return fmt.Errorf("delegation needs the proxy on port 53, not %d; add an address of its own with that port to listen.dns", w.Target.Port())
-	}
-	w.line("; Each record goes into the zone that is the parent of its name.")
-	for _, r := range w.hostRecords() {
-		w.line("%v", r)
-	}
-	for _, z := range w.zones {
-		for _, server := range z.Servers {
-			w.line("%s 300 NS %s", z.Apex.ZoneText(), server.ZoneText())
-		}
-	}
-	return nil
 }
