@@ -1,13 +1,18 @@
 package bridge_test
 
 import (
+	"crypto/tls"
 	"testing"
 	"time"
 
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/bridge"
+	"github.com/sdproxy/sdproxy/internal/catalog"
+	"github.com/sdproxy/sdproxy/internal/remote"
 	"github.com/sdproxy/sdproxy/internal/simnet"
+	"github.com/sdproxy/sdproxy/pushclient"
+	"github.com/sdproxy/sdproxy/wire"
 )
 
 const (
@@ -103,5 +108,53 @@ func TestPushCanGoUnadvertised(t *testing.T) {
 		w.configure(func(c *bridge.Config, _ *bridge.Zone) { c.WithholdPush = true })
 		s.has()
 		w.dig("_dns-push-tls._tcp.iot.example SRV").is().within(0)
+	})
+}
+
+func TestACatalogTakesNoAliasForAnAddressOrAnSRV(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.device(simnet.Records(wikiAlias, "nas.local. 120 A 10.0.0.8", "Wiki._http._tcp.local. 120 CNAME nas.local.")...)
+		c := catalog.Of(w.bridge, w.client)
+		defer c.Close()
+		c.ResolveHost(wire.MustName("wiki.iot.example"))
+		instance := c.Resolve(wire.MustName("Wiki._http._tcp.iot.example"))
+		var hosts []catalog.Host
+		for range 3 {
+			w.pass(second)
+			c.Changes()
+			hosts = append(hosts, c.ChangedHosts()...)
+		}
+		if got := hosts[len(hosts)-1].Addresses; len(got) != 1 || got[0].Type != dns.TypeA || instance.Found() {
+			t.Errorf("addresses %v, instance found %v", got, instance.Found())
+		}
+	})
+}
+
+func TestAHubPassesAnAliasOn(t *testing.T) {
+	simulate(t, func(w *world) {
+		network := simnet.NewNetwork(w)
+		device := network.Device(simnet.Quirks{}, simnet.Record(wikiAlias))
+		zone, _ := network.Zone("site.example")
+		site := simnet.NewProxy(w.T, zone)
+		options := pushclient.Options{Server: simnet.ServerName, TLS: &tls.Config{InsecureSkipVerify: true}, Dial: site.Listener.Dial}
+		source, err := remote.New(options, func(error) {})
+		if err != nil {
+			w.Fatal(err)
+		}
+		w.Cleanup(source.Close)
+		w.configure(func(c *bridge.Config, _ *bridge.Zone) {
+			c.Zones = append(c.Zones, bridge.Zone{Domain: zone.Domain, Remote: true, Source: source})
+		})
+		a, aaaa := w.subscribe("wiki.site.example A"), w.subscribe("wiki.site.example AAAA")
+		w.pass(time.Minute)
+		if n := site.Server.Stats().Subscriptions; n != 2 {
+			w.Errorf("%d subscriptions upstream", n)
+		}
+		a.has("wiki.site.example. 120 CNAME nas.site.example.")
+		w.dig("wiki.site.example A").is("wiki.site.example. 10 CNAME nas.site.example.")
+		device.Goodbye()
+		w.pass(2 * second)
+		a.saw(2)
+		aaaa.saw(2)
 	})
 }
