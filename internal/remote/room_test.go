@@ -1,0 +1,23 @@
+package remote
+
+import (
+	"net/netip"
+	"testing"
+)
+
+func TestALargeSiteFitsAndLeavesRoom(t *testing.T) {
+	const site = 100 * (1 + 100*4) // the questions of docs/enterprise.md
+	r := newRoom(DefaultRoom)
+	fill := func(address string) (held int) {
+		for asker := netip.MustParseAddr(address); r.admits(asker); held++ {
+			r.take(asker)
+		}
+		return held
+	}
+	if held := fill("10.0.0.1"); held < site {
+		t.Errorf("the first client gets only %d", held)
+	}
+	if held := fill("10.0.0.2"); held < site/2 {
+		t.Errorf("the second client gets only %d", held)
+	}
+}
