@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"math"
 	"slices"
 	"sync"
@@ -34,6 +35,9 @@ type pool struct {
 	refusal   hold    // of every SUBSCRIBE
 	noRoom    hold    // of a SUBSCRIBE on a session that was full
 	untrusted error   // a failed verification, until one succeeds
+	// turnedDown has the Retry Delays of the questions that found no room.
+	turnedDown map[wire.Question]hold
+	sweepAt    int
 }
 
 func (c *Client) poolOf(server Server) *pool {
@@ -41,7 +45,7 @@ func (c *Client) poolOf(server Server) *pool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.pools[key] == nil {
-		c.pools[key] = &pool{client: c, key: key, window: make(chan struct{}, window)}
+		c.pools[key] = &pool{client: c, key: key, window: make(chan struct{}, window), turnedDown: map[wire.Question]hold{}}
 	}
 	return c.pools[key]
 }
@@ -72,8 +76,19 @@ func (p *pool) subscribe(ctx context.Context, server Server, q wire.Question) (*
 		if reach != thisSession {
 			return nil, reach, held
 		}
+		p.turnDown(q, held)
 	}
 	return nil, wholeServer, holdFor(context.Cause(ctx), 0)
+}
+
+func (p *pool) turnDown(q wire.Question, h hold) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if len(p.turnedDown) >= p.sweepAt {
+		maps.DeleteFunc(p.turnedDown, func(_ wire.Question, h hold) bool { return !h.applies() })
+		p.sweepAt = 2 * len(p.turnedDown)
+	}
+	p.turnedDown[q] = h
 }
 
 // place puts q on a session. With neither a tap nor a hold, it needs another.
@@ -96,6 +111,8 @@ func (p *pool) place(q wire.Question) (*tap, hold) {
 			return nil, p.dial.hold
 		case p.noRoom.applies():
 			return nil, p.noRoom
+		case p.turnedDown[q].applies():
+			return nil, holdFor(p.turnedDown[q].why, roomRetry)
 		}
 		for _, s := range p.sessions {
 			s.ceiling = maxFeeds // find out afresh
@@ -122,7 +139,7 @@ func (p *pool) mayGrow() bool {
 func (p *pool) refused(s *session, r reach, h hold) {
 	switch r {
 	case thisSession:
-		s.ceiling, p.noRoom = s.accepted, h
+		s.ceiling, p.noRoom = s.accepted, h.or(holdFor(h.why, roomRetry))
 	case wholeServer:
 		p.refusal = h
 	}

@@ -28,7 +28,7 @@ var (
 const (
 	// A session that lasts this long shows that the server works.
 	provenAfter = 10 * time.Second
-	// roomRetry is how often a server that had no room is tried again.
+	// roomRetry is how often a subscription looks for room that others have left.
 	roomRetry = 2 * time.Second
 	// Zone cuts rarely move, and a Discovery Proxy's SOA lasts only 10 s.
 	minCutLife = 2 * time.Minute
@@ -104,14 +104,14 @@ const (
 
 // judgeRefusal says what must wait after a SUBSCRIBE was refused, and how long.
 // SERVFAIL with no more than the default delay is how a server says that it has
-// no room, which can change at any moment.
+// no room. That delay does not bind room which the client itself makes.
 func judgeRefusal(why error, refused *RefusedError) (reach, hold) {
 	asked := holdFor(why, max(refused.RetryDelay, reconnecting.first))
 	switch {
 	case refused.Rcode == dns.RcodeNotAuth:
 		return thisName, asked
 	case refused.Rcode == dns.RcodeServerFailure && refused.RetryDelay <= dso.DefaultRetryDelay(refused.Rcode):
-		return thisSession, holdFor(why, roomRetry)
+		return thisSession, asked
 	}
 	return wholeServer, asked
 }

@@ -255,6 +255,8 @@ func (s *session) handle(msg []byte) error {
 		return nil
 	case err != nil:
 		return protocolError(err.Error())
+	case m.Response && len(m.TLVs) > 0 && m.TLVs[0].Type == dso.TypePush: // RFC 8765 §6.3
+		return protocolError("a PUSH marked as a response")
 	case m.Response:
 		return s.handleResponse(m)
 	}
@@ -284,7 +286,9 @@ func (s *session) handleResponse(m dso.Message) error {
 	if m.Rcode != dns.RcodeSuccess {
 		delay := dso.DefaultRetryDelay(m.Rcode)
 		if tlv, ok := m.Find(dso.TypeRetryDelay); ok {
-			delay, _ = tlv.Delay()
+			if given, err := tlv.Delay(); err == nil {
+				delay = given
+			}
 		}
 		refusal = &RefusedError{m.Rcode, delay}
 	}

@@ -162,6 +162,19 @@ func TestRoomIsTakenUpSoonAfterItAppears(t *testing.T) {
 	}
 }
 
+func TestAQuestionThatFoundNoRoomWaitsOutTheRetryDelay(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		proxy := emptyProxy(t, pushserver.Limits{TotalSubscriptions: 40})
+		hosts(t, newClient(t, direct(proxy)), 0, 45)
+		pass(second)
+		refused := proxy.Server.Stats().OverLimit.Subscriptions
+		pass(55 * second)
+		if now := proxy.Server.Stats().OverLimit.Subscriptions; refused == 0 || now > refused+5 {
+			t.Errorf("%d refusals became %d", refused, now)
+		}
+	})
+}
+
 func TestAQuestionThatAlwaysFailsSparesTheOthers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		proxy := emptyProxy(t, pushserver.Limits{})
