@@ -52,6 +52,9 @@ func (c *Client) poolOf(server Server) *pool {
 
 // subscribe returns a tap that the server has accepted, or why there is none.
 func (p *pool) subscribe(ctx context.Context, server Server, q wire.Question) (*tap, reach, hold) {
+	if why := p.awaitsRoom(q); why != nil {
+		return nil, wholeServer, holdFor(why, roomRetry)
+	}
 	select {
 	case p.window <- struct{}{}:
 		defer func() { <-p.window }()
@@ -79,6 +82,16 @@ func (p *pool) subscribe(ctx context.Context, server Server, q wire.Question) (*
 		p.turnDown(q, held)
 	}
 	return nil, wholeServer, holdFor(context.Cause(ctx), 0)
+}
+
+// awaitsRoom returns the refusal that q must wait out, unless there is room now.
+func (p *pool) awaitsRoom(q wire.Question) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if held := p.turnedDown[q]; held.applies() && !p.hasRoom() {
+		return held.why
+	}
+	return nil
 }
 
 func (p *pool) turnDown(q wire.Question, h hold) {
@@ -111,8 +124,6 @@ func (p *pool) place(q wire.Question) (*tap, hold) {
 			return nil, p.dial.hold
 		case p.noRoom.applies():
 			return nil, p.noRoom
-		case p.turnedDown[q].applies():
-			return nil, holdFor(p.turnedDown[q].why, roomRetry)
 		}
 		for _, s := range p.sessions {
 			s.ceiling = maxFeeds // find out afresh
