@@ -18,7 +18,7 @@ func (c *Client) dialTLS(ctx context.Context, server Server) (net.Conn, error) {
 			return conn, nil
 		}
 		if !isUntrusted(failure) {
-			failure = printable(err)
+			failure = escape.Error(err)
 		}
 	}
 	return nil, failure

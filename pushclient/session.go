@@ -82,7 +82,7 @@ func (s *session) end(err error) error {
 		defer s.mu.Unlock()
 		return s.err
 	}
-	s.err = fmt.Errorf("%s: %w", s.pool.key, printable(err))
+	s.err = fmt.Errorf("%s: %w", s.pool.key, escape.Error(err))
 	s.pool.ended(s)
 	s.mu.Unlock()
 	if errors.Is(err, errProtocol) || errors.Is(err, errSilent) {

@@ -90,21 +90,6 @@ func isUntrusted(err error) bool {
 	return failed || vetoed
 }
 
-// An escapedError quotes a peer, as crypto/x509 does a certificate's names.
-type escapedError struct{ error }
-
-func (e escapedError) Error() string { return wire.Printable(e.error.Error()) }
-func (e escapedError) Unwrap() error { return e.error }
-
-// printable returns err in a form that is safe on a terminal.
-func printable(err error) error {
-	text := err.Error()
-	if utf8.ValidString(text) && !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsGraphic(r) }) {
-		return err
-	}
-	return escapedError{err}
-}
-
 const pinPrefix = "sha256/"
 
 // Pin returns the pin of a certificate's key: "sha256/" and the base64 of the

@@ -44,7 +44,7 @@ func (s *Server) serveTLS(listener net.Listener, role lookup.Role, config *tls.C
 			err := c.tls.Handshake()
 			done()
 			if err != nil {
-				s.options.Load().Log.Debug().Stringer("client", c.client.Subnet.Addr()).Err(err).Msg("TLS handshake failed")
+				s.options.Load().Log.Debug().Stringer("client", c.client.Subnet.Addr()).Err(escape.Error(err)).Msg("TLS handshake failed")
 				if role != lookup.Operator && isAbandoned(c.tls, err) {
 					s.noteAbandoned(c)
 				}

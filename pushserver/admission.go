@@ -48,7 +48,7 @@ func (s *Server) verifyClient(c *session) {
 	}
 	if err := (*verify)(c.tls.ConnectionState().PeerCertificates); err != nil {
 		c.distrusted.Store(true)
-		s.options.Load().Log.Info().Stringer("client", c.client.Subnet.Addr()).Err(err).Msg("session ended: the client is no longer trusted")
+		s.options.Load().Log.Info().Stringer("client", c.client.Subnet.Addr()).Err(escape.Error(err)).Msg("session ended: the client is no longer trusted")
 	}
 }
 
