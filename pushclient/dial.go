@@ -5,6 +5,8 @@ import (
 	"crypto/tls"
 	"net"
 	"time"
+
+	"github.com/sdproxy/sdproxy/internal/escape"
 )
 
 const dialTimeout = 3 * time.Second

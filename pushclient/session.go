@@ -13,6 +13,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/dso"
+	"github.com/sdproxy/sdproxy/internal/escape"
 	"github.com/sdproxy/sdproxy/wire"
 )
 

@@ -12,8 +12,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"unicode"
-	"unicode/utf8"
 
 	"github.com/sdproxy/sdproxy/wire"
 )

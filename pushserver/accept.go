@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/arrival"
+	"github.com/sdproxy/sdproxy/internal/escape"
 	"github.com/sdproxy/sdproxy/lookup"
 )
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/arrival"
+	"github.com/sdproxy/sdproxy/internal/escape"
 	"github.com/sdproxy/sdproxy/lookup"
 )
 
