@@ -4,7 +4,7 @@
 // network that it builds from namespaces. It needs root. docs/performance.md has
 // the method.
 //
-//	go run ./internal/bench [-proxy COMMAND] [-sessions N] [SCENARIO...]
+//	go run ./internal/bench [FLAG...] [SCENARIO...]
 package main
 
 import (
@@ -19,6 +19,7 @@ import (
 
 var scenarios = map[string]func(*rig){
 	"udp":       cachedAnswers,
+	"mix":       mixOfNames,
 	"latency":   latency,
 	"sessions":  manySessions,
 	"scale":     manyLinks,
@@ -28,21 +29,16 @@ var scenarios = map[string]func(*rig){
 	"shaped":    shapedLink,
 }
 
-type options struct {
-	command  string // of another proxy
-	binary   string // of sdproxy
-	sessions int
-}
-
 func main() {
 	if role := os.Getenv(roleVariable); role != "" {
 		fmt.Fprintln(os.Stderr, serveReference(role))
 		os.Exit(1)
 	}
-	var o options
-	flag.StringVar(&o.command, "proxy", "", "shell `command` that execs another proxy, serving each interface in $LINKS as NAME.home.arpa on ports 53 and 853")
-	flag.IntVar(&o.sessions, "sessions", 10_000, "how many TLS sessions to hold, from 10 to 60000")
-	flag.Parse()
+	o, err := parseFlags()
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(2)
+	}
 	all := slices.Sorted(maps.Keys(scenarios))
 	chosen := flag.Args()
 	if len(chosen) == 0 {
@@ -52,17 +48,13 @@ func main() {
 		fmt.Fprintf(os.Stderr, "bench: %q is not one of %q\n", chosen[i], all)
 		os.Exit(2)
 	}
-	if o.sessions < 10 || o.sessions > 60_000 {
-		fmt.Fprintln(os.Stderr, "bench: -sessions must be from 10 to 60000")
-		os.Exit(2)
-	}
 	if !within(func(s *scope) { run(s, o, chosen) }) {
 		os.Exit(1)
 	}
 }
 
 func run(outer *scope, o options, chosen []string) {
-	if o.command == "" {
+	if o.command == "" && o.binary == "" {
 		var err error
 		o.binary, err = testnet.Build(outer.TempDir())
 		outer.check(err)

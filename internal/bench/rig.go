@@ -78,18 +78,37 @@ func (r *rig) startProxy(links ...string) server {
 	return server{p, r.scope}
 }
 
-func (s server) cpu() time.Duration {
-	const schedulerClock = 2 // as clock_getcpuclockid(3) encodes it
-	var spent unix.Timespec
-	s.check(unix.ClockGettime(int32(^s.Process.Process.Pid<<3|schedulerClock), &spent))
-	return time.Duration(spent.Nano())
+// family returns a process and its descendants. NSD answers in a grandchild.
+func family(pid int) []int {
+	pids := []int{pid}
+	children, _ := os.ReadFile(fmt.Sprintf("/proc/%[1]d/task/%[1]d/children", pid))
+	for field := range strings.FieldsSeq(string(children)) {
+		child, _ := strconv.Atoi(field)
+		pids = append(pids, family(child)...)
+	}
+	return pids
 }
 
-// memory returns the resident size now and at its peak, in KiB.
+// cpu returns the time that all of the server's processes have spent.
+func (s server) cpu() (total time.Duration) {
+	const schedulerClock = 2 // as clock_getcpuclockid(3) encodes it
+	for _, pid := range family(s.Process.Process.Pid) {
+		var spent unix.Timespec
+		s.check(unix.ClockGettime(int32(^pid<<3|schedulerClock), &spent))
+		total += time.Duration(spent.Nano())
+	}
+	return total
+}
+
+// memory returns the resident size of the server's largest process, now and at
+// its peak, in KiB.
 func (s server) memory() (resident, peak float64) {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.Process.Process.Pid))
-	s.check(err)
-	return s.number(string(status), `VmRSS:\s+(\d+)`), s.number(string(status), `VmHWM:\s+(\d+)`)
+	for _, pid := range family(s.Process.Process.Pid) {
+		status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+		s.check(err)
+		resident, peak = max(resident, s.number(string(status), `VmRSS:\s+(\d+)`)), max(peak, s.number(string(status), `VmHWM:\s+(\d+)`))
+	}
+	return resident, peak
 }
 
 func (s *scope) number(text, pattern string) float64 {
