@@ -1,6 +1,8 @@
 package bridge
 
 import (
+	"fmt"
+
 	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/smallmap"
 	"github.com/sdproxy/sdproxy/lookup"
@@ -77,4 +79,27 @@ func (l *layout) intern(key scopeKey) *scope {
 		l.scopes[key] = s
 	}
 	return s
+}
+
+// Sight returns a text that is the same for two clients only if they get the
+// same answers in the domain of a zone or merge, until the next Configure.
+func (b *Bridge) Sight(domain wire.Name, client lookup.Client) string {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	z := b.layout.zoneOf(domain)
+	if z == nil {
+		return ""
+	}
+	origins := z.members
+	if z.origin != nil {
+		origins = []*origin{z.origin}
+	}
+	var sight []byte
+	for _, o := range origins {
+		if s := b.layout.scopeOf(o, client, true); s != nil {
+			sight = fmt.Appendf(sight, "%s %s %d", s.class, s.realms, s.hops)
+		}
+		sight = append(sight, ';')
+	}
+	return string(sight)
 }
