@@ -27,6 +27,7 @@ var scenarios = map[string]func(*rig){
 	"mirror":    mirrorAndReflector,
 	"hub":       wholeSiteThroughHub,
 	"shaped":    shapedLink,
+	"mesh":      mesh,
 }
 
 func main() {
