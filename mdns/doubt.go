@@ -1,6 +1,10 @@
 package mdns
 
-import "github.com/sdproxy/sdproxy/wire"
+import (
+	"time"
+
+	"github.com/sdproxy/sdproxy/wire"
+)
 
 // The methods in this file are the steps of RFC 6762 §10.4. Package reconfirm
 // puts them in order.
@@ -58,4 +62,25 @@ func (l *Link) Referrers(name wire.Name) []wire.Record {
 		}
 	}
 	return records
+}
+
+// Silence returns the cached answer to q that was heard longest ago, and how
+// long ago. That is zero if there is none.
+func (l *Link) Silence(q wire.Question) (record wire.Record, silence time.Duration) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	now := l.now()
+	for e := range l.nodes[q.Name.Fold()].answers(q.Type) {
+		if now-e.received > silence {
+			record, silence = e.Record, now-e.received
+		}
+	}
+	return record, silence
+}
+
+// Lossy reports whether a record has lately had to be asked for more than once.
+func (l *Link) Lossy() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.now() < l.lossyUntil
 }

@@ -38,6 +38,8 @@ type Options struct {
 // Stats counts what became of doubts.
 type Stats struct {
 	Started, Joined, Refused, Confirmed, Removed uint64
+	// Checked counts the checks that began, and CheckedDead those that removed a service.
+	Checked, CheckedDead uint64
 }
 
 // askAt is when the queries go out. Each also ends a verification that has
@@ -47,17 +49,21 @@ var askAt = []time.Duration{0, time.Second, 3 * time.Second}
 const (
 	// A record is removed only if this many queries really went out, which on
 	// a busy link can take longer than Wait.
-	minQueries = 2
-	patience   = 30 * time.Second
+	minQueries      = 2
+	lossyMinQueries = 14
+	// patience outlasts two known-answer lists of the longest kind.
+	patience = 3 * time.Minute
 )
 
 // A Verifier handles the doubts about one link. It is safe for concurrent use.
 type Verifier struct {
-	link Link
+	link     Link
+	listener Listener // link, if it is one
 
 	mu      sync.Mutex
 	options Options
 	open    map[wire.Key]*verification
+	checks  checks
 	stats   Stats
 }
 
@@ -72,6 +78,8 @@ type verification struct {
 // New returns a Verifier for link.
 func New(link Link, options Options) *Verifier {
 	v := &Verifier{link: link, open: map[wire.Key]*verification{}}
+	v.listener, _ = link.(Listener)
+	v.checks.running = map[wire.Question]*check{}
 	v.Configure(options)
 	return v
 }
@@ -98,6 +106,7 @@ func (v *Verifier) Close() {
 		c.timer.Stop()
 	}
 	clear(v.open)
+	v.checks.abandon()
 }
 
 // Doubt starts to verify r, unless that is under way or r is not cached.
@@ -151,10 +160,19 @@ func (v *Verifier) nextStep(elapsed time.Duration) time.Duration {
 }
 
 func (v *Verifier) step(c *verification) {
+	if v.advance(c) && c.record.Type == dns.TypePTR {
+		// A long list takes long to ask for. The service's own name is quicker.
+		instance, _ := c.record.Target()
+		v.Check(wire.Question{Name: instance, Type: dns.TypeSRV})
+	}
+}
+
+// advance takes c's next step, and reports whether its verdict is overdue.
+func (v *Verifier) advance(c *verification) (overdue bool) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if v.open[c.record.Key()] != c {
-		return
+		return false
 	}
 	elapsed := time.Since(c.began)
 	queries, unanswered := v.link.Doubted(c.record)
@@ -165,19 +183,33 @@ func (v *Verifier) step(c *verification) {
 	switch {
 	case !unanswered || elapsed > v.options.Wait+patience:
 		delete(v.open, c.record.Key())
-		if v.stats.Confirmed++; c.again {
+		v.stats.Confirmed++
+		if c.again {
 			v.begin(c.record)
 		}
-	case elapsed < v.options.Wait || queries < minQueries:
+	case elapsed < v.options.Wait || queries < v.queriesNeeded():
 		v.ask(c.doubted)
 		c.timer.Reset(v.nextStep(elapsed))
+		return elapsed >= v.options.Wait
 	default:
 		delete(v.open, c.record.Key())
 		v.stats.Removed++
-		dead := v.withDependants(c.doubted)
-		v.link.Evict(dead...)
-		v.ask(dead) // so that a mistake heals
+		v.evict(c.doubted)
 	}
+	return false
+}
+
+func (v *Verifier) queriesNeeded() int {
+	if v.listener != nil && v.listener.Lossy() {
+		return lossyMinQueries
+	}
+	return minQueries
+}
+
+func (v *Verifier) evict(records []wire.Record) {
+	dead := v.withDependants(records)
+	v.link.Evict(dead...)
+	v.ask(dead) // so that a mistake heals
 }
 
 func (v *Verifier) ask(records []wire.Record) {
