@@ -25,7 +25,7 @@ type Stats struct {
 type Bridge struct {
 	inbox    inbox
 	prepared prepared
-	pollers  pollers
+	pollers  [pollerShards]pollers
 
 	mu         sync.Mutex
 	layout     *layout
@@ -44,19 +44,6 @@ func New(config Config) *Bridge {
 	return b
 }
 
-// Configure replaces the configuration. Each subscriber gets the difference
-// that it makes, and a subscription outside the new zones is ended.
-func (b *Bridge) Configure(config Config) {
-	b.mu.Lock()
-	defer b.unlock()
-	b.layout = newLayout(b, config)
-	b.prepared.reset(&b.layout.classes)
-	b.moveSubscriptions()
-	for p := range b.polls {
-		p.wake()
-	}
-}
-
 // Close ends the link queries that ordinary DNS queries have left running.
 // Subscribers cancel their own.
 func (b *Bridge) Close() {
@@ -65,8 +52,10 @@ func (b *Bridge) Close() {
 	for p := range b.polls {
 		b.endPoll(p)
 	}
-	b.pollers.close()
-	b.prepared.reset(&b.layout.classes)
+	for i := range b.pollers {
+		b.pollers[i].close()
+	}
+	b.prepared.reset(b.layout)
 }
 
 // Serves reports whether name is in one of the zones.

@@ -44,6 +44,7 @@ func (b *Bridge) Demand(q wire.Question, client lookup.Client, asker netip.Addr)
 	}
 	if v := s.views[viewKey{Question: q.Fold()}]; v != nil {
 		v.demand(asker)
+		v.check()
 	}
 }
 
@@ -77,10 +78,11 @@ func (v *view) demandState() *demand {
 // demand counts a question by asker, and returns until when a one-shot asker
 // should wait for what it brings.
 func (v *view) demand(asker netip.Addr) (gathered time.Time) {
-	d, p, now := v.demandState(), &v.bridge().pollers, time.Now()
+	d, now := v.demandState(), time.Now()
 	if d == nil {
 		return time.Time{}
 	}
+	p := v.bridge().pollersOf(d)
 	turn, state := p.count(d, asker, now)
 	switch {
 	case turn == backedOff, state.covers(now):
@@ -114,6 +116,9 @@ func (d demand) covers(now time.Time) bool {
 
 // subscribed counts a new subscription to v as demand.
 func (v *view) subscribed(client lookup.Client) {
+	if client.Role != lookup.WholeLink { // a mirror subscribes whether or not anyone asks
+		v.check()
+	}
 	// A view that is new has no history to back off from, and a hub has backed
 	// off its own clients, each by itself.
 	isNew := v.users == 1

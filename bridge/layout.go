@@ -3,6 +3,7 @@ package bridge
 import (
 	"cmp"
 	"net/netip"
+	"reflect"
 	"slices"
 	"time"
 
@@ -39,7 +40,8 @@ type reverseRange struct {
 	origin *origin
 }
 
-func newLayout(b *Bridge, config Config) *layout {
+// newLayout takes over from former, which may be nil, all that has not changed.
+func newLayout(b *Bridge, config Config, former *layout) *layout {
 	config.QueryWait = cmp.Or(config.QueryWait, 1500*time.Millisecond)
 	config.Questions, config.ClientQuestions = cmp.Or(config.Questions, 8192), cmp.Or(config.ClientQuestions, 1024)
 	if config.Mailbox.IsRoot() {
@@ -48,8 +50,15 @@ func newLayout(b *Bridge, config Config) *layout {
 	l := &layout{Config: config, bridge: b, zones: map[wire.Name]*zone{}, enumerated: map[wire.Name]bool{}, scopes: map[scopeKey]*scope{}}
 	l.fixed = &scope{layout: l}
 	subnets := slices.Clone(config.Enumeration.Subnets)
+	if former != nil && !reflect.DeepEqual(former.Realms, config.Realms) {
+		former = nil // every view depends on those
+	}
 	for _, z := range config.Zones {
-		l.addOrigin(newOrigin(z))
+		o := former.unchangedOrigin(z)
+		if o == nil {
+			o = newOrigin(z)
+		}
+		l.addOrigin(o)
 		subnets = append(subnets, z.Subnets...)
 	}
 	for _, m := range config.Merges {
@@ -74,6 +83,9 @@ func newLayout(b *Bridge, config Config) *layout {
 		l.enumerateUnder(wire.ReverseName(subnet.Masked().Addr())) // RFC 6763 §11
 	}
 	l.classify()
+	if former != nil {
+		l.adoptScopes(former)
+	}
 	return l
 }
 
@@ -142,7 +154,7 @@ type ZoneInfo struct {
 
 // Served returns the zones that c makes a bridge serve, sorted by name.
 func (c Config) Served() []ZoneInfo {
-	l := newLayout(nil, c)
+	l := newLayout(nil, c, nil)
 	var zones []ZoneInfo
 	for _, z := range l.zones {
 		info := ZoneInfo{Apex: z.apex, IsServer: z.server != nil}

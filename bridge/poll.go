@@ -34,10 +34,21 @@ type poll struct {
 
 	began, expires time.Time
 	timer          *time.Timer
-	ready          bool
+	state          pollState
+	waited         bool              // its question had no answer when it began
+	answers        []*preparedAnswer // that were made from it
 	woken          chan struct{}
 	charged        netip.Prefix // whose limit it counts against, until answered
 }
+
+type pollState uint8
+
+const (
+	gathering pollState = iota
+	// answered has had its time, so further queries need not wait.
+	answered
+	ended
+)
 
 // inFlight counts the polls that have no answer yet.
 type inFlight struct {
@@ -50,7 +61,8 @@ func (f *inFlight) add(client netip.Prefix, n int) {
 		f.byClient = map[netip.Prefix]int{}
 	}
 	f.total += n
-	if f.byClient[client] += n; f.byClient[client] == 0 {
+	f.byClient[client] += n
+	if f.byClient[client] == 0 {
 		delete(f.byClient, client)
 	}
 }
@@ -65,21 +77,20 @@ func (b *Bridge) pollFor(r route, s *scope, q wire.Question, client lookup.Clien
 	if existing != nil && existing.outlet != nil && existing.outlet.poll != nil {
 		return existing.outlet.poll, nil
 	}
-	if existing == nil && (b.inFlight.total >= l.Questions || b.inFlight.byClient[client.Subnet] >= l.ClientQuestions) {
-		if len(l.peek(q, client)) == 0 {
-			b.stats.Refused++
-			return nil, lookup.ErrBusy
-		}
+	isOverLimit := b.inFlight.total >= l.Questions || b.inFlight.byClient[client.Subnet] >= l.ClientQuestions
+	if existing == nil && isOverLimit && !r.isCached(q, client) {
+		b.stats.Refused++
+		return nil, lookup.ErrBusy
 	}
 	asker := client.Subnet.Addr()
 	p := &poll{view: s.open(key, asker), isList: isList(r.shape) || q.Type == dns.TypeANY, began: time.Now()}
 	p.view.connect().poll = p
 	// Even a new view may share a query with the subscribers of another scope.
-	if !b.pollers.isBackedOff(p.view.outlet.demand, asker) {
+	if d := p.view.outlet.demand; !b.pollersOf(d).isBackedOff(d, asker) {
 		p.view.hurry()
 	}
 	if p.view.visible == 0 {
-		p.charged = client.Subnet
+		p.charged, p.waited = client.Subnet, true
 		b.inFlight.add(p.charged, +1)
 		if r.shape == dnssd.Host && !p.isList && !dnssd.IsReverse(q.Name) {
 			// A question about a host that the client may not see stays off the link.
@@ -124,12 +135,46 @@ func (p *poll) views() []*view {
 	return slices.DeleteFunc([]*view{p.view, p.host, p.alias}, func(v *view) bool { return v == nil })
 }
 
-// answered notes a reply. A question with answers stays warm while it is polled.
-func (b *Bridge) answered(p *poll) {
-	if p.ready = true; p.view.visible > 0 {
-		p.expires = time.Now().Add(warmFor)
+func (b *Bridge) noteAnswered(p *poll) {
+	p.state = answered
+	if p.view.visible > 0 {
+		p.keepWarm()
 		b.discharge(p)
 	}
+}
+
+// keepWarm keeps a question that has answers open while it is polled.
+func (p *poll) keepWarm() {
+	if p.view.visible > 0 {
+		p.expires = time.Now().Add(warmFor)
+	}
+}
+
+// findsOneName reports whether p has found a link's records for one name, which
+// stay true for as long as they and what they point at do.
+func (p *poll) findsOneName() bool {
+	v, s := p.view, p.view.scope
+	isOnLink := s.origin != nil && !s.origin.Remote
+	return isOnLink && !p.isList && v.visible > 0 && !s.needsVoucher(v.key.Question)
+}
+
+// retire ends a poll whose work a prepared answer has taken over. One that has
+// asked the link stays for the answers about the host's other address family.
+func (b *Bridge) retire(p *poll) {
+	switch {
+	case p.state == ended:
+	case p.waited:
+		p.expires = p.began.Add(askFor)
+	default:
+		b.endPoll(p)
+	}
+}
+
+func (p *poll) forgetAnswers() {
+	for _, a := range p.answers {
+		a.invalidate()
+	}
+	p.answers = nil
 }
 
 func (b *Bridge) discharge(p *poll) {
@@ -142,7 +187,7 @@ func (b *Bridge) discharge(p *poll) {
 func (b *Bridge) expire(p *poll) {
 	b.mu.Lock()
 	defer b.unlock()
-	if _, open := b.polls[p]; !open {
+	if p.state == ended {
 		return
 	}
 	if left := time.Until(p.expires); left > 0 {
@@ -154,7 +199,9 @@ func (b *Bridge) expire(p *poll) {
 
 func (b *Bridge) endPoll(p *poll) {
 	delete(b.polls, p)
+	p.state = ended
 	p.timer.Stop()
+	p.forgetAnswers()
 	p.wake()
 	b.discharge(p)
 	p.view.outlet.poll = nil
@@ -184,93 +231,4 @@ func (p *poll) nextWake() <-chan struct{} {
 		p.woken = make(chan struct{})
 	}
 	return p.woken
-}
-
-// readyAt returns when to answer if nothing changes.
-func (p *poll) readyAt(wait time.Duration) time.Time {
-	v := p.view
-	deadline := p.began.Add(wait)
-	switch {
-	case p.ready:
-		return time.Time{}
-	case p.isList && v.visible > 0:
-		return earlier(deadline, v.gatheredAt(p.began, deadline))
-	case p.isList:
-		return deadline
-	case v.visible > 0, p.alias != nil && p.alias.visible > 0:
-		return time.Time{}
-	case len(v.inputs) == 0 || v.scope.hidesHost(v.key.Question):
-		return deadline // a hidden host takes as long as an absent one
-	case v.inputs[0].progress.Denied, isAddressType(v.key.Type) && v.inputs[0].records > 0:
-		return time.Time{}
-	case p.host != nil && p.host.heardAny() && !v.asked().IsZero():
-		// The host is there and has had its chance to give this type too.
-		return earlier(deadline, later(v.asked(), p.host.lastHeard()).Add(gather))
-	}
-	return deadline
-}
-
-// gatheredAt returns when every responder, and every record that one of them
-// waits for, has had its time.
-func (v *view) gatheredAt(began, deadline time.Time) (at time.Time) {
-	if v.scope.merge != nil {
-		for _, member := range v.held {
-			if member.asked().IsZero() { // a dead source delays nobody
-				at = later(at, began.Add(gather))
-			} else {
-				at = later(at, member.gatheredAt(began, deadline))
-			}
-		}
-		return at
-	}
-	for _, in := range v.inputs {
-		asked := in.progress.Asked
-		switch {
-		case asked.IsZero() && (in.seeking && in.records == 0 || v.key.kind == answersView && (in.records == 0 || v.key.Type == dns.TypePTR)):
-			return deadline // the query has yet to go out
-		case asked.IsZero():
-		case in.heard.After(asked.Add(gather)) && in.heard.Before(asked.Add(time.Second+2*gather)):
-			at = later(at, in.heard.Add(gather)) // answers to the second query
-		default:
-			at = later(at, later(asked.Add(gather), earlier(in.heard, asked.Add(gather)).Add(burstGap)))
-		}
-	}
-	for _, e := range v.entries.All() {
-		if !e.visible && e.gate != nil {
-			at = later(at, e.gate.gatheredAt(began, deadline))
-		}
-	}
-	return at
-}
-
-func (v *view) asked() time.Time {
-	if len(v.inputs) == 0 {
-		return time.Time{}
-	}
-	return v.inputs[0].progress.Asked
-}
-
-func (v *view) heardAny() bool {
-	return slices.ContainsFunc(v.inputs, func(in *input) bool { return in.records > 0 })
-}
-
-func (v *view) lastHeard() (at time.Time) {
-	for _, in := range v.inputs {
-		at = later(at, in.heard)
-	}
-	return at
-}
-
-func earlier(a, b time.Time) time.Time {
-	if a.Before(b) {
-		return a
-	}
-	return b
-}
-
-func later(a, b time.Time) time.Time {
-	if a.After(b) {
-		return a
-	}
-	return b
 }

@@ -1,6 +1,7 @@
 package bridge
 
 import (
+	"hash/maphash"
 	"maps"
 	"net/netip"
 	"sync"
@@ -16,8 +17,16 @@ const (
 	earlyBy = 250 * time.Millisecond
 	// maxPollers bounds the memory. An asker that does not fit counts as new, so
 	// a flood hides nobody, and the sources' own limits still hold.
-	maxPollers = 1 << 14
+	maxPollers = 1 << 11
+	// pollerShards spreads the questions over that many locks.
+	pollerShards = 32
 )
+
+var shardSeed = maphash.MakeSeed()
+
+func (b *Bridge) pollersOf(d *demand) *pollers {
+	return &b.pollers[maphash.Comparable(shardSeed, d)%pollerShards]
+}
 
 // A turn says what one question by an asker amounts to.
 type turn int

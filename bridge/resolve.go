@@ -14,26 +14,9 @@ import (
 
 var errUnreachable = errors.New("the upstream proxy does not answer")
 
-const (
-	// maxDescribed bounds the services that get additional records. More would
-	// not fit a message.
-	maxDescribed = 100
-	// recheck is how often a waiting query looks at the views behind its own,
-	// which do not wake it.
-	recheck = 50 * time.Millisecond
-)
-
-// A reply is the records for one query, before signing and encoding.
-type reply struct {
-	layout      *layout
-	zone        *zone
-	answers     []wire.Record
-	additionals [][]wire.Record
-	// The reply is true for as long as outlet, if any, has this version.
-	outlet  *outlet
-	version uint64
-	demand  *demand
-}
+// recheck is how often a waiting query looks at the views behind its own, which
+// do not wake it.
+const recheck = 50 * time.Millisecond
 
 // Resolve answers an ordinary query, asking the link if need be.
 func (b *Bridge) Resolve(ctx context.Context, q wire.Question, client lookup.Client) (*lookup.Answer, error) {
@@ -45,16 +28,29 @@ func (b *Bridge) Resolve(ctx context.Context, q wire.Question, client lookup.Cli
 	if err != nil {
 		return nil, err
 	}
-	answer, err := rep.encode(q, client)
-	if err != nil {
-		return nil, err
-	}
+	answer, err := rep.encode(q)
+
 	b.mu.Lock()
-	defer b.mu.Unlock()
-	if rep.layout == b.layout && (rep.outlet == nil || rep.outlet.version == rep.version) {
-		b.prepared.keep(q, client, preparedAnswer{answer, rep.demand}, rep.outlet)
+	defer b.unlock()
+	if err != nil || rep.layout != b.layout || !b.prepare(rep, q, answer) {
+		rep.prepared.release()
 	}
-	return answer, nil
+	return answer, err
+}
+
+// prepare reports whether rep's answer has been kept for the next query.
+func (b *Bridge) prepare(rep *reply, q wire.Question, answer *lookup.Answer) bool {
+	rep.prepared.answer = *answer
+	if rep.client.DNSSEC && rep.layout.Signer != nil {
+		rep.prepared.tied().renewAt = b.prepared.now.Load() + signedTicks
+	}
+	if !b.keep(rep.prepared, q, rep.client) {
+		return false
+	}
+	if rep.spent != nil {
+		b.retire(rep.spent)
+	}
+	return true
 }
 
 // An attempt is the progress of one query across its tries.
@@ -105,36 +101,46 @@ func (b *Bridge) try(q wire.Question, client lookup.Client, a *attempt) (rep *re
 	if err != nil {
 		return nil, 0, nil, err
 	}
-	rep = &reply{layout: l, zone: r.zone, answers: r.fixed}
-	if s := r.scope(q, client, false); s != nil && r.unlikely {
-		if s.restricted { // a service that is its own host vouches for itself
-			l.peek(wire.Question{Name: q.Name, Type: dns.TypeSRV}, client)
-		}
-		rep.answers = l.peek(q, client)
-	} else if s != nil {
-		p, err := b.pollFor(r, s, q, client)
-		if err != nil {
-			return nil, 0, nil, err
-		}
-		if !a.counted {
-			a.counted, a.gathered = true, p.view.demand(client.Subnet.Addr())
-		}
-		if wait = time.Until(a.readyAt(p, l.QueryWait)); wait > 0 {
-			if p.isList && p.view.visible > 0 {
-				wait = min(wait, recheck)
-			}
-			return nil, wait, p.nextWake(), nil
-		}
-		if p.view.visible == 0 && p.view.unreachable() {
-			return nil, 0, nil, errUnreachable
-		}
-		b.answered(p)
-		rep.outlet, rep.version = p.view.outlet, p.view.outlet.version
-		rep.demand = p.view.demandState()
-		rep.answers = l.answersOf(p, q, client)
+	s := r.scope(q, client, false)
+	if s == nil || r.unlikely {
+		return l.replyAtOnce(r, s, q, client), 0, nil, nil
 	}
-	rep.additionals = l.additionals(rep.answers, client)
+	p, err := b.pollFor(r, s, q, client)
+	if err != nil {
+		return nil, 0, nil, err
+	}
+	if !a.counted {
+		a.counted, a.gathered = true, p.view.demand(client.Subnet.Addr())
+		p.view.check()
+	}
+	wait = time.Until(a.readyAt(p, l.QueryWait))
+	switch {
+	case wait > 0 && p.isList && p.view.visible > 0:
+		return nil, min(wait, recheck), p.nextWake(), nil
+	case wait > 0:
+		return nil, wait, p.nextWake(), nil
+	case p.view.visible == 0 && p.view.unreachable():
+		return nil, 0, nil, errUnreachable
+	}
+	b.noteAnswered(p)
+	rep = l.newReply(r, client)
+	rep.answerFrom(p, q)
+	rep.describe()
 	return rep, 0, nil, nil
+}
+
+// replyAtOnce answers with fixed records or, if s is not nil, from its cache.
+func (l *layout) replyAtOnce(r route, s *scope, q wire.Question, client lookup.Client) *reply {
+	rep := l.newReply(r, client)
+	if s != nil {
+		rep.prepared.tied().brief = true
+		if s.restricted { // a service that is its own host vouches for itself
+			rep.peek(wire.Question{Name: q.Name, Type: dns.TypeSRV})
+		}
+		rep.answers = rep.peek(q)
+	}
+	rep.describe()
+	return rep
 }
 
 // unreachable reports whether all of v's sources are proxies that do not answer.
@@ -157,104 +163,4 @@ func (v *view) servicesUnreachable() bool {
 		}
 	}
 	return v.unreachable()
-}
-
-func (l *layout) answersOf(p *poll, q wire.Question, client lookup.Client) []wire.Record {
-	if p.view.visible > 0 || p.alias == nil || p.alias.visible == 0 {
-		return p.view.records()
-	}
-	alias := p.alias.records()[:1]
-	if target, _ := alias[0].Target(); l.zoneOf(target) == l.zoneOf(q.Name) {
-		return append(alias, l.peek(wire.Question{Name: target, Type: q.Type}, client)...)
-	}
-	return alias
-}
-
-// additionals returns what the client would ask next (RFC 6763 §12), as far as
-// it is known.
-func (l *layout) additionals(answers []wire.Record, client lookup.Client) (groups [][]wire.Record) {
-	seen := map[wire.Question]bool{}
-	var describe func(r wire.Record)
-	add := func(name wire.Name, types ...uint16) {
-		for _, rrtype := range types {
-			q := wire.Question{Name: name, Type: rrtype}
-			if seen[q.Fold()] {
-				continue
-			}
-			seen[q.Fold()] = true
-			// A resolver on this machine would pass its loopback address on.
-			records := slices.DeleteFunc(l.peek(q, client), func(r wire.Record) bool {
-				addr, _ := r.Addr()
-				return addr.IsLoopback() && name.Equal(l.Self.Name)
-			})
-			if len(records) > 0 {
-				groups = append(groups, records)
-			}
-			for _, r := range records {
-				describe(r)
-			}
-		}
-	}
-	describe = func(r wire.Record) {
-		switch target, _ := r.Target(); r.Type {
-		case dns.TypePTR:
-			add(target, dns.TypeSRV, dns.TypeTXT)
-		case dns.TypeSRV, dns.TypeNS:
-			add(target, dns.TypeA, dns.TypeAAAA)
-		}
-	}
-	for _, r := range answers[:min(len(answers), maxDescribed)] {
-		if r.Type == dns.TypeSRV {
-			l.peek(r.Question(), client) // so that it vouches for its host
-		}
-		describe(r)
-	}
-	return groups
-}
-
-func (rep *reply) encode(q wire.Question, client lookup.Client) (*lookup.Answer, error) {
-	answers := rep.answers
-	if q.Type == dns.TypeNSEC && len(answers) > 0 {
-		answers, rep.additionals = []wire.Record{rep.listTypes(q.Name)}, nil
-	}
-	sets := rrsets(answers)
-	var authorities []wire.Record
-	if len(answers) == 0 { // never NXDOMAIN: the name may have children (§5.6)
-		authorities = []wire.Record{rep.layout.soa(rep.zone)}
-	}
-	if client.DNSSEC && rep.layout.Signer != nil {
-		return rep.sign(q, sets, authorities)
-	}
-	for _, group := range rep.additionals {
-		capTTL(group)
-	}
-	return lookup.NewAnswer(q.Name, slices.Concat(sets...), authorities, rep.additionals), nil
-}
-
-// rrsets groups records by type, in their order, and caps their TTLs.
-func rrsets(records []wire.Record) (sets [][]wire.Record) {
-	index := map[uint16]int{}
-	for _, r := range records {
-		i, ok := index[r.Type]
-		if !ok {
-			i, sets = len(sets), append(sets, nil)
-			index[r.Type] = i
-		}
-		sets[i] = append(sets[i], r)
-	}
-	for _, set := range sets {
-		capTTL(set)
-	}
-	return sets
-}
-
-// capTTL gives a set one TTL (RFC 2181 §5.2) of at most maxTTL.
-func capTTL(rrset []wire.Record) {
-	ttl := uint32(maxTTL)
-	for _, r := range rrset {
-		ttl = min(ttl, r.TTL)
-	}
-	for i := range rrset {
-		rrset[i].TTL = ttl
-	}
 }

@@ -120,14 +120,9 @@ func (r route) open(q wire.Question, client lookup.Client, passive bool) *view {
 	return s.open(viewKey{Question: q}, client.Subnet.Addr())
 }
 
-// peek returns what is known about q without asking. The view stays open
-// until the bridge settles, so the hosts of a service just seen are visible.
-func (l *layout) peek(q wire.Question, client lookup.Client) []wire.Record {
-	r, err := l.route(q, client)
-	if err != nil {
-		return nil
-	}
+// isCached reports whether q has an answer without asking.
+func (r route) isCached(q wire.Question, client lookup.Client) bool {
 	v := r.open(q, client, true)
 	defer v.release()
-	return v.records()
+	return v.visible > 0
 }

@@ -3,6 +3,8 @@ package bridge
 import (
 	"errors"
 
+	"github.com/miekg/dns"
+
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/reconfirm"
@@ -35,8 +37,21 @@ type linkSource struct {
 }
 
 func (s linkSource) Watch(q wire.Question, _ uint8, options mdns.WatchOptions) Watch {
-	return s.link.Watch(q, options)
+	w := s.link.Watch(q, options)
+	isService := q.Type == dns.TypeSRV || q.Type == dns.TypeANY
+	if isService && options.Effort != mdns.Overhear {
+		return &serviceWatch{w, s.verifier, q.Name}
+	}
+	return w
 }
+
+type serviceWatch struct {
+	*mdns.Watch
+	verifier *reconfirm.Verifier
+	name     wire.Name
+}
+
+func (w *serviceWatch) Check() { w.verifier.Check(wire.Question{Name: w.name, Type: dns.TypeSRV}) }
 
 func (s linkSource) Reconfirm(r wire.Record, _ uint8) error {
 	err := s.verifier.Doubt(r)

@@ -20,11 +20,9 @@ type outlet struct {
 	hosts   []*view
 	merges  []*view
 
-	poll     *poll   // the ordinary queries for this view
-	waiting  []*poll // those that also look at it
-	demand   *demand
-	prepared keySet
-	version  uint64
+	poll    *poll   // the ordinary queries for this view
+	waiting []*poll // those that also look at it
+	demand  *demand
 }
 
 type subscription struct {
@@ -45,8 +43,9 @@ func (v *view) connect() *outlet {
 func (v *view) emit(c wire.Change) {
 	out := v.outlet
 	out.snapshot = nil
-	out.version++
-	v.bridge().prepared.forget(out)
+	if out.poll != nil {
+		out.poll.forgetAnswers()
+	}
 	if len(out.subscribers) > 0 {
 		out.pending.Apply(c)
 	}
@@ -123,54 +122,11 @@ func (s *subscription) leave() {
 	out.subscribers[s.index] = out.subscribers[last]
 	out.subscribers[s.index].index = s.index
 	out.subscribers[last] = nil
-	if out.subscribers = out.subscribers[:last]; last == 0 {
+	out.subscribers = out.subscribers[:last]
+	if last == 0 {
 		delete(v.bridge().subscribed, v)
 		v.dropAliases()
 	}
 	s.view = nil
 	v.release()
-}
-
-// moveSubscriptions puts every subscription on a view of the new layout. The
-// old views close afterwards, so the links' queries carry on unbroken.
-func (b *Bridge) moveSubscriptions() {
-	type move struct {
-		from, to *view
-		err      error
-	}
-	var subscriptions []*subscription
-	var moves []move
-	for v := range b.subscribed {
-		for _, s := range v.outlet.subscribers {
-			to, err := b.layout.openFor(s)
-			subscriptions, moves = append(subscriptions, s), append(moves, move{v, to, err})
-		}
-	}
-	b.settle()
-	updates := map[move]*lookup.Update{}
-	for i, m := range moves {
-		if updates[m] == nil {
-			updates[m] = difference(m.from, m.to, m.err)
-		}
-		s := subscriptions[i]
-		if s.leave(); m.err == nil {
-			s.join(m.to)
-		}
-		if update := updates[m]; len(update.Changes) > 0 || update.Err != nil {
-			s.deliver(update)
-		}
-	}
-}
-
-func difference(from, to *view, err error) *lookup.Update {
-	var diff wire.Diff
-	for _, r := range from.subscribedRecords() {
-		diff.Apply(wire.Change{Record: r, Removed: true})
-	}
-	if to != nil {
-		for _, r := range to.subscribedRecords() {
-			diff.Apply(wire.Change{Record: r})
-		}
-	}
-	return &lookup.Update{Changes: diff.Take(), Empty: to == nil || to.isEmpty(), Err: err}
 }

@@ -225,9 +225,10 @@ func (v *view) stopSeeking() {
 	})
 }
 
-func (in *input) read() {
+// read applies the source's news, and reports whether there was any.
+func (in *input) read() (changed bool) {
 	if in.watch == nil {
-		return
+		return false
 	}
 	v := in.view
 	var changes []wire.Change
@@ -253,6 +254,7 @@ func (in *input) read() {
 		v.noteStatement(*s)
 	}
 	v.wakePolls()
+	return len(changes) > 0
 }
 
 func (in *input) close() {
@@ -391,7 +393,6 @@ func (v *view) closeIfUnused() {
 	delete(v.scope.views, v.key)
 	if v.outlet != nil {
 		v.dropAliases()
-		v.bridge().prepared.forget(v.outlet)
 		v.outlet = nil
 	}
 	for _, in := range v.inputs {

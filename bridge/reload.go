@@ -1,0 +1,127 @@
+package bridge
+
+import (
+	"reflect"
+
+	"github.com/sdproxy/sdproxy/lookup"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// Configure replaces the configuration. Each subscriber gets the difference
+// that it makes, and a subscription outside the new zones is ended. A zone that
+// has not changed keeps its views.
+func (b *Bridge) Configure(config Config) {
+	b.mu.Lock()
+	defer b.unlock()
+	b.layout = newLayout(b, config, b.layout)
+	b.moveSubscriptions()
+	b.prepared.reset(b.layout)
+	for p := range b.polls {
+		p.wake()
+	}
+}
+
+// unchangedOrigin returns l's origin for z, if z is as it was.
+func (l *layout) unchangedOrigin(z Zone) *origin {
+	if l == nil || l.zones[z.Domain.Fold()] == nil {
+		return nil
+	}
+	o := l.zones[z.Domain.Fold()].origin
+	if o == nil || !reflect.ValueOf(z.Source).Comparable() || z.Source != o.Source {
+		return nil
+	}
+	before := o.Zone
+	if z.HostDomain.IsRoot() {
+		z.HostDomain = z.Domain
+	}
+	before.Source, z.Source = nil, nil
+	if !reflect.DeepEqual(before, z) {
+		return nil
+	}
+	return o
+}
+
+// adoptScopes takes over the scopes of the origins that l shares with former.
+func (l *layout) adoptScopes(former *layout) {
+	for key, s := range former.scopes {
+		if s.origin == nil || len(s.views) == 0 {
+			continue
+		}
+		if z := l.zones[s.origin.Domain.Fold()]; z != nil && z.origin == s.origin {
+			s.layout, l.scopes[key] = l, s
+		}
+	}
+}
+
+// stillServes reports whether l would open v for its question.
+func (l *layout) stillServes(v *view) bool {
+	if v.scope.layout != l || v.scope.origin == nil {
+		return false
+	}
+	r, err := l.route(v.key.Question, lookup.Client{})
+	return err == nil && r.origin == v.scope.origin
+}
+
+// A move takes a subscription from a view of the former layout to one of this.
+type move struct {
+	from, to *view
+	err      error
+}
+
+// moveSubscriptions puts every subscription on a view of the new layout. The
+// old views close afterwards, so the links' queries carry on unbroken.
+func (b *Bridge) moveSubscriptions() {
+	type viewer struct {
+		origin *origin
+		client lookup.Client
+	}
+	l, scopes := b.layout, map[viewer]*scope{}
+	scopeOf := func(v viewer) *scope {
+		s, known := scopes[v]
+		if !known {
+			s = l.scopeOf(v.origin, v.client, false)
+			scopes[v] = s
+		}
+		return s
+	}
+	moves := map[*subscription]move{}
+	for v := range b.subscribed {
+		isServed := l.stillServes(v)
+		for _, s := range v.outlet.subscribers {
+			if !isServed || scopeOf(viewer{v.scope.origin, s.client}) != v.scope {
+				to, err := l.openFor(s)
+				moves[s] = move{v, to, err}
+			}
+		}
+	}
+	b.settle()
+	updates := map[move]*lookup.Update{}
+	for _, m := range moves {
+		if updates[m] == nil {
+			updates[m] = m.difference()
+		}
+	}
+	for s, m := range moves {
+		s.leave()
+		if m.err == nil {
+			s.join(m.to)
+			m.to.followAliases() // its last subscriber may just have left
+		}
+		if update := updates[m]; len(update.Changes) > 0 || update.Err != nil {
+			s.deliver(update)
+		}
+	}
+}
+
+func (m move) difference() *lookup.Update {
+	var diff wire.Diff
+	for _, r := range m.from.subscribedRecords() {
+		diff.Apply(wire.Change{Record: r, Removed: true})
+	}
+	if m.to != nil {
+		for _, r := range m.to.subscribedRecords() {
+			diff.Apply(wire.Change{Record: r})
+		}
+	}
+	return &lookup.Update{Changes: diff.Take(), Empty: m.to == nil || m.to.isEmpty(), Err: m.err}
+}
