@@ -13,6 +13,7 @@ import (
 
 const (
 	demandGap = time.Second
+	checkGap  = 10 * time.Second
 	// relayTime allows for the way to the upstream and back.
 	relayTime = 20 * time.Millisecond
 )
@@ -50,6 +51,28 @@ func (w *watch) Demand(asker netip.Addr) time.Time {
 	}
 	f.relay.again = true
 	return f.relay.began.Add(demandGap + relayTime)
+}
+
+// Check passes a client's resolve on, so that the upstream checks a service that
+// has been silent.
+func (w *watch) Check() {
+	s, f := w.source, w.follow
+	s.mu.Lock()
+	isDue := f.key.Type == dns.TypeSRV && time.Since(later(f.asked, f.checked)) >= checkGap
+	if isDue {
+		f.checked = time.Now()
+	}
+	s.mu.Unlock()
+	if isDue {
+		w.Demand(w.options.Asker)
+	}
+}
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
 }
 
 func (s *Source) beginRelay(f *follow, asker netip.Addr) {

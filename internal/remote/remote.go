@@ -59,6 +59,7 @@ type follow struct {
 	watches  []*watch
 	asked    time.Time
 	relay    *relay
+	checked  time.Time
 }
 
 type watch struct {
