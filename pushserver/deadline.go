@@ -48,6 +48,17 @@ func (c *session) rearm() {
 	}
 }
 
+// postponeTimer undoes what the reading of a message did to the timer. Left
+// alone, it would wake an idle server once for every session that has spoken.
+func (c *session) postponeTimer() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if at := c.deadline(); at.After(c.timerAt) && c.state != ended {
+		c.timerAt = at
+		c.timer.Reset(time.Until(at))
+	}
+}
+
 func (c *session) checkTimers() {
 	c.mu.Lock()
 	c.timerAt = c.deadline()

@@ -79,6 +79,25 @@ func (c *session) catchUp(sub *subscription) {
 	sub.behind = nil
 }
 
+// hasLittleQueued reports whether the queue is too short to be worth a write of
+// its own, and so cannot add much to a backlog either.
+func (c *session) hasLittleQueued() bool {
+	const little, recordOverhead = 4096, 64
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	size := 0
+	for _, it := range c.queue {
+		size += len(it.msg)
+		if it.update == nil {
+			continue
+		}
+		for _, change := range it.update.Changes[:min(len(it.update.Changes), little/recordOverhead)] {
+			size += recordOverhead + len(change.Data)
+		}
+	}
+	return size < little
+}
+
 // flush writes what is queued. It never waits for the client.
 func (c *session) flush() {
 	if !c.write() {

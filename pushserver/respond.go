@@ -32,7 +32,6 @@ type transport struct {
 // screen returns the client behind a query, and the outcome if that needs no
 // waiting.
 func (s *Server) screen(o *Options, q *query, source lookup.Client) (_ lookup.Client, result outcome, decided bool) {
-	s.counters.queries.Add(1)
 	client, rcode := o.identify(q, source)
 	client.DNSSEC = q.dnssec
 	if rcode == dns.RcodeRefused && !o.gate.Admits(client) {

@@ -46,7 +46,7 @@ type Server struct {
 	counters      counters
 	flusher       flusher
 	handshakes    handshakes
-	public        publicLimiter
+	public        *publicLimiter
 	queries       quota
 	subscriptions quota
 	admitted      quota
@@ -60,7 +60,7 @@ type Server struct {
 
 // New returns a server that listens nowhere yet.
 func New(backend Backend, options Options) *Server {
-	s := &Server{backend: backend, listeners: map[*io.Closer]struct{}{}, sessions: map[*session]struct{}{}}
+	s := &Server{backend: backend, public: newPublicLimiter(), listeners: map[*io.Closer]struct{}{}, sessions: map[*session]struct{}{}}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.options.Store(options.withDefaults())
 	return s

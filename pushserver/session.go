@@ -27,6 +27,7 @@ type session struct {
 	tls    *tls.Conn // nil in the clear
 
 	reconfirms window     // only the reader uses it
+	ahead      []byte     // likewise; what it has read past the last message
 	writing    sync.Mutex // held from taking the queue to writing it
 
 	distrusted atomic.Bool // its certificate no longer passes
@@ -42,45 +43,6 @@ type session struct {
 	byName  smallmap.Map[wire.Name, []*subscription]
 	deadlines
 	outgoing
-}
-
-// serve handles one message. A new goroutine waits for the next, since handling
-// doubles the stack, and that would be a fifth of an idle session's memory.
-func (c *session) serve() {
-	c.stream.awaitRoom()
-	msg, err := dso.ReadFrame((*frameSource)(c))
-	if c.stream.stalled.Load() {
-		c.end(notReading)
-		return
-	}
-	if err != nil {
-		c.finish()
-		return
-	}
-	fault := c.handle(msg)
-	if fault != "" {
-		c.end(cause(fault))
-		return
-	}
-	c.flush()
-	c.server.work.Go(c.serve)
-}
-
-// A frameSource reads a session's bytes and notes that a message has begun.
-type frameSource session
-
-func (f *frameSource) Read(buf []byte) (int, error) {
-	c := (*session)(f)
-	n, err := c.conn.Read(buf)
-	if n > 0 {
-		c.mu.Lock()
-		if c.midMessage.IsZero() {
-			c.midMessage = time.Now()
-			c.rearm()
-		}
-		c.mu.Unlock()
-	}
-	return n, err
 }
 
 // handle acts on one message. It returns what is wrong if that is fatal.
@@ -115,6 +77,7 @@ func (c *session) handleQuery(msg []byte) (fault string) {
 	if !o.admits(c) {
 		q.rcode = dns.RcodeRefused // it has been asked to leave
 	}
+	s.counters.queries.Add(1)
 	client, result, decided := s.screen(o, &q, c.client)
 	switch {
 	case c.shed && !o.ConnectionClose:

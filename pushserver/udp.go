@@ -3,17 +3,19 @@ package pushserver
 import (
 	"errors"
 	"fmt"
-	"hash/maphash"
 	"net"
 	"net/netip"
-	"sync"
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/arrival"
 )
 
-// maxQueryLen is more than any query needs.
-const maxQueryLen = 1500
+const (
+	// maxQueryLen is more than any query needs.
+	maxQueryLen = 1500
+	// batchLen is how many datagrams are read at once, where the system can.
+	batchLen = 32
+)
 
 // A datagram is a query and, if it has one at once, its response.
 type datagram struct {
@@ -23,7 +25,8 @@ type datagram struct {
 	index           int // of the interface on which it arrived
 }
 
-// ServeUDP answers queries on conn until it is closed.
+// ServeUDP answers queries on conn until it is closed. It uses as many
+// processors as the load calls for.
 func (s *Server) ServeUDP(conn *net.UDPConn) error {
 	done, err := s.track(conn)
 	if err != nil {
@@ -34,8 +37,10 @@ func (s *Server) ServeUDP(conn *net.UDPConn) error {
 	if err != nil {
 		return fmt.Errorf("serve udp %s: %w", conn.LocalAddr(), err)
 	}
-	for {
-		batch, err := socket.receive()
+	readers, reader := s.newUDPReaders(socket), socket.newReader()
+	defer readers.helpers.Wait()
+	for full := 0; ; {
+		batch, err := reader.receive()
 		if errors.Is(err, net.ErrClosed) {
 			return nil
 		} else if err != nil {
@@ -43,67 +48,37 @@ func (s *Server) ServeUDP(conn *net.UDPConn) error {
 			time.Sleep(retryPause)
 			continue
 		}
-		o := s.options.Load()
-		for i := range batch {
-			s.answerDatagram(o, socket, &batch[i])
-		}
-		socket.respond(batch)
+		full = readers.notePace(full, batch)
+		readers.answer(reader, batch)
 	}
 }
 
-func (s *Server) answerDatagram(o *Options, socket *udpSocket, d *datagram) {
+// answerDatagram reports whether d got far enough to count as a query.
+func (s *Server) answerDatagram(o *Options, socket *udpSocket, d *datagram) (screened bool) {
 	d.response = d.response[:0]
 	q, ok := parseQuery(d.query)
 	if !ok {
-		return
+		return false
 	}
 	source, known := o.clientFrom(arrival.Origin{Remote: d.from.Addr(), Local: d.to, Index: d.index})
 	if !known {
 		s.counters.denied.Add(1)
-		return // by the time it asks again, its interface may be known
+		return false // by the time it asks again, its interface may be known
 	}
 	if o.isPublic(source) && o.gate.Admits(source) && !s.public.allow(source.Subnet.Addr(), o.Limits.PublicRate) {
 		// The source may be forged. A real client comes back by TCP.
 		s.counters.overPublicRate.Add(1)
 		d.response = q.appendResponse(d.response, outcome{truncated: true}, transport{})
-		return
+		return false
 	}
 	client, result, decided := s.screen(o, &q, source)
 	if decided {
 		d.response = q.appendResponse(d.response, result, transport{})
-		return
+		return true
 	}
 	from, to, index := d.from, d.to, d.index
 	s.resolve(o, q, client, func(q *query, result outcome) {
 		socket.send(q.appendResponse(nil, result, transport{}), to, from, index)
 	})
-}
-
-// A publicLimiter keeps the server from being an amplifier. Networks share a
-// fixed number of counters, so forged sources cannot make it grow.
-type publicLimiter struct {
-	mu     sync.Mutex
-	seed   maphash.Seed
-	began  time.Time
-	counts *[4096]int32
-}
-
-func (p *publicLimiter) allow(addr netip.Addr, perSecond int) bool {
-	bits := 56
-	if addr.Is4() {
-		bits = 24
-	}
-	network, _ := addr.Prefix(bits)
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.counts == nil {
-		p.seed, p.counts = maphash.MakeSeed(), new([4096]int32)
-	}
-	if now := time.Now(); now.Sub(p.began) >= time.Second {
-		p.began = now
-		clear(p.counts[:])
-	}
-	count := &p.counts[maphash.Comparable(p.seed, network.Addr().As16())%uint64(len(p.counts))]
-	*count++
-	return int(*count) <= perSecond
+	return true
 }

@@ -13,10 +13,11 @@ import (
 )
 
 const (
-	batchLen   = 32
 	controlLen = 64
 	// receiveBuffer rides out a burst while the reader is not scheduled.
 	receiveBuffer = 1 << 20
+	// rawReads is how many reads bypass the scheduler for each that does not.
+	rawReads = 127
 )
 
 // A udpSocket moves datagrams in batches, and answers each from the address
@@ -25,14 +26,25 @@ type udpSocket struct {
 	conn  *net.UDPConn
 	raw   syscall.RawConn
 	local netip.Addr // unspecified if the socket has many
+}
 
-	batch     [batchLen]datagram
-	slots     [batchLen]slot
-	in, out   [batchLen]mmsghdr
-	unsent    []mmsghdr
-	received  int
-	errno     syscall.Errno
-	recv, snd func(fd uintptr) bool // bound once, as a method value allocates
+// A udpReader has the memory for one goroutine's batches.
+//
+// Its system calls never block, so they bypass the scheduler. Otherwise each
+// would wake the runtime's monitor thread, for a fifth of an answer's cost.
+type udpReader struct {
+	*udpSocket
+	batch    [batchLen]datagram
+	slots    [batchLen]slot
+	in, out  [batchLen]mmsghdr
+	unsent   []mmsghdr
+	received int
+	errno    syscall.Errno
+	reads    int
+
+	// These are bound once, as a method value allocates.
+	readOrWait  func(fd uintptr) bool
+	read, write func(fd uintptr)
 }
 
 // A slot is the memory that the kernel reads and writes for one datagram.
@@ -54,15 +66,6 @@ func newUDPSocket(conn *net.UDPConn) (*udpSocket, error) {
 		return nil, err
 	}
 	s := &udpSocket{conn: conn, raw: raw, local: conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr()}
-	s.recv, s.snd = s.recvmmsg, s.sendmmsg
-	for i := range s.slots {
-		slot, h := &s.slots[i], &s.in[i]
-		slot.iov[0].Base = &slot.data[0]
-		slot.iov[0].SetLen(len(slot.data))
-		h.Name, h.Iov, h.Control = (*byte)(unsafe.Pointer(&slot.peer)), &slot.iov[0], &slot.control[0]
-		h.SetIovlen(1)
-	}
-	s.received = batchLen
 	_ = conn.SetReadBuffer(receiveBuffer)
 	controlErr := raw.Control(func(fd uintptr) {
 		// On a dual-stack socket the IPv6 option covers IPv4 too.
@@ -77,43 +80,82 @@ func newUDPSocket(conn *net.UDPConn) (*udpSocket, error) {
 	return s, err
 }
 
-func (s *udpSocket) receive() ([]datagram, error) {
-	for i := range s.received {
-		s.in[i].Namelen = unix.SizeofSockaddrInet6
-		s.in[i].SetControllen(controlLen)
+func (s *udpSocket) newReader() *udpReader {
+	r := &udpReader{udpSocket: s, received: batchLen}
+	r.read, r.write = r.recvmmsg, r.sendmmsg
+	r.readOrWait = func(fd uintptr) bool {
+		r.recvmmsg(fd)
+		return r.errno != unix.EAGAIN && r.errno != unix.EINTR
 	}
-	err := s.raw.Read(s.recv)
+	for i := range r.slots {
+		slot, h := &r.slots[i], &r.in[i]
+		slot.iov[0].Base = &slot.data[0]
+		slot.iov[0].SetLen(len(slot.data))
+		h.Name, h.Iov, h.Control = (*byte)(unsafe.Pointer(&slot.peer)), &slot.iov[0], &slot.control[0]
+		h.SetIovlen(1)
+	}
+	return r
+}
+
+// receive waits for a batch.
+func (r *udpReader) receive() ([]datagram, error) {
+	err := r.raw.Read(r.readOrWait)
 	if err != nil {
 		return nil, err
 	}
-	if s.errno != 0 {
-		return nil, s.errno
+	if r.errno != 0 {
+		return nil, r.errno
 	}
-	for i := range s.received {
-		slot, d := &s.slots[i], &s.batch[i]
-		d.query, d.from, d.to = slot.data[:s.in[i].length], slot.from(), s.local
+	return r.unpack(), nil
+}
+
+// receiveQueued returns what has already arrived. Unlike Read and Write, Control
+// lets any number of goroutines use the socket at once.
+func (r *udpReader) receiveQueued() []datagram {
+	err := r.raw.Control(r.read)
+	if err != nil {
+		return nil // a closed socket shows in receive
+	}
+	return r.unpack()
+}
+
+func (r *udpReader) unpack() []datagram {
+	for i := range r.received {
+		slot, d := &r.slots[i], &r.batch[i]
+		d.query, d.from, d.to = slot.data[:r.in[i].length], slot.from(), r.local
 		d.index = 0
-		if s.in[i].Controllen > 0 {
+		if r.in[i].Controllen > 0 {
 			d.to, d.index = slot.turnAround()
 		}
 		if d.index == 0 { // it was queued before the socket asked for interfaces
 			d.index = arrival.Withheld
 		}
-		if !s.local.IsUnspecified() { // the socket has only one source to give
-			d.to = s.local
-			s.in[i].SetControllen(0)
+		if !r.local.IsUnspecified() { // the socket has only one source to give
+			d.to = r.local
+			r.in[i].SetControllen(0)
 		}
 	}
-	return s.batch[:s.received], nil
+	return r.batch[:r.received]
 }
 
-func (s *udpSocket) recvmmsg(fd uintptr) bool {
-	n, _, errno := unix.Syscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&s.in)), batchLen, 0, 0, 0)
-	s.received, s.errno = int(n), errno
-	if errno != 0 {
-		s.received = 0
+func (r *udpReader) recvmmsg(fd uintptr) {
+	for i := range r.received {
+		r.in[i].Namelen = unix.SizeofSockaddrInet6
+		r.in[i].SetControllen(controlLen)
 	}
-	return errno != unix.EAGAIN && errno != unix.EINTR
+	var n uintptr
+	r.reads++
+	if r.reads > rawReads {
+		// This wakes the monitor, without which a flood would never be preempted.
+		r.reads = 0
+		n, _, r.errno = unix.Syscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&r.in)), batchLen, unix.MSG_DONTWAIT, 0, 0)
+	} else {
+		n, _, r.errno = unix.RawSyscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&r.in)), batchLen, unix.MSG_DONTWAIT, 0, 0)
+	}
+	r.received = int(n)
+	if r.errno != 0 {
+		r.received = 0
+	}
 }
 
 // from has no zone. Given one in digits, Go lists the interfaces on each send.
@@ -144,30 +186,29 @@ func (slot *slot) turnAround() (asked netip.Addr, index int) {
 }
 
 // respond sends the responses that the last batch has.
-func (s *udpSocket) respond(batch []datagram) {
-	s.unsent = s.out[:0]
+func (r *udpReader) respond(batch []datagram) {
+	r.unsent = r.out[:0]
 	for i := range batch {
 		if response := batch[i].response; len(response) > 0 {
-			h, iov := s.in[i], &s.slots[i].iov[1]
+			h, iov := r.in[i], &r.slots[i].iov[1]
 			iov.Base, h.Iov = &response[0], iov
 			iov.SetLen(len(response))
-			s.unsent = append(s.unsent, h)
+			r.unsent = append(r.unsent, h)
 		}
 	}
-	if len(s.unsent) > 0 {
-		_ = s.raw.Write(s.snd) // a closed socket shows in receive
+	if len(r.unsent) > 0 {
+		_ = r.raw.Control(r.write) // a closed socket shows in receive
 	}
 }
 
-func (s *udpSocket) sendmmsg(fd uintptr) bool {
-	for len(s.unsent) > 0 {
-		n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, fd, uintptr(unsafe.Pointer(&s.unsent[0])), uintptr(len(s.unsent)), 0, 0, 0)
+func (r *udpReader) sendmmsg(fd uintptr) {
+	for len(r.unsent) > 0 {
+		n, _, errno := unix.RawSyscall6(unix.SYS_SENDMMSG, fd, uintptr(unsafe.Pointer(&r.unsent[0])), uintptr(len(r.unsent)), unix.MSG_DONTWAIT, 0, 0)
 		if errno != 0 {
 			n = 1 // lost, as UDP allows; waiting would stall every other client
 		}
-		s.unsent = s.unsent[n:]
+		r.unsent = r.unsent[n:]
 	}
-	return true
 }
 
 // send sends one response. It may be called from any goroutine. index is the

@@ -15,8 +15,13 @@ import (
 // A udpSocket moves one datagram at a time, and answers it from the address
 // that was asked.
 type udpSocket struct {
-	conn    *net.UDPConn
-	local   netip.Addr // unspecified if the socket has many
+	conn  *net.UDPConn
+	local netip.Addr // unspecified if the socket has many
+}
+
+// A udpReader never gets a full batch, and so no helpers.
+type udpReader struct {
+	*udpSocket
 	batch   [1]datagram
 	data    [maxQueryLen]byte
 	control [128]byte
@@ -30,32 +35,36 @@ func newUDPSocket(conn *net.UDPConn) (*udpSocket, error) {
 	return s, ipv6.NewPacketConn(conn).SetControlMessage(ipv6.FlagDst|ipv6.FlagInterface, true)
 }
 
-func (s *udpSocket) receive() ([]datagram, error) {
-	n, controlLen, _, from, err := s.conn.ReadMsgUDPAddrPort(s.data[:], s.control[:])
+func (s *udpSocket) newReader() *udpReader { return &udpReader{udpSocket: s} }
+
+func (r *udpReader) receiveQueued() []datagram { return nil }
+
+func (r *udpReader) receive() ([]datagram, error) {
+	n, controlLen, _, from, err := r.conn.ReadMsgUDPAddrPort(r.data[:], r.control[:])
 	if err != nil {
 		return nil, err
 	}
-	d := &s.batch[0]
-	d.query, d.from, d.to = s.data[:n], from, s.local
+	d := &r.batch[0]
+	d.query, d.from, d.to = r.data[:n], from, r.local
 	d.index = 0
 	var v4 ipv4.ControlMessage
 	var v6 ipv6.ControlMessage
-	if v4.Parse(s.control[:controlLen]) == nil && v4.Dst != nil {
+	if v4.Parse(r.control[:controlLen]) == nil && v4.Dst != nil {
 		d.to, _ = netip.AddrFromSlice(v4.Dst.To4())
 		d.index = v4.IfIndex
-	} else if v6.Parse(s.control[:controlLen]) == nil && v6.Dst != nil {
+	} else if v6.Parse(r.control[:controlLen]) == nil && v6.Dst != nil {
 		d.to, _ = netip.AddrFromSlice(v6.Dst)
 		d.index = v6.IfIndex
 	}
 	if d.index == 0 {
 		d.index = arrival.ZoneIndex(from.Addr())
 	}
-	return s.batch[:], nil
+	return r.batch[:], nil
 }
 
-func (s *udpSocket) respond(batch []datagram) {
+func (r *udpReader) respond(batch []datagram) {
 	if d := batch[0]; len(d.response) > 0 {
-		s.send(d.response, d.to, d.from, d.index)
+		r.send(d.response, d.to, d.from, d.index)
 	}
 }
 

@@ -126,10 +126,14 @@ func (c *crowd) await(pushes int, cause func()) (time.Duration, []byte) {
 
 // settle waits for the subscriptions and their first answers.
 func (c *crowd) settle(subscriptions int) {
-	for began := time.Now(); c.accepted.Load() < int64(subscriptions) && time.Since(began) < 10*time.Second; {
-		time.Sleep(10 * time.Millisecond)
-	}
+	c.awaitAccepted(subscriptions)
 	time.Sleep(time.Second)
+}
+
+func (c *crowd) awaitAccepted(subscriptions int) {
+	for began := time.Now(); c.accepted.Load() < int64(subscriptions) && time.Since(began) < 10*time.Second; {
+		time.Sleep(time.Millisecond)
+	}
 }
 
 func (c *crowd) size() int {

@@ -9,7 +9,7 @@ import (
 	"github.com/sdproxy/sdproxy/internal/testnet"
 )
 
-// A contestant is a server that dnsperf measures, with the results of its turns.
+// A contestant is a server that is measured beside others, with the results of its turns.
 type contestant struct {
 	name, port string
 	server
@@ -33,10 +33,13 @@ func (r *rig) contest(queries string, contestants []*contestant) {
 		resident, peak := c.memory()
 		report(c.name, "%.0f k queries/s, %.2f µs CPU each, %.1f MiB resident, %.1f at the peak", median(c.rates)/1000, median(c.costs), resident/1024, peak/1024)
 	}
-	own := contestants[0]
 	for _, c := range contestants[1:] {
-		report(own.name+" ÷ "+c.name, "rate %.2f, CPU %.2f", medianRatio(own.rates, c.rates), medianRatio(own.costs, c.costs))
+		contestants[0].compare(c)
 	}
+}
+
+func (c *contestant) compare(other *contestant) {
+	report(c.name+" ÷ "+other.name, "rate %.2f, CPU %.2f", medianRatio(c.rates, other.rates), medianRatio(c.costs, other.costs))
 }
 
 func medianRatio(own, other []float64) float64 {

@@ -18,16 +18,18 @@ import (
 )
 
 var scenarios = map[string]func(*rig){
-	"udp":       cachedAnswers,
-	"mix":       mixOfNames,
-	"latency":   latency,
-	"sessions":  manySessions,
-	"scale":     manyLinks,
-	"resolvers": coldLookups,
-	"mirror":    mirrorAndReflector,
-	"hub":       wholeSiteThroughHub,
-	"shaped":    shapedLink,
-	"mesh":      mesh,
+	"handshakes": handshakes,
+	"hub":        wholeSiteThroughHub,
+	"idle":       idleCosts,
+	"latency":    latency,
+	"mesh":       mesh,
+	"mirror":     mirrorAndReflector,
+	"mix":        mixOfNames,
+	"resolvers":  coldLookups,
+	"scale":      manyLinks,
+	"sessions":   manySessions,
+	"shaped":     shapedLink,
+	"udp":        cachedAnswers,
 }
 
 func main() {

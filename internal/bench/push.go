@@ -104,14 +104,14 @@ func manySessions(r *rig) {
 	proxy := r.startProxy("iot")
 	empty, _ := proxy.memory()
 	c, began := r.newCrowd("853"), time.Now()
-	joined := c.join(r.sessions, handshakers, dialogue)
+	c.join(r.sessions, handshakers, dialogue)
 	c.settle(r.sessions * len(dialogue))
 	report("held", "%d subscriptions; %d of %d sessions lost", c.accepted.Load(), c.lost.Load(), r.sessions)
-	time.Sleep(multicastWindow - time.Since(began))
+	// On a slow machine the multicast window is over by now, and the collection
+	// that follows a burst is still to come.
+	time.Sleep(max(quietWindow, multicastWindow-time.Since(began)))
 	report(fmt.Sprintf("multicast for %d sessions", r.sessions), "%d packets in %v", sent.packets.Load(), time.Since(began).Round(time.Second))
-	before := proxy.cpu()
-	time.Sleep(quietWindow)
-	report("CPU while idle", "%.2f%%", 100*(proxy.cpu()-before).Seconds()/quietWindow.Seconds())
+	report("CPU while idle", "%.2f%%", 100*proxy.cpuOver(quietWindow).Seconds()/quietWindow.Seconds())
 
 	var push []byte
 	fanOut := func() time.Duration {
@@ -140,23 +140,21 @@ func manySessions(r *rig) {
 	proxy.Stop(syscall.SIGTERM)
 	c.leave()
 
-	_, bareToTenth := r.bareTLS(r.sessions/10, push)
-	bareJoined, bareToAll := r.bareTLS(r.sessions, push)
+	bareToTenth, bareToAll := r.bareFanOut(r.sessions/10, push), r.bareFanOut(r.sessions, push)
 	const compared = "%.1f ms, bare loop %.1f ms, ratio %.2f"
 	report(fmt.Sprintf("one change to %d sessions", r.sessions/10), compared, ms(toTenth), ms(bareToTenth), ms(toTenth)/ms(bareToTenth))
 	report(fmt.Sprintf("one change to %d sessions", r.sessions), compared, ms(toAll), ms(bareToAll), ms(toAll)/ms(bareToAll))
-	rate, bareRate := float64(r.sessions)/joined.Seconds(), float64(r.sessions)/bareJoined.Seconds()
-	report("handshakes, with their subscriptions", "%.0f/s, bare crypto/tls %.0f/s, ratio %.2f", rate, bareRate, rate/bareRate)
+
 }
 
-// bareTLS measures the reference with the same clients and the same bytes.
-func (r *rig) bareTLS(sessions int, push []byte) (joined, fanOut time.Duration) {
+// bareFanOut measures the reference with the same clients and the same bytes.
+func (r *rig) bareFanOut(sessions int, push []byte) time.Duration {
 	reference, c, trigger := r.startBareTLS()
 	defer reference.Stop(syscall.SIGKILL)
 	defer c.leave()
-	joined = c.join(sessions, handshakers, dialogue)
-	c.settle(0)
-	return joined, medianOfRounds(func() time.Duration { return r.timeBare(c, trigger, push) })
+	c.join(sessions, handshakers, dialogue)
+	c.settle(sessions * len(dialogue))
+	return medianOfRounds(func() time.Duration { return r.timeBare(c, trigger, push) })
 }
 
 func (r *rig) startBareTLS() (reference server, c *crowd, trigger net.Conn) {

@@ -3,6 +3,7 @@
 package main
 
 import (
+	"bufio"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -14,6 +15,10 @@ import (
 	"os"
 	"sync"
 	"time"
+
+	"github.com/sdproxy/sdproxy/dso"
+	"github.com/sdproxy/sdproxy/internal/simnet"
+	"github.com/sdproxy/sdproxy/wire"
 )
 
 // roleVariable makes this program a reference server.
@@ -43,8 +48,8 @@ func serveReference(role string) error {
 	return serveBareTLS()
 }
 
-// serveBareTLS shakes hands and reads nothing. It writes each datagram that it
-// gets to every connection, in one loop.
+// serveBareTLS shakes hands and gives canned responses. It writes each datagram
+// that it gets to every connection, in one loop.
 func serveBareTLS() error {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
@@ -55,20 +60,26 @@ func serveBareTLS() error {
 	if err != nil {
 		return err
 	}
-	listener, err := tls.Listen("tcp", ":"+barePort, &tls.Config{Certificates: []tls.Certificate{{Certificate: [][]byte{cert}, PrivateKey: key}}})
+	listener, err := tls.Listen("tcp", ":"+barePort, &tls.Config{
+		Certificates:           []tls.Certificate{{Certificate: [][]byte{cert}, PrivateKey: key}},
+		SessionTicketsDisabled: true, DynamicRecordSizingDisabled: true, // as in the proxy
+	})
 	if err != nil {
 		return err
 	}
+	responses := dialogueResponses()
 	var mu sync.Mutex
 	var conns []net.Conn
 	go func() {
 		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
 			go func() {
-				if conn.(*tls.Conn).Handshake() == nil {
-					mu.Lock()
-					defer mu.Unlock()
-					conns = append(conns, conn)
+				if conn.(*tls.Conn).Handshake() != nil {
+					return
 				}
+				mu.Lock()
+				conns = append(conns, conn)
+				mu.Unlock()
+				replay(conn, responses)
 			}()
 		}
 	}()
@@ -79,6 +90,44 @@ func serveBareTLS() error {
 			_, _ = conn.Write(packet)
 		}
 	})
+}
+
+// dialogueResponses returns what the proxy sends for each of a crowd's requests.
+func dialogueResponses() [][]byte {
+	records := simnet.Records(printers+" 4500 PTR "+office, office+" 120 SRV 0 0 631 printer."+domain,
+		office+` 4500 TXT "rp=ipp/print"`, "printer."+domain+" 120 A "+deviceAddress)
+	granted := dso.Timeouts{Inactivity: time.Minute, Keepalive: time.Hour}.TLV()
+	responses := [][]byte{dso.AppendFrame(nil, dso.Message{ID: keepaliveID}.Reply(0, granted).Bytes())}
+	for i, q := range dialogue {
+		var changes []wire.Change
+		for _, record := range records {
+			if q.Matches(record) {
+				changes = append(changes, wire.Change{Record: record})
+			}
+		}
+		accepted := dso.AppendFrame(nil, dso.Message{ID: uint16(keepaliveID + 1 + i)}.Reply(0).Bytes())
+		responses = append(responses, append(accepted, dso.EncodePush(changes)...))
+	}
+	return responses
+}
+
+// replay reads a request for each response, and then waits for more. Like the
+// proxy, it answers in one write the requests that came together.
+func replay(conn net.Conn, responses [][]byte) {
+	in := bufio.NewReaderSize(conn, 512)
+	var out []byte
+	for _, response := range responses {
+		_, err := dso.ReadFrame(in)
+		if err != nil {
+			return
+		}
+		out = append(out, response...)
+		if in.Buffered() == 0 {
+			_, _ = conn.Write(out)
+			out = nil
+		}
+	}
+	_, _ = dso.ReadFrame(in)
 }
 
 func serveUDP(port string, handle func(conn *net.UDPConn, packet []byte, from netip.AddrPort)) error {

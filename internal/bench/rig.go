@@ -100,6 +100,12 @@ func (s server) cpu() (total time.Duration) {
 	return total
 }
 
+func (s server) cpuOver(window time.Duration) time.Duration {
+	before := s.cpu()
+	time.Sleep(window)
+	return s.cpu() - before
+}
+
 // memory returns the resident size of the server's largest process, now and at
 // its peak, in KiB.
 func (s server) memory() (resident, peak float64) {

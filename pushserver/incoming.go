@@ -1,0 +1,79 @@
+package pushserver
+
+import (
+	"encoding/binary"
+	"time"
+
+	"github.com/sdproxy/sdproxy/dso"
+)
+
+// readAhead is how much is read past a message's end, if it has arrived. It
+// holds the requests with which a client opens a session.
+const readAhead = 512
+
+// serve handles the messages that came together, and answers them in one write.
+// A new goroutine waits for the next, since handling doubles the stack, and that
+// would be a fifth of an idle session's memory.
+func (c *session) serve() {
+	c.stream.awaitRoom()
+	for more := true; more; more = c.hasMessageAhead() && c.hasLittleQueued() {
+		msg, err := dso.ReadFrame((*frameSource)(c))
+		if c.stream.stalled.Load() {
+			c.end(notReading)
+			return
+		}
+		if err != nil {
+			c.finish()
+			return
+		}
+		fault := c.handle(msg)
+		if fault != "" {
+			c.flush() // the responses to the messages before it
+			c.end(cause(fault))
+			return
+		}
+	}
+	c.flush()
+	c.postponeTimer()
+	c.server.work.Go(c.serve)
+}
+
+func (c *session) hasMessageAhead() bool {
+	return len(c.ahead) >= 2 && len(c.ahead) >= 2+int(binary.BigEndian.Uint16(c.ahead))
+}
+
+// A frameSource reads a session's bytes and notes that a message has begun.
+type frameSource session
+
+func (f *frameSource) Read(buf []byte) (int, error) {
+	c := (*session)(f)
+	n, err := c.read(buf)
+	if n > 0 {
+		c.mu.Lock()
+		if c.midMessage.IsZero() {
+			c.midMessage = time.Now()
+			c.rearm()
+		}
+		c.mu.Unlock()
+	}
+	return n, err
+}
+
+// read holds no buffer while it waits for the length that begins a message.
+func (c *session) read(buf []byte) (n int, err error) {
+	if len(c.ahead) == 0 {
+		if len(buf) <= 2 {
+			return c.conn.Read(buf)
+		}
+		c.ahead = make([]byte, len(buf)+readAhead)
+		n, err = c.conn.Read(c.ahead)
+		c.ahead = c.ahead[:n]
+	}
+	n = copy(buf, c.ahead)
+	c.ahead = c.ahead[n:]
+	if len(c.ahead) > 0 {
+		return n, nil // the connection will repeat any error
+	}
+	c.ahead = nil
+	return n, err
+}
