@@ -27,19 +27,19 @@ type Copies struct {
 	caught  time.Time // when a copy last came back on any link
 }
 
-func (c *Copies) hash(r wire.Record) uint64 {
-	return maphash.Comparable(c.seed, r.Key()) + uint64(r.TTL)
+func (c *Copies) hash(key wire.Key, ttl uint32) uint64 {
+	return maphash.Comparable(c.seed, key) + uint64(ttl)
 }
 
-func (c *Copies) add(r wire.Record) {
+func (c *Copies) add(key wire.Key, ttl uint32) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	now := time.Now()
-	if !slices.Contains(c.ttls, r.TTL) {
-		c.ttls = append(c.ttls, r.TTL)
+	if !slices.Contains(c.ttls, ttl) {
+		c.ttls = append(c.ttls, ttl)
 	}
 	// A reflector may answer from its cache for that long.
-	c.expires[c.hash(r)] = now.Add(time.Duration(r.TTL) * time.Second)
+	c.expires[c.hash(key, ttl)] = now.Add(time.Duration(ttl) * time.Second)
 	if len(c.expires) > c.sweepAt {
 		maps.DeleteFunc(c.expires, func(_ uint64, at time.Time) bool { return now.After(at) })
 		c.sweepAt = 2 * len(c.expires)
@@ -49,7 +49,7 @@ func (c *Copies) add(r wire.Record) {
 func (c *Copies) has(r record) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return slices.Contains(c.ttls, r.TTL) && time.Now().Before(c.expires[c.hash(r.Record)])
+	return slices.Contains(c.ttls, r.TTL) && time.Now().Before(c.expires[c.hash(r.Key(), r.TTL)])
 }
 
 func (c *Copies) noteReflected() {
@@ -107,9 +107,9 @@ func (l *Link) forgetReflectors() {
 	maps.DeleteFunc(l.reflectors, func(_ netip.Addr, caught instant) bool { return now-caught > reflectorMemory })
 }
 
-func (r *Responder) noteCopy(rr wire.Record) {
-	if r.options.Proxy && r.link.copies != nil && rr.TTL > 0 {
-		r.link.copies.add(rr)
+func (r *Responder) noteCopy(key wire.Key, ttl uint32) {
+	if r.options.Proxy && r.link.copies != nil && ttl > 0 {
+		r.link.copies.add(key, ttl)
 	}
 }
 

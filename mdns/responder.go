@@ -8,7 +8,6 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sdproxy/sdproxy/internal/smallmap"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -51,48 +50,39 @@ type Responder struct {
 	sending sync.Mutex // keeps packets in the order in which they were made
 
 	// The link's mu guards the rest. It is not held while sending.
-	claims     map[wire.Name]*claim                          // by folded name
-	offers     map[wire.Name]*smallmap.Map[wire.Key, *offer] // by folded owner
-	probing    agenda[*claim]
-	probeRound instant
-	conflicts  []instant
-	plans      map[delivery]*plan
-	timetable  agenda[*plan]
-	queue      sendQueue
-	oneShots   []*oneShot
-	timer      *time.Timer
-	timerAt    instant
-	closed     bool
+	claims       map[wire.Name]*claim // by folded name
+	offers       offerTable
+	probing      agenda[*claim]
+	probeRound   instant
+	conflicts    []instant // the latest
+	unicastPlans map[delivery]*plan
+	awaited      map[netip.Addr]*awaitedAsker
+	timetable    agenda[*plan]
+	queue        sendQueue
+	oneShots     []*oneShot
+	timer        *time.Timer
+	timerAt      instant
+	closed       bool
 }
 
 // A claim is a group on its way to being published, or published.
 type claim struct {
-	Group
-	alarm           // the next step of probing
-	offers []*offer // nil until probing has succeeded
-	probes int
+	*content
+	alarm            // the next step of probing
+	offered *content // nil until probing has succeeded
+	probes  int
 	// replaced has former records that may still be in caches.
 	replaced []*offer
 }
 
 func (c *claim) isProbing() bool { return c.place != 0 }
 
-// An offer is a record that the responder answers with.
-type offer struct {
-	record
-	groups   int  // zero: saying goodbye
-	yielded  bool // its last group lost its name
-	since    instant
-	lastSent [ipv6Family + 1]instant
-}
-
-func (o *offer) wasMulticast() bool { return o.lastSent != [len(o.lastSent)]instant{} }
-
 // NewResponder returns the responder of link, which can have only one.
 func NewResponder(link *Link, options ResponderOptions) *Responder {
 	r := &Responder{
 		link: link, options: options, timerAt: never,
-		claims: map[wire.Name]*claim{}, offers: map[wire.Name]*smallmap.Map[wire.Key, *offer]{}, plans: map[delivery]*plan{},
+		claims: map[wire.Name]*claim{}, offers: newOfferTable(),
+		unicastPlans: map[delivery]*plan{}, awaited: map[netip.Addr]*awaitedAsker{},
 	}
 	r.timer = time.AfterFunc(never, r.tick)
 	link.mu.Lock()
@@ -104,19 +94,20 @@ func NewResponder(link *Link, options ResponderOptions) *Responder {
 // Publish probes for a group's name and announces its records, or updates the
 // group that has the name.
 func (r *Responder) Publish(g Group) {
+	published := contentOf(g)
 	r.link.mu.Lock()
 	defer r.link.mu.Unlock()
-	c := r.claims[g.Name.Fold()]
+	c := r.claims[published.folded]
 	switch {
 	case r.closed:
 	case c == nil:
-		c = &claim{Group: g}
-		r.claims[g.Name.Fold()] = c
+		c = &claim{content: published}
+		r.claims[c.folded] = c
 		r.beginProbing(c, 0)
 	case c.isProbing():
-		c.Group = g
+		c.content = published
 	default:
-		c.Group = g
+		c.content = published
 		r.offerRecords(c)
 	}
 }
@@ -167,9 +158,9 @@ func (r *Responder) restart() {
 }
 
 func (r *Responder) drop(c *claim, goodbyeDelay time.Duration) {
-	delete(r.claims, c.Name.Fold())
+	delete(r.claims, c.folded)
 	r.probing.cancel(c)
-	for _, o := range c.offers {
+	for _, o := range r.offersOf(c) {
 		o.groups--
 		if o.groups == 0 {
 			r.sayGoodbye(o, goodbyeDelay)
@@ -190,23 +181,18 @@ func (r *Responder) establish(c *claim) {
 // offerRecords offers c's records in place of its former ones, and announces
 // the difference.
 func (r *Responder) offerRecords(c *claim) {
-	former := c.offers
-	c.offers = make([]*offer, 0, len(c.Unique)+len(c.Shared)+1)
-	var types, changed []uint16
-	ttl := uint32(1<<31 - 1)
-	for _, rr := range c.Unique {
-		types, ttl = append(types, rr.Type), min(ttl, rr.TTL)
-		if _, isNews := r.hold(c, record{rr, true}); isNews {
-			changed = append(changed, rr.Type)
-		}
-	}
-	for _, rr := range c.Shared {
-		if o, isNews := r.hold(c, record{rr, false}); isNews {
+	former := r.offersOf(c)
+	c.offered = c.content
+	var changed []uint16
+	for i := range c.records {
+		o, isNews := r.hold(&c.records[i])
+		switch {
+		case !isNews:
+		case i < len(c.Unique):
+			changed = append(changed, o.Type)
+		case !o.flush:
 			r.announce(0, o)
 		}
-	}
-	if len(types) > 0 && slices.Max(types) < 256 && !c.Partial { // §6.1
-		r.hold(c, record{wire.NewNSEC(c.Name, ttl, c.Name, types), true})
 	}
 	for _, o := range former {
 		o.groups--
@@ -221,7 +207,7 @@ func (r *Responder) offerRecords(c *claim) {
 	}
 	r.reviewReplaced(c)
 	// All of a unique set goes out together, or the rest would be flushed (§10.2).
-	r.announce(c.replacementDelay(r.link.now()), slices.DeleteFunc(slices.Clone(c.offers), func(o *offer) bool {
+	r.announce(c.replacementDelay(r.link.now()), slices.DeleteFunc(r.offersOf(c), func(o *offer) bool {
 		return !o.flush || o.Type == dns.TypeNSEC || !slices.Contains(changed, o.Type)
 	})...)
 	r.answerOneShotsSoon()
@@ -231,13 +217,15 @@ func (r *Responder) offerRecords(c *claim) {
 // browsers keep an address only if it follows its SRV in one packet.
 func (r *Responder) announceWhole(c *claim) {
 	var whole []*offer
-	for _, o := range c.offers {
+	for _, o := range r.offersOf(c) {
 		switch {
 		case o.Type == dns.TypeNSEC:
 		case o.groups > 1: // another group has told the link
 		case o.Type == dns.TypeSRV:
 			host, _ := o.Target()
-			whole = slices.Concat(whole, []*offer{o}, r.matching(host, dns.TypeA), r.matching(host, dns.TypeAAAA))
+			whole = append(whole, o)
+			whole = r.appendMatching(whole, host, dns.TypeA)
+			whole = r.appendMatching(whole, host, dns.TypeAAAA)
 		default:
 			whole = append(whole, o)
 		}
@@ -245,22 +233,28 @@ func (r *Responder) announceWhole(c *claim) {
 	r.announce(0, whole...)
 }
 
-// hold adds a record to c's offers.
-func (r *Responder) hold(c *claim, rr record) (o *offer, isNews bool) {
-	named := r.offers[rr.Name.Fold()]
-	if named == nil {
-		named = new(smallmap.Map[wire.Key, *offer])
-		r.offers[rr.Name.Fold()] = named
+// offersOf returns the offers that c holds.
+func (r *Responder) offersOf(c *claim) []*offer {
+	if c.offered == nil {
+		return nil
 	}
-	o, _ = named.Get(rr.Key())
+	offers := make([]*offer, len(c.offered.records))
+	for i, rr := range c.offered.records {
+		offers[i] = r.offers.find(rr.owner, rr.key)
+	}
+	return offers
+}
+
+// hold offers a record for one more group.
+func (r *Responder) hold(rr *keyedRecord) (o *offer, isNews bool) {
+	o = r.offers.find(rr.owner, rr.key)
 	if o == nil {
-		o = &offer{since: r.link.now()}
-		named.Set(rr.Key(), o)
+		o = &offer{keyedRecord: rr, since: r.link.now()}
+		r.offers.add(o)
 	}
-	isNews = o.groups == 0 || o.record != rr
-	o.record, o.yielded = rr, false
+	isNews = o.groups == 0 || o.record != rr.record
+	o.keyedRecord, o.yielded = rr, false
 	o.groups++
-	c.offers = append(c.offers, o)
 	return o, isNews
 }
 
@@ -280,37 +274,34 @@ func (r *Responder) forget(o *offer) {
 }
 
 func (r *Responder) forgetIfDone(o *offer) {
-	planned := r.plans[delivery{o, ipv4Family, multicast}] != nil || r.plans[delivery{o, ipv6Family, multicast}] != nil
-	if o.groups > 0 || planned || r.offerOf(o.Record) != o {
+	if o.groups > 0 || o.planned != nil || r.offers.find(o.owner, o.key) != o {
 		return
 	}
-	if c := r.claims[o.Name.Fold()]; c != nil && slices.Contains(c.replaced, o) {
+	if c := r.claims[o.owner]; c != nil && slices.Contains(c.replaced, o) {
 		return
 	}
-	named := r.offers[o.Name.Fold()]
-	named.Delete(o.Key())
-	if named.Len() == 0 {
-		delete(r.offers, o.Name.Fold())
-	}
+	r.offers.remove(o)
 }
 
 func (r *Responder) offerOf(rr wire.Record) *offer {
-	named := r.offers[rr.Name.Fold()]
-	if named == nil {
+	rr.Name = rr.Name.Fold()
+	if len(r.offers.byOwner[rr.Name]) == 0 {
 		return nil
 	}
-	o, _ := named.Get(rr.Key())
-	return o
+	return r.offers.find(rr.Name, rr.Key())
 }
 
 // matching returns the live offers of a name and type.
-func (r *Responder) matching(name wire.Name, rrtype uint16) (offers []*offer) {
+func (r *Responder) matching(name wire.Name, rrtype uint16) []*offer {
+	return r.appendMatching(nil, name, rrtype)
+}
+
+func (r *Responder) appendMatching(offers []*offer, name wire.Name, rrtype uint16) []*offer {
 	name = name.Fold()
-	named := r.offers[name]
-	if c := r.claims[name]; named == nil || c != nil && c.isProbing() {
-		return nil
+	if c := r.claims[name]; c != nil && c.isProbing() {
+		return offers
 	}
-	for _, o := range named.All() {
+	for _, o := range r.offers.byOwner[name] {
 		matches := o.Type == rrtype || rrtype == dns.TypeANY && o.Type != dns.TypeNSEC
 		if matches && o.groups > 0 {
 			offers = append(offers, o)

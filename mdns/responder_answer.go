@@ -104,17 +104,17 @@ func (r *Responder) answer(m *message, packet Packet, f family) {
 			if o.flush && isSimple {
 				due = now // §6: nobody else will answer
 			}
-			recent := now-o.lastSent[f] < time.Duration(o.TTL)*time.Second/4
+			recent := now-o.lastSent[f.index()] < time.Duration(o.TTL)*time.Second/4
 			wantsUnicast := packet.Unicast || q.unicast && (recent || isProbe) // §5.4, §5.5
 			switch {
 			case packet.OnLink && wantsUnicast:
-				if len(r.plans) < maxUnicastPlan {
+				if len(r.unicastPlans) < maxUnicastPlan {
 					r.planAnswer(delivery{o, f, packet.From}, due, awaited)
 				}
 			case isProbe:
-				r.planAnswer(delivery{o, f, multicast}, max(due, o.lastSent[f]+defenceGap), awaited)
+				r.planAnswer(delivery{o, f, multicast}, max(due, o.lastSent[f.index()]+defenceGap), awaited)
 			default:
-				r.planAnswer(delivery{o, f, multicast}, max(due, o.lastSent[f]+repeatGap), awaited)
+				r.planAnswer(delivery{o, f, multicast}, max(due, o.lastSent[f.index()]+repeatGap), awaited)
 			}
 		}
 	}
@@ -122,11 +122,14 @@ func (r *Responder) answer(m *message, packet Packet, f family) {
 
 // continueKnownAnswers applies a later packet of asker's list (§7.2).
 func (r *Responder) continueKnownAnswers(known map[*offer]bool, asker netip.Addr, more bool, due instant) {
-	for d, p := range r.plans {
+	awaited := r.awaited[asker]
+	if awaited == nil {
+		return
+	}
+	for p := range awaited.plans {
 		switch {
-		case p.awaited != asker:
-		case known[d.offer]:
-			r.unplan(d)
+		case known[p.offer]:
+			r.unplan(p)
 		case more && !p.isQueued():
 			r.postpone(p, max(p.at, due))
 		}
@@ -136,13 +139,13 @@ func (r *Responder) continueKnownAnswers(known map[*offer]bool, asker netip.Addr
 // hearOwnRecord handles another responder's copy of one of our records.
 func (r *Responder) hearOwnRecord(o *offer, ttl uint32, f family) {
 	d, now := delivery{o, f, multicast}, r.link.now()
-	switch p := r.plans[d]; {
+	switch p := r.planOf(d); {
 	case o.groups == 0:
 	case ttl < o.TTL/2: // §6.6: it would expire too soon, so speak up
-		r.planAnswer(d, max(now+sharedDelay(), o.lastSent[f]+repeatGap), nobody)
+		r.planAnswer(d, max(now+sharedDelay(), o.lastSent[f.index()]+repeatGap), nobody)
 	case ttl >= o.TTL && p != nil && p.announcements == 0: // §7.4
-		r.unplan(d)
-		o.lastSent[f] = now
+		r.unplan(p)
+		o.lastSent[f.index()] = now
 	}
 }
 
@@ -170,7 +173,7 @@ func (r *Responder) answerOwnQuery(q wire.Question) {
 		}
 		for _, socket := range r.link.sockets {
 			f := familyOf(socket)
-			r.planAnswer(delivery{o, f, multicast}, max(due, o.lastSent[f]+repeatGap), nobody)
+			r.planAnswer(delivery{o, f, multicast}, max(due, o.lastSent[f.index()]+repeatGap), nobody)
 		}
 	}
 }

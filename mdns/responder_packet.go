@@ -14,23 +14,26 @@ import (
 // which read a packet once need: PTR, SRV and TXT of each service, then addresses.
 func (r *Responder) sortForPacket(offers []*offer) {
 	type place struct {
+		*offer
 		isAddress int
 		subject   wire.Name
 		rank      int
 	}
 	ranks := []uint16{dns.TypeNSEC, dns.TypeAAAA, dns.TypeA, dns.TypeTXT, dns.TypeSRV, dns.TypePTR}
-	places := make(map[*offer]place, len(offers))
+	places := make([]place, 0, 8) // one service's fit on the stack
 	for _, o := range offers {
-		p := place{subject: r.subjectOf(o), rank: -slices.Index(ranks, o.Type)}
+		p := place{offer: o, subject: r.subjectOf(o), rank: -slices.Index(ranks, o.Type)}
 		if isAddress(o.Type) && o.groups > 0 {
 			p.isAddress = 1
 		}
-		places[o] = p
+		places = append(places, p)
 	}
-	slices.SortFunc(offers, func(a, b *offer) int {
-		p, q := places[a], places[b]
-		return cmp.Or(p.isAddress-q.isAddress, p.subject.Compare(q.subject), p.rank-q.rank, a.Name.Compare(b.Name), cmp.Compare(a.Data, b.Data))
+	slices.SortFunc(places, func(p, q place) int {
+		return cmp.Or(p.isAddress-q.isAddress, p.subject.Compare(q.subject), p.rank-q.rank, p.Name.Compare(q.Name), cmp.Compare(p.Data, q.Data))
 	})
+	for i, p := range places {
+		offers[i] = p.offer
+	}
 }
 
 // takeAnswers removes from b as many whole services as fit with their
@@ -53,7 +56,7 @@ func (r *Responder) takeAnswers(b *batch, room int, now instant) (answers []*off
 		}
 		b.offers = b.offers[n:]
 		for _, o := range service {
-			p := r.plans[delivery{o, b.family, b.to}]
+			p := r.planOf(delivery{o, b.family, b.to})
 			if p == nil || !p.isQueued() {
 				continue // cancelled or put off meanwhile
 			}
@@ -122,7 +125,7 @@ func (r *Responder) responsePacket(b *batch, room int, now instant) []byte {
 
 // mayRepeat applies the limit of §6. A response of several packets counts as one.
 func (b *batch) mayRepeat(o *offer, now instant) bool {
-	last := o.lastSent[b.family]
+	last := o.lastSent[b.family.index()]
 	return b.to != multicast || now-last >= repeatGap || last >= b.began
 }
 
@@ -136,12 +139,12 @@ func (r *Responder) write(d *draft, section *uint16, o *offer, b *batch, now ins
 		return false
 	}
 	if b.to == multicast {
-		o.lastSent[b.family] = now
-		r.noteCopy(rr.Record)
-		if p := r.plans[delivery{o, b.family, multicast}]; p != nil && p.announcements == 0 {
-			r.unplan(p.delivery) // that asker has its answer too
+		o.lastSent[b.family.index()] = now
+		r.noteCopy(o.key, rr.TTL)
+		if p := r.planOf(delivery{o, b.family, multicast}); p != nil && p.announcements == 0 {
+			r.unplan(p) // that asker has its answer too
 		}
-		if c := r.claims[o.Name.Fold()]; c != nil {
+		if c := r.claims[o.owner]; c != nil {
 			r.reviewReplaced(c)
 		}
 	}
@@ -153,10 +156,10 @@ func (r *Responder) write(d *draft, section *uint16, o *offer, b *batch, now ins
 func (r *Responder) wholeSets(offers []*offer) (sets [][]*offer) {
 	seen := map[wire.Question]bool{}
 	for _, o := range offers {
-		if q := o.Question().Fold(); !o.flush || o.groups == 0 {
+		if q := (wire.Question{Name: o.owner, Type: o.Type}); !o.flush || o.groups == 0 {
 			sets = append(sets, []*offer{o})
 		} else if !seen[q] {
-			seen[q], sets = true, append(sets, r.matching(o.Name, o.Type))
+			seen[q], sets = true, append(sets, r.matching(o.owner, o.Type))
 		}
 	}
 	return sets
@@ -181,14 +184,14 @@ func (r *Responder) additionalsFor(answers []*offer) []*offer {
 	}
 	for i := 0; i < len(all); i++ {
 		o := all[i]
-		switch target, _ := o.Target(); {
+		switch {
 		case o.groups == 0:
 		case o.Type == dns.TypePTR:
-			add(target, dns.TypeSRV, dns.TypeTXT)
+			add(o.target, dns.TypeSRV, dns.TypeTXT)
 		case o.Type == dns.TypeSRV:
-			add(target, dns.TypeA, dns.TypeAAAA)
+			add(o.target, dns.TypeA, dns.TypeAAAA)
 		case isAddress(o.Type):
-			add(o.Name, dns.TypeA, dns.TypeAAAA)
+			add(o.owner, dns.TypeA, dns.TypeAAAA)
 		}
 	}
 	return all[len(answers):]

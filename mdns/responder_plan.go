@@ -19,26 +19,70 @@ type delivery struct {
 // and then in the send queue.
 type plan struct {
 	alarm
-	delivery
-	announcements int  // still to be made unasked
+	offer         *offer
+	unicast       *netip.AddrPort // nil for multicast, as nearly all are
+	awaited       *awaitedAsker   // nil unless that may yet cancel it
+	family        family
+	announcements int8 // still to be made unasked
 	asked         bool // someone waits for it
-	// awaited is the only host that wants it, if that may yet list it as known.
-	awaited netip.Addr
+}
+
+// multicastPlans has an offer's plan for each family.
+type multicastPlans [familyCount]*plan
+
+// An awaitedAsker has more known answers to list (§7.2).
+type awaitedAsker struct {
+	addr  netip.Addr
+	plans map[*plan]struct{} // those that it alone wants
 }
 
 func (p *plan) isQueued() bool { return p.place == 0 }
 
-// planAnswer makes a delivery at due, unless it is planned for sooner.
+func (p *plan) to() netip.AddrPort {
+	if p.unicast == nil {
+		return multicast
+	}
+	return *p.unicast
+}
+
+func (r *Responder) planOf(d delivery) *plan {
+	switch {
+	case d.to != multicast:
+		return r.unicastPlans[d]
+	case d.offer.planned == nil:
+		return nil
+	}
+	return d.offer.planned[d.family.index()]
+}
+
+// newPlan is for a delivery that has none.
+func (r *Responder) newPlan(d delivery) *plan {
+	p := &plan{offer: d.offer, family: d.family}
+	if d.to != multicast {
+		to := d.to
+		p.unicast, r.unicastPlans[d] = &to, p
+		return p
+	}
+	if d.offer.planned == nil {
+		d.offer.planned = new(multicastPlans)
+	}
+	d.offer.planned[d.family.index()] = p
+	return p
+}
+
+// planAnswer makes a delivery at due, unless it is planned for sooner. awaited
+// is the asker if that may yet list the record as known.
 func (r *Responder) planAnswer(d delivery, due instant, awaited netip.Addr) {
-	p := r.plans[d]
+	p := r.planOf(d)
 	if p == nil {
-		p = &plan{delivery: d, asked: true, awaited: awaited}
-		r.plans[d] = p
+		p = r.newPlan(d)
+		p.asked = true
+		r.await(p, awaited)
 		r.postpone(p, due)
 		return
 	}
-	if p.awaited != awaited {
-		p.awaited = netip.Addr{}
+	if p.awaited != nil && p.awaited.addr != awaited {
+		r.stopAwaiting(p)
 	}
 	// An answer about one name leaves the queue of announcements for the urgent one.
 	overtakes := p.isQueued() && p.offer.flush && !p.asked
@@ -48,38 +92,73 @@ func (r *Responder) planAnswer(d delivery, due instant, awaited netip.Addr) {
 	p.asked = true
 }
 
+func (r *Responder) await(p *plan, asker netip.Addr) {
+	if asker == nobody {
+		return
+	}
+	if r.awaited[asker] == nil {
+		r.awaited[asker] = &awaitedAsker{asker, map[*plan]struct{}{}}
+	}
+	p.awaited = r.awaited[asker]
+	p.awaited.plans[p] = struct{}{}
+}
+
+func (r *Responder) stopAwaiting(p *plan) {
+	if p.awaited == nil {
+		return
+	}
+	delete(p.awaited.plans, p)
+	if len(p.awaited.plans) == 0 {
+		delete(r.awaited, p.awaited.addr)
+	}
+	p.awaited = nil
+}
+
 func (r *Responder) postpone(p *plan, due instant) {
 	r.timetable.schedule(p, due)
 	r.wakeAt(due)
 }
 
-func (r *Responder) unplan(d delivery) {
-	if p := r.plans[d]; p != nil {
-		r.timetable.cancel(p)
-		delete(r.plans, d)
+// unplan accepts nil.
+func (r *Responder) unplan(p *plan) {
+	if p == nil {
+		return
+	}
+	r.timetable.cancel(p)
+	r.stopAwaiting(p)
+	o := p.offer
+	if p.unicast != nil {
+		delete(r.unicastPlans, delivery{o, p.family, *p.unicast})
+		return
+	}
+	o.planned[p.family.index()] = nil
+	if *o.planned == (multicastPlans{}) {
+		o.planned = nil
 	}
 }
 
 func (r *Responder) unplanMulticast(o *offer) {
-	r.unplan(delivery{o, ipv4Family, multicast})
-	r.unplan(delivery{o, ipv6Family, multicast})
+	r.unplan(r.planOf(delivery{o, ipv4Family, multicast}))
+	r.unplan(r.planOf(delivery{o, ipv6Family, multicast}))
 }
 
 // announce sends offers unasked and together. For one that no group holds, that
 // is its goodbye.
 func (r *Responder) announce(delay time.Duration, offers ...*offer) {
+	now := r.link.now()
 	for _, socket := range r.link.sockets {
-		f, due := familyOf(socket), r.link.now()+delay
+		f, due := familyOf(socket), now+delay
 		for _, o := range offers {
-			due = max(due, o.lastSent[f]+repeatGap)
+			due = max(due, o.lastSent[f.index()]+repeatGap)
 		}
 		for _, o := range offers {
-			p := &plan{delivery: delivery{o, f, multicast}, announcements: announcements}
-			if former := r.plans[p.delivery]; former != nil {
-				p.asked = former.asked
+			d := delivery{o, f, multicast}
+			p := r.planOf(d)
+			if p == nil {
+				p = r.newPlan(d)
 			}
-			r.unplan(p.delivery)
-			r.plans[p.delivery] = p
+			r.stopAwaiting(p)
+			p.announcements = announcements
 			r.postpone(p, due)
 		}
 	}
@@ -93,6 +172,6 @@ func (r *Responder) fulfil(p *plan, now instant) {
 		r.postpone(p, now+repeatGap)
 		return
 	}
-	delete(r.plans, p.delivery)
+	r.unplan(p)
 	r.forgetIfDone(p.offer)
 }

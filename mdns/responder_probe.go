@@ -42,8 +42,7 @@ func (r *Responder) beginProbing(c *claim, wait time.Duration) {
 		return
 	}
 	now := r.link.now()
-	r.conflicts = slices.DeleteFunc(r.conflicts, func(at instant) bool { return now-at > conflictWindow })
-	if len(r.conflicts) >= conflictBurst {
+	if len(r.conflicts) == conflictBurst && now-r.conflicts[0] <= conflictWindow {
 		wait = conflictPenalty
 	}
 	// Names that begin together share their packets.
@@ -57,6 +56,13 @@ func (r *Responder) beginProbing(c *claim, wait time.Duration) {
 	c.probes = 0
 	r.probing.schedule(c, r.probeRound+wait)
 	r.wakeAt(c.at)
+}
+
+func (r *Responder) noteConflict() {
+	if len(r.conflicts) == conflictBurst {
+		r.conflicts = slices.Delete(r.conflicts, 0, 1)
+	}
+	r.conflicts = append(r.conflicts, r.link.now())
 }
 
 // establishDue establishes the names whose probes have gone unanswered.
@@ -100,9 +106,9 @@ func (r *Responder) nextProbe(now instant) (packets []outgoing) {
 		d.question(wire.Question{Name: c.Name, Type: dns.TypeANY})
 	}
 	for _, c := range claims {
-		for _, rr := range c.Unique {
+		for i, rr := range c.Unique {
 			d.record(record{Record: rr}, &d.header.Authorities)
-			r.noteCopy(rr)
+			r.noteCopy(c.records[i].key, rr.TTL)
 		}
 	}
 	if r.options.Proxy && r.link.copies != nil {
@@ -158,7 +164,7 @@ func (r *Responder) hearResponse(m *message, f family) (lost []loss) {
 		case c.isProbing() && c.probes > 0:
 			lost = append(lost, r.lose(c))
 		case !c.isProbing() && slices.ContainsFunc(c.Unique, rr.Question().Matches):
-			r.conflicts = append(r.conflicts, r.link.now())
+			r.noteConflict()
 			r.beginProbing(c, 0)
 		}
 	}
@@ -176,12 +182,13 @@ func (c *claim) sameDevice(rr record, packet []record) bool {
 }
 
 func (r *Responder) lose(c *claim) loss {
-	r.conflicts = append(r.conflicts, r.link.now())
+	r.noteConflict()
+	offers := r.offersOf(c)
 	r.drop(c, yieldDelay)
-	for _, o := range c.offers {
+	for _, o := range offers {
 		o.yielded = o.groups == 0
 	}
-	return loss{c.Name, c.offers != nil}
+	return loss{c.Name, c.offered != nil}
 }
 
 // compareProposals orders two hosts' records for a name (§8.2.1).

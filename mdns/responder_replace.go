@@ -27,15 +27,18 @@ func (r *Responder) replace(c *claim, o *offer) {
 // reviewReplaced lets go of the replaced records that are back, have been
 // flushed, or have no successor any more.
 func (r *Responder) reviewReplaced(c *claim) {
-	replaced := c.replaced
+	if len(c.replaced) == 0 {
+		return
+	}
+	replaced, offers := c.replaced, r.offersOf(c)
 	c.replaced = nil
 	for _, o := range replaced {
-		i := slices.IndexFunc(c.offers, func(next *offer) bool { return next.flush && next.Type == o.Type })
+		i := slices.IndexFunc(offers, func(next *offer) bool { return next.flush && next.Type == o.Type })
 		switch {
 		case o.groups > 0:
 		case i < 0:
 			r.sayGoodbye(o, 0)
-		case c.offers[i].hasFlushed(o):
+		case offers[i].hasFlushed(o):
 			r.forget(o)
 		default:
 			c.replaced = append(c.replaced, o)

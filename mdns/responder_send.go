@@ -157,6 +157,9 @@ func (r *Responder) continueBatch(queue *[]*batch, now instant) (packets []outgo
 		(*queue)[0] = nil
 		*queue = (*queue)[1:]
 	}
+	if len(*queue) == 0 {
+		*queue = nil
+	}
 	if data == nil {
 		return nil
 	}
@@ -182,18 +185,21 @@ func (r *Responder) enqueueDue(by instant) {
 	if len(due) == 0 {
 		return
 	}
+	if len(r.timetable) == 0 {
+		r.timetable = nil // a burst leaves no room behind
+	}
 	var batches []*batch
 	byKey, urgent := map[batchKey]*batch{}, map[*batch]bool{}
 	// What belongs to no device rides in the destination's first packet.
 	for _, hasDevice := range []bool{true, false} {
 		for _, p := range due {
-			key := batchKey{destination{p.family, p.to}, r.deviceOf(p.offer)}
+			key := batchKey{destination{p.family, p.to()}, r.deviceOf(p.offer)}
 			if key.device.IsRoot() == hasDevice {
 				continue
 			}
 			b := byKey[key]
 			if b == nil {
-				b = &batch{family: p.family, to: p.to}
+				b = &batch{family: p.family, to: p.to()}
 				byKey[key], batches = b, append(batches, b)
 			}
 			if first := (batchKey{destination: key.destination}); byKey[first] == nil {
@@ -216,22 +222,21 @@ func (r *Responder) enqueueDue(by instant) {
 // subjectOf returns the folded name of the service or host that o is about. It
 // is the root for a goodbye and for a record that many have in common.
 func (r *Responder) subjectOf(o *offer) wire.Name {
-	subject := o.Name
+	subject := o.owner
 	if !o.flush {
-		subject, _ = o.Target()
+		subject = o.target
 	}
-	if o.groups == 0 || r.claims[subject.Fold()] == nil {
+	if o.groups == 0 || r.claims[subject] == nil {
 		return wire.Name{}
 	}
-	return subject.Fold()
+	return subject
 }
 
 // deviceOf returns the host of o's subject.
 func (r *Responder) deviceOf(o *offer) wire.Name {
 	subject := r.subjectOf(o)
 	for _, srv := range r.matching(subject, dns.TypeSRV) {
-		host, _ := srv.Target()
-		return host.Fold()
+		return srv.target
 	}
 	return subject
 }
