@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
@@ -22,6 +23,8 @@ type Config struct {
 	Enumerate bool
 	// ReconfirmWait is how long the source takes to find that a device has left.
 	ReconfirmWait time.Duration
+	// Catalogs is shared by the mirrors of one source. If nil, this one has its own.
+	Catalogs *catalog.Pool
 }
 
 // A Feed is some service types and hosts of one domain.
@@ -61,18 +64,22 @@ func (c *Config) zonesOf(f Feed) (zones []Zone) {
 // locate returns the zone of a device's name, and the name within its Domain:
 // on the device's link, a host and a service of one name are one name. It fails
 // for a name that needs no copy.
-func (c *Config) locate(name wire.Name) (zone *Zone, inDomain wire.Name, ok bool) {
-	var closest wire.Name
-	for i, z := range c.Zones {
-		for _, domain := range []wire.Name{z.Domain, z.HostDomain} {
-			if domain.Len() > closest.Len() && name.Within(domain) {
-				zone, closest = &c.Zones[i], domain
-			}
-		}
-	}
-	if zone == nil || zone.Domain.Equal(c.Own) || name.Equal(closest) {
+func (m *Mirror) locate(name wire.Name) (zone *Zone, inDomain wire.Name, ok bool) {
+	zone, closest := m.zones.closest(name)
+	switch {
+	case zone == nil || zone.Domain.Equal(m.config.Own) || name.Equal(closest):
 		return nil, wire.Name{}, false
+	case closest.Equal(zone.Domain) && endsWith(name, zone.Domain):
+		return zone, name, true // in the bytes that all mirrors share
 	}
 	inDomain, ok = name.Rebase(closest, zone.Domain)
 	return zone, inDomain, ok
+}
+
+// endsWith is [wire.Name.Within], sensitive to case.
+func endsWith(name, domain wire.Name) bool {
+	for name.Len() > domain.Len() {
+		_, name = name.Cut()
+	}
+	return name == domain
 }

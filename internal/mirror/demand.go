@@ -29,7 +29,7 @@ type interest struct {
 	name   wire.Name // in .local, as asked
 	shape  dnssd.Shape
 	asked  time.Time
-	leases []catalog.Lease
+	leases []catalog.ViewLease
 }
 
 type interests struct {
@@ -37,7 +37,7 @@ type interests struct {
 	lapseAt time.Time
 }
 
-func (i *interest) found() bool { return slices.ContainsFunc(i.leases, catalog.Lease.Found) }
+func (i *interest) found() bool { return slices.ContainsFunc(i.leases, catalog.ViewLease.Found) }
 
 func (i *interest) idleLimit() time.Duration {
 	switch {
@@ -63,13 +63,13 @@ func (m *Mirror) demand(q question) {
 		return
 	}
 	isList := types[0] == dns.TypePTR
-	if !isList && m.owners[q.Name.Fold()] == nil && m.livesOnLink(q.Name, rivalTypes(parsed.Shape, types)...) {
+	if !isList && m.owners[keyOf(q.Name)] == nil && m.livesOnLink(q.Name, rivalTypes(parsed.Shape, types)...) {
 		return
 	}
 	sources := m.sourcesOf(q.Name, parsed)
-	for _, name := range sources {
+	for _, source := range sources {
 		for _, rrtype := range types {
-			m.source.Demand(wire.Question{Name: name, Type: rrtype}, m.config.Client, q.asker)
+			m.source.Demand(wire.Question{Name: source.name, Type: rrtype}, source.view.Client(), q.asker)
 		}
 	}
 	if len(sources) > 0 && m.needsInterest(q.Name, parsed) {
@@ -98,14 +98,21 @@ func rivalTypes(shape dnssd.Shape, asked []uint16) []uint16 {
 	return append(asked, dns.TypeSRV)
 }
 
+// A sourceName is a name of the source, with the view that can follow it.
+type sourceName struct {
+	name wire.Name
+	view *catalog.View
+}
+
 // sourcesOf returns the names under which the feeds permit a name of the link.
-func (m *Mirror) sourcesOf(name wire.Name, parsed dnssd.Name) (sources []wire.Name) {
-	add := func(domain wire.Name) {
-		if source, ok := name.Rebase(dnssd.Local, domain); ok && !slices.Contains(sources, source) {
-			sources = append(sources, source)
+func (m *Mirror) sourcesOf(name wire.Name, parsed dnssd.Name) (sources []sourceName) {
+	for i, feed := range m.config.Feeds {
+		add := func(domain wire.Name) {
+			rebased, ok := name.Rebase(dnssd.Local, domain)
+			if source := (sourceName{rebased, m.views.ofFeed[i]}); ok && !slices.Contains(sources, source) {
+				sources = append(sources, source)
+			}
 		}
-	}
-	for _, feed := range m.config.Feeds {
 		switch {
 		case parsed.Shape == dnssd.Host && dnssd.MatchesHost(feed.Hosts, name):
 			for _, z := range m.config.zonesOf(feed) {
@@ -127,8 +134,8 @@ func (m *Mirror) sourcesOf(name wire.Name, parsed dnssd.Name) (sources []wire.Na
 func (m *Mirror) needsInterest(name wire.Name, parsed dnssd.Name) bool {
 	switch parsed.Shape {
 	case dnssd.Instance:
-		r := m.owners[name.Fold()]
-		return r == nil || len(r.lists) == 0
+		r := m.owners[keyOf(name)]
+		return r == nil || len(r.shown.Lists) == 0
 	case dnssd.Type:
 		return slices.ContainsFunc(m.config.Feeds, Feed.hasAllTypes)
 	}
@@ -149,17 +156,17 @@ func (m *Mirror) takeInterest(name wire.Name, shape dnssd.Shape) {
 }
 
 func (m *Mirror) lease(i *interest) {
-	follow := m.catalog.Browse
+	follow := (*catalog.View).Browse
 	switch i.shape {
 	case dnssd.Instance:
-		follow = m.catalog.Resolve
+		follow = (*catalog.View).Resolve
 	case dnssd.Host:
-		follow = m.catalog.ResolveHost
+		follow = (*catalog.View).ResolveHost
 	}
 	i.leases = nil
 	parsed, _ := dnssd.Parse(i.name, dnssd.Local)
 	for _, source := range m.sourcesOf(i.name, parsed) {
-		i.leases = append(i.leases, follow(source))
+		i.leases = append(i.leases, follow(source.view, source.name))
 	}
 }
 
@@ -187,7 +194,7 @@ func (m *Mirror) dropInterest(i *interest) {
 	delete(m.interests.byName, i.name.Fold())
 }
 
-// renewInterests moves the interests to a new catalog.
+// renewInterests moves the interests to new views.
 func (m *Mirror) renewInterests() {
 	for _, i := range m.interests.byName {
 		m.lease(i)

@@ -13,6 +13,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/bridge"
+	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/mirror"
 	"github.com/sdproxy/sdproxy/internal/simnet"
 	"github.com/sdproxy/sdproxy/lookup"
@@ -76,7 +77,7 @@ func (h *house) proxy(routes ...string) *proxy {
 	p := &proxy{links: map[string]*mdns.Link{}, mirrors: map[string]*mirror.Mirror{}, configs: map[string]mirror.Config{}}
 	var zones []bridge.Zone
 	var mirrored []mirror.Zone
-	copies := new(mdns.Copies)
+	copies, catalogs := new(mdns.Copies), new(catalog.Pool)
 	for _, name := range []string{"a", "b", "c"} {
 		zone, link := h.links[name].Zone(name + ".example")
 		link.Recognise(copies, nil)
@@ -88,7 +89,7 @@ func (h *house) proxy(routes ...string) *proxy {
 		from, to, _ := strings.Cut(route, ">")
 		p.configs[to] = mirror.Config{
 			Client: lookup.Client{Subnet: netip.MustParsePrefix("10.2.0.0/24")},
-			Own:    wire.MustName(to + ".example"), Zones: mirrored, ReconfirmWait: 5 * second,
+			Own:    wire.MustName(to + ".example"), Zones: mirrored, ReconfirmWait: 5 * second, Catalogs: catalogs,
 			Feeds: append(p.configs[to].Feeds, mirror.Feed{From: wire.MustName(from + ".example"), Types: h.types, Hosts: h.hosts}),
 		}
 	}

@@ -18,7 +18,6 @@ import (
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
-	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/wire"
@@ -26,7 +25,7 @@ import (
 
 // Source has the services. *bridge.Bridge is one.
 type Source interface {
-	catalog.Subscriber
+	catalog.Source
 	Reconfirm(r wire.Record, client lookup.Client) error
 	Demand(q wire.Question, client lookup.Client, asker netip.Addr)
 }
@@ -50,19 +49,20 @@ type Mirror struct {
 
 	mu        sync.Mutex // guards all below; run holds it while it works
 	config    Config
-	catalog   *catalog.Catalog
+	zones     zoneIndex
+	views     views
 	interests interests
 	types     typeList
-	replicas  map[wire.Name]*replica // by folded source name
-	owners    map[wire.Name]*replica // by folded local name
-	displaced map[*replica]struct{}  // those without their own name
+	replicas  map[nameKey]*replica  // by folded source name
+	owners    map[nameKey]*replica  // by folded local name
+	displaced map[*replica]struct{} // those without their own name
 }
 
 // Start begins to publish on link, of which it becomes the responder.
 func Start(link *mdns.Link, source Source, config Config) *Mirror {
 	m := &Mirror{
 		source: source, link: link, done: make(chan struct{}), inbox: inbox{wake: make(chan struct{}, 1)},
-		replicas: map[wire.Name]*replica{}, owners: map[wire.Name]*replica{}, displaced: map[*replica]struct{}{},
+		replicas: map[nameKey]*replica{}, owners: map[nameKey]*replica{}, displaced: map[*replica]struct{}{},
 		interests: interests{byName: map[wire.Name]*interest{}},
 	}
 	m.responder = mdns.NewResponder(link, mdns.ResponderOptions{
@@ -80,7 +80,8 @@ func (m *Mirror) Stop() {
 	m.stop()
 	<-m.done
 	m.mu.Lock()
-	m.catalog.Close()
+	m.views.close()
+	m.views = views{}
 	m.types.stop()
 	m.mu.Unlock()
 	m.responder.Close()
@@ -91,39 +92,34 @@ func (m *Mirror) Stop() {
 func (m *Mirror) Update(config Config) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.catalog == nil || !reflect.DeepEqual(config, m.config) {
-		m.config = config
+	if !reflect.DeepEqual(config, m.config) || !m.views.areSound() {
+		m.config, m.zones = config, indexZones(config.Zones)
 		m.followAfresh()
 	}
 	m.enumerate()
 	m.inbox.signal()
 }
 
-// followAfresh replaces the catalog. The former one closes last, so that the
+// followAfresh replaces the views. The former ones close last, so that the
 // source's queries carry on unbroken.
 func (m *Mirror) followAfresh() {
-	if m.catalog != nil {
-		defer m.catalog.Close()
+	var changes catalog.Changes
+	for isSound := false; !isSound; changes, isSound = m.views.changes() {
+		former := m.views
+		m.views = m.openViews()
+		m.renewInterests()
+		defer former.close()
 	}
-	m.catalog = catalog.Of(m.source, m.config.Client)
-	for _, feed := range m.config.Feeds {
-		for _, serviceType := range feed.Types {
-			if list, err := dnssd.Join(serviceType, feed.From); err == nil && serviceType != dnssd.AllTypes {
-				m.catalog.Browse(list)
-			}
-		}
-	}
-	m.renewInterests()
 
 	staleServices, staleHosts := maps.Clone(m.replicas), maps.Clone(m.replicas)
-	for _, s := range m.catalog.Changes() {
+	for _, s := range changes.Services {
 		delete(staleServices, m.applyService(s))
 	}
-	for _, h := range m.catalog.ChangedHosts() {
+	for _, h := range changes.Hosts {
 		delete(staleHosts, m.applyHost(h))
 	}
 	for _, r := range staleServices {
-		m.setService(r, catalog.Service{})
+		m.setService(r, noService)
 	}
 	for _, r := range staleHosts {
 		r.wantedAsHost = false
@@ -152,13 +148,11 @@ func (m *Mirror) run(ctx context.Context) {
 	for {
 		m.mu.Lock()
 		timer.Reset(m.work())
-		changed := m.catalog.Wake()
 		m.mu.Unlock()
 
 		select {
 		case <-ctx.Done():
 			return
-		case <-changed:
 		case <-m.inbox.wake:
 		case <-timer.C:
 		}
@@ -178,10 +172,14 @@ func (m *Mirror) work() time.Duration {
 		m.demand(q)
 	}
 	untilLapse := m.lapseInterests()
-	for _, s := range m.catalog.Changes() {
+	changes, isSound := m.views.changes()
+	if !isSound {
+		m.followAfresh()
+	}
+	for _, s := range changes.Services {
 		m.applyService(s)
 	}
-	for _, h := range m.catalog.ChangedHosts() {
+	for _, h := range changes.Hosts {
 		m.applyHost(h)
 	}
 	m.publishTypes()

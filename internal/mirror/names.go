@@ -1,7 +1,6 @@
 package mirror
 
 import (
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -29,13 +28,19 @@ const (
 func (s standing) isPublished() bool { return s == underOwnName || s == renamed }
 
 type naming struct {
-	local wire.Name // the root while it has none
-	// due is the end of a hold, or else the next trial of its own name.
-	due      time.Time
-	lastLoss time.Time
+	// contest is nil until it has lost its own name, as most never do.
+	*contest
+
+	local    wire.Name // the root while it has none
 	standing standing
 	renames  uint8
 	losses   uint8 // of its own name, since it last won it
+}
+
+type contest struct {
+	// due is the end of a hold, or else the next trial of its own name.
+	due      time.Time
+	lastLoss time.Time
 }
 
 const (
@@ -55,7 +60,7 @@ func (r *replica) ownName() wire.Name {
 // takeName gives r a name that no other replica has, if its standing allows.
 func (m *Mirror) takeName(r *replica) {
 	if r.standing == underOwnName && r.local.IsRoot() {
-		if owner := m.owners[r.ownName().Fold()]; owner == nil {
+		if owner := m.owners[keyOf(r.ownName())]; owner == nil {
 			m.own(r, r.ownName())
 		} else {
 			r.noteLoss()
@@ -63,7 +68,7 @@ func (m *Mirror) takeName(r *replica) {
 		}
 	}
 	for r.standing == renamed && r.local.IsRoot() && r.renames < maxRenames {
-		if alias, ok := r.alias(); ok && m.owners[alias.Fold()] == nil {
+		if alias, ok := r.alias(); ok && m.owners[keyOf(alias)] == nil {
 			m.own(r, alias)
 		} else {
 			r.renames++
@@ -71,7 +76,13 @@ func (m *Mirror) takeName(r *replica) {
 	}
 }
 
-func (m *Mirror) own(r *replica, name wire.Name) { r.local, m.owners[name.Fold()] = name, r }
+func (m *Mirror) own(r *replica, name wire.Name) {
+	key := keyOf(name)
+	if key.Value() == name {
+		name = key.Value() // the bytes that all mirrors share
+	}
+	r.local, m.owners[key] = name, r
+}
 
 // alias returns a name like "Printer (office)", or "printer-office" for a host.
 func (r *replica) alias() (wire.Name, bool) {
@@ -105,7 +116,7 @@ func (m *Mirror) releaseName(r *replica) {
 		return
 	}
 	m.responder.Withdraw(r.local)
-	delete(m.owners, r.local.Fold())
+	delete(m.owners, keyOf(r.local))
 	for other := range m.displaced {
 		if other.standing != held && other.ownName().Equal(r.local) && other != r {
 			other.due = time.Now()
@@ -115,13 +126,16 @@ func (m *Mirror) releaseName(r *replica) {
 }
 
 func (r *replica) noteLoss() {
+	if r.contest == nil {
+		r.contest = new(contest)
+	}
 	r.lastLoss, r.losses = time.Now(), min(r.losses+1, maxRenames)
 }
 
 // displace decides what r does while another has its name.
 func (m *Mirror) displace(r *replica, isTwin bool) {
 	r.standing = renamed
-	if foundOnlyByName := len(r.lists) == 0 && r.services.Len() == 0; isTwin || foundOnlyByName {
+	if foundOnlyByName := len(r.shown.Lists) == 0 && r.services.Len() == 0; isTwin || foundOnlyByName {
 		r.standing = aside
 		m.releaseName(r)
 	}
@@ -130,7 +144,7 @@ func (m *Mirror) displace(r *replica, isTwin bool) {
 }
 
 func (m *Mirror) applyOutcome(o outcome) {
-	r := m.owners[o.name.Fold()]
+	r := m.owners[keyOf(o.name)]
 	if r == nil {
 		return
 	}
@@ -185,16 +199,17 @@ func (m *Mirror) yield(r *replica, how result) {
 // the time until the next.
 func (m *Mirror) resumeDisplaced() time.Duration {
 	var due []*replica
+	isDue := map[*replica]bool{}
 	for r := range m.displaced {
 		if !r.due.After(time.Now()) {
-			due = append(due, r)
+			due, isDue[r] = append(due, r), true
 		}
 	}
 	for _, r := range due {
 		switch {
 		case r.standing == held:
 			m.endHold(r)
-		case r.host != nil && r.host != r && (m.isOnTrial(r.host) || slices.Contains(due, r.host)):
+		case r.host != nil && r.host != r && (m.isOnTrial(r.host) || isDue[r.host]):
 			r.due = time.Now().Add(trialTakes) // so that it returns with its host's own name
 		default:
 			m.beginTrial(r)
@@ -229,25 +244,25 @@ func (m *Mirror) beginTrial(r *replica) {
 	case isUnpublishedHost: // it will probe when a service needs it
 		r.naming = naming{}
 		delete(m.displaced, r)
-	case m.owners[own.Fold()] == nil:
+	case m.owners[keyOf(own)] == nil:
 		group := r.group(own)
 		if r.isService() && !r.showsService() {
 			group = r.serviceGroup(own, r.hostName(own))
 		}
-		m.owners[own.Fold()] = r
+		m.owners[keyOf(own)] = r
 		m.responder.Publish(group)
 	}
 }
 
 func (m *Mirror) isOnTrial(r *replica) bool {
 	own := r.ownName()
-	return m.owners[own.Fold()] == r && !own.Equal(r.local)
+	return m.owners[keyOf(own)] == r && !own.Equal(r.local)
 }
 
 func (m *Mirror) endTrial(r *replica) {
 	if m.isOnTrial(r) {
 		m.responder.Withdraw(r.ownName())
-		delete(m.owners, r.ownName().Fold())
+		delete(m.owners, keyOf(r.ownName()))
 	}
 }
 

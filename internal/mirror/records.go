@@ -42,7 +42,7 @@ func (r *replica) group(local wire.Name) mdns.Group {
 func (r *replica) hostName(local wire.Name) wire.Name {
 	switch {
 	case r.host == nil:
-		target, _ := r.srv.Target()
+		target, _ := r.shown.SRV.Target()
 		return target
 	case r.host == r:
 		return local
@@ -54,18 +54,18 @@ func (r *replica) hostName(local wire.Name) wire.Name {
 
 func (r *replica) serviceGroup(local, host wire.Name) mdns.Group {
 	// What the device has not said is neither invented nor denied.
-	group := mdns.Group{Name: local, Partial: r.srv.Type == 0 || r.txt.Type == 0}
-	if r.srv.Type != 0 {
-		srv, _ := r.srv.MapNames(func(wire.Name) (wire.Name, bool) { return host, true })
+	group := mdns.Group{Name: local, Partial: r.shown.SRV.Type == 0 || r.shown.TXT.Type == 0}
+	if r.shown.SRV.Type != 0 {
+		srv, _ := r.shown.SRV.MapNames(func(wire.Name) (wire.Name, bool) { return host, true })
 		srv.Name, srv.TTL = local, copyTTL(hostTTL, srv)
 		group.Unique = append(group.Unique, srv)
 	}
-	if r.txt.Type != 0 {
+	if r.shown.TXT.Type != 0 {
 		txt := r.localTXT(host)
 		txt.Name, txt.TTL = local, copyTTL(otherTTL, txt)
 		group.Unique = append(group.Unique, txt)
 	}
-	for _, ptr := range r.lists {
+	for _, ptr := range r.shown.Lists {
 		list := localList(ptr)
 		group.Shared = append(group.Shared, wire.NewPTR(list, copyTTL(otherTTL, ptr), local))
 		if parsed, _ := dnssd.Parse(list, dnssd.Local); parsed.Shape == dnssd.Type {
@@ -77,9 +77,9 @@ func (r *replica) serviceGroup(local, host wire.Name) mdns.Group {
 
 // localTXT puts the hosts in URLs back into .local, from where the bridge took them.
 func (r *replica) localTXT(host wire.Name) wire.Record {
-	target, _ := r.srv.Target()
+	target, _ := r.shown.SRV.Target()
 	suffix := "." + dnssd.URLHost(r.zone.HostDomain)
-	return dnssd.RewriteURLs(r.txt, func(urlHost string) (string, bool) {
+	return dnssd.RewriteURLs(r.shown.TXT, func(urlHost string) (string, bool) {
 		if strings.EqualFold(urlHost, dnssd.URLHost(target)) && !host.Equal(r.ownHostName()) {
 			return dnssd.URLHost(host), true
 		}
@@ -95,7 +95,7 @@ func (r *replica) ownHostName() wire.Name {
 	if r.host != nil {
 		return r.host.ownName()
 	}
-	target, _ := r.srv.Target()
+	target, _ := r.shown.SRV.Target()
 	return target
 }
 

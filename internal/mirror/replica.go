@@ -2,6 +2,7 @@ package mirror
 
 import (
 	"slices"
+	"unique"
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
@@ -16,9 +17,8 @@ type replica struct {
 	naming
 
 	// As a service. A lone TXT record has no SRV.
-	lists    []wire.Record
-	srv, txt wire.Record
-	host     *replica // nil if the SRV's target needs no copy
+	shown *catalog.Service // never nil; other mirrors may have it too
+	host  *replica         // nil if the SRV's target needs no copy
 
 	// As a host.
 	addresses    []wire.Record
@@ -26,65 +26,85 @@ type replica struct {
 	wantedAsHost bool // by a question for its name
 }
 
-func (r *replica) isService() bool { return r.srv.Type != 0 || r.txt.Type != 0 }
+// noService is shown by a replica that is only a host.
+var noService = new(catalog.Service)
+
+// A nameKey stands for a name in any case, with one copy of it for all mirrors.
+type nameKey = unique.Handle[wire.Name]
+
+func keyOf(name wire.Name) nameKey { return unique.Make(name.Fold()) }
+
+func (r *replica) isService() bool { return r.shown.SRV.Type != 0 || r.shown.TXT.Type != 0 }
 
 // replicaOf returns the replica for a name of the source, or nil if the name
 // needs no copy. It lasts only if it is given a purpose before it is settled.
 func (m *Mirror) replicaOf(name wire.Name) *replica {
-	zone, source, ok := m.config.locate(name)
+	zone, source, ok := m.locate(name)
 	if !ok {
 		return nil
 	}
-	r := m.replicas[source.Fold()]
+	r := m.replicas[keyOf(source)]
 	if r == nil {
-		r = &replica{source: source}
-		m.replicas[source.Fold()] = r
+		r = &replica{source: source, shown: noService}
+		m.replicas[keyOf(source)] = r
 	}
 	r.zone = zone
 	return r
 }
 
 // applyService brings a replica in line with its source, and returns its key.
-func (m *Mirror) applyService(s catalog.Service) (key wire.Name) {
-	r := m.replicaOf(s.Name)
+func (m *Mirror) applyService(s catalog.ServiceChange) (key nameKey) {
+	r := m.replicaOf(s.Service.Name)
 	if r == nil {
-		return wire.Name{}
+		return nameKey{}
 	}
-	m.setService(r, s)
+	m.setService(r, s.Service)
 	if s.HostAnnounced && r.host != nil {
 		m.responder.Announce(r.host.local)
 	}
 	if s.Announced {
 		m.responder.Announce(r.local)
 	}
-	return r.source.Fold()
+	return keyOf(r.source)
 }
 
-func (m *Mirror) setService(r *replica, s catalog.Service) {
+// withOwnLists returns s without any list of another type, which must not be
+// able to smuggle it in.
+func withOwnLists(s *catalog.Service) *catalog.Service {
 	_, serviceType, _ := s.Parts()
-	lists := slices.DeleteFunc(s.Lists, func(ptr wire.Record) bool {
+	isOfAnotherType := func(ptr wire.Record) bool {
 		list, _ := dnssd.Parse(localList(ptr), dnssd.Local)
-		return list.Type != serviceType // a list must not smuggle in another type
-	})
+		return list.Type != serviceType
+	}
+	if !slices.ContainsFunc(s.Lists, isOfAnotherType) {
+		return s
+	}
+	own := *s
+	own.Lists = slices.DeleteFunc(slices.Clone(s.Lists), isOfAnotherType)
+	return &own
+}
+
+func (m *Mirror) setService(r *replica, s *catalog.Service) {
+	s = withOwnLists(s)
 	target, hasSRV := s.SRV.Target()
-	_, _, hostIsCopied := m.config.locate(target)
+	_, _, hostIsCopied := m.locate(target)
 	addresses := routable(s.Addresses)
 
 	former, wasService := r.host, r.isService()
-	r.lists, r.srv, r.txt, r.host = nil, wire.Record{}, wire.Record{}, nil
+	r.shown, r.host = noService, nil
 	switch {
-	case len(lists) == 0 && !s.ByName:
+	case len(s.Lists) == 0 && !s.ByName:
 	case hasSRV && !hostIsCopied:
-		r.lists, r.srv, r.txt = lists, s.SRV, s.TXT
+		r.shown = s
 	case hasSRV && len(addresses) > 0:
-		r.lists, r.srv, r.txt, r.host = lists, s.SRV, s.TXT, m.replicaOf(target)
+		r.shown, r.host = s, m.replicaOf(target)
 		r.host.addresses = addresses
 		r.host.services.Set(r, struct{}{})
 	case !hasSRV && s.ByName && !s.LostSRV:
-		r.txt = s.TXT
+		r.shown = &catalog.Service{TXT: s.TXT}
 		if !wasService && r.isService() {
 			// It may be what a dead device has left in the cache.
-			_ = m.source.Reconfirm(r.txt, m.config.Client)
+			_ = m.source.Reconfirm(r.shown.TXT, m.config.Client)
 		}
 	}
 	if former != nil && former != r.host {
@@ -95,10 +115,10 @@ func (m *Mirror) setService(r *replica, s catalog.Service) {
 }
 
 // applyHost is applyService for a host that was asked for by name.
-func (m *Mirror) applyHost(h catalog.Host) (key wire.Name) {
+func (m *Mirror) applyHost(h catalog.Host) (key nameKey) {
 	r := m.replicaOf(h.Name)
 	if r == nil {
-		return wire.Name{}
+		return nameKey{}
 	}
 	addresses := routable(h.Addresses)
 	r.wantedAsHost = len(addresses) > 0
@@ -109,15 +129,19 @@ func (m *Mirror) applyHost(h catalog.Host) (key wire.Name) {
 	if h.Announced {
 		m.responder.Announce(r.local)
 	}
-	return r.source.Fold()
+	return keyOf(r.source)
 }
 
 // routable leaves out link-local addresses, which keep_unusable lets through.
 func routable(addresses []wire.Record) []wire.Record {
-	return slices.DeleteFunc(addresses, func(r wire.Record) bool {
+	isLinkLocal := func(r wire.Record) bool {
 		addr, _ := r.Addr()
 		return addr.IsLinkLocalUnicast()
-	})
+	}
+	if !slices.ContainsFunc(addresses, isLinkLocal) {
+		return addresses
+	}
+	return slices.DeleteFunc(slices.Clone(addresses), isLinkLocal)
 }
 
 // settleWithHost settles a service between two looks at its host: the service
@@ -148,10 +172,10 @@ func (m *Mirror) settle(r *replica) {
 		m.settleServices(r)
 	}
 	isUnused := !r.isService() && r.services.Len() == 0 && !r.wantedAsHost
-	if isUnused && m.replicas[r.source.Fold()] == r {
+	if isUnused && m.replicas[keyOf(r.source)] == r {
 		m.endTrial(r)
 		delete(m.displaced, r)
-		delete(m.replicas, r.source.Fold())
+		delete(m.replicas, keyOf(r.source))
 	}
 }
 

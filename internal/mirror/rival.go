@@ -23,9 +23,9 @@ func (m *Mirror) livesOnLink(name wire.Name, types ...uint16) bool {
 // TXT of a service that has gone stays cached for an hour.
 func (r *replica) decisiveTypes() []uint16 {
 	switch {
-	case r.srv.Type != 0:
+	case r.shown.SRV.Type != 0:
 		return []uint16{dns.TypeSRV}
-	case r.txt.Type != 0:
+	case r.shown.TXT.Type != 0:
 		return []uint16{dns.TypeTXT}
 	}
 	return hostTypes
@@ -34,7 +34,7 @@ func (r *replica) decisiveTypes() []uint16 {
 // knowsRival reports whether enough has been heard to tell a twin from a stranger.
 func (m *Mirror) knowsRival(r *replica) bool {
 	own := r.ownName()
-	return m.livesOnLink(own, r.decisiveTypes()...) && (r.txt.Type == 0 || m.livesOnLink(own, dns.TypeTXT))
+	return m.livesOnLink(own, r.decisiveTypes()...) && (r.shown.TXT.Type == 0 || m.livesOnLink(own, dns.TypeTXT))
 }
 
 func (m *Mirror) askForRival(r *replica) {
@@ -45,16 +45,16 @@ func (m *Mirror) askForRival(r *replica) {
 // a leg on both links, or one that a reflector shows here. Its addresses differ
 // from leg to leg, so the rest of its records must tell.
 func (m *Mirror) hasTwinOnLink(r *replica) bool {
-	if r.srv.Type == 0 {
+	if r.shown.SRV.Type == 0 {
 		return false
 	}
 	own := r.ownName()
 	hasSameSRV := slices.ContainsFunc(m.link.Lookup(wire.Question{Name: own, Type: dns.TypeSRV}), func(srv wire.Record) bool {
 		target, _ := srv.Target()
-		return srv.Port() == r.srv.Port() && target.Equal(r.ownHostName())
+		return srv.Port() == r.shown.SRV.Port() && target.Equal(r.ownHostName())
 	})
 	theirs := m.link.Lookup(wire.Question{Name: own, Type: dns.TypeTXT})
-	if r.txt.Type == 0 {
+	if r.shown.TXT.Type == 0 {
 		return hasSameSRV
 	}
 	ours := r.localTXT(r.ownHostName())
@@ -65,7 +65,7 @@ func (m *Mirror) hasTwinOnLink(r *replica) bool {
 
 // isTwinOf reports whether two sources show one device. Leaving out a device
 // that the link has no other way to see takes more than matching records.
-func (r *replica) isTwinOf(other *replica) bool { return sameIdentity(r.txt, other.txt) }
+func (r *replica) isTwinOf(other *replica) bool { return sameIdentity(r.shown.TXT, other.shown.TXT) }
 
 // identityKeys are the TXT keys in which printers, Cast, HomeKit and AirPlay
 // name the device itself.
@@ -83,9 +83,9 @@ func sameIdentity(a, b wire.Record) bool {
 // doubtSource has the source's link asked whether r's device is still there. If
 // that is refused, a ghost lasts until its TTL.
 func (m *Mirror) doubtSource(r *replica) {
-	doubted := []wire.Record{r.srv}
+	doubted := []wire.Record{r.shown.SRV}
 	for service := range r.services.All() {
-		doubted = append(doubted, service.srv)
+		doubted = append(doubted, service.shown.SRV)
 	}
 	if r.wantedAsHost {
 		doubted = append(doubted, r.addresses...)

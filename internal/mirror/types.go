@@ -34,13 +34,14 @@ func (t *typeList) stop() {
 }
 
 func (m *Mirror) demandTypes(asker netip.Addr) {
-	for _, feed := range m.config.Feeds {
+	for i, feed := range m.config.Feeds {
 		for _, prefix := range feed.Types {
+			client := m.views.ofFeed[i].Client()
 			if prefix == dnssd.AllTypes {
-				prefix = dnssd.TypesPrefix
+				prefix, client = dnssd.TypesPrefix, m.config.Client
 			}
 			if list, err := dnssd.Join(prefix, feed.From); err == nil {
-				m.source.Demand(wire.Question{Name: list, Type: dns.TypePTR}, m.config.Client, asker)
+				m.source.Demand(wire.Question{Name: list, Type: dns.TypePTR}, client, asker)
 			}
 		}
 	}
