@@ -14,6 +14,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/logging"
 	"github.com/sdproxy/sdproxy/internal/plan"
@@ -34,6 +35,7 @@ type Daemon struct {
 	hints        dialectHints
 	abandoned    abandonments
 	copies       mdns.Copies
+	catalogs     catalog.Pool
 	stopWatching context.CancelFunc
 	work         sync.WaitGroup
 

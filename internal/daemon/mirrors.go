@@ -35,6 +35,7 @@ func (d *Daemon) updateMirrors() {
 func (d *Daemon) mirrorConfig(planned plan.Link, zones []mirror.Zone) mirror.Config {
 	config := mirror.Config{Own: planned.Domain, Zones: zones, Enumerate: planned.MulticastEnumeration, ReconfirmWait: d.plan.Reconfirm.Wait}
 	config.Client = lookup.Client{Role: lookup.WholeLink, Interface: planned.Interface}
+	config.Catalogs = &d.catalogs
 	for _, m := range d.plan.FeedsTo(planned.Interface) {
 		feed := mirror.Feed{From: m.From, Types: m.Types, Hosts: m.Hosts}
 		for _, merge := range d.plan.Bridge.Merges {
