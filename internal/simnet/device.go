@@ -77,11 +77,22 @@ type Device struct {
 	socket mdns.Socket
 	quirks Quirks
 
-	mu      sync.Mutex
-	records []wire.Record
-	byName  map[wire.Name][]wire.Record
-	known   map[wire.Key]bool // from the query being answered and its continuation
+	mu        sync.Mutex
+	records   []wire.Record
+	byName    map[wire.Name][]wire.Record
+	holds     map[wire.Record]bool
+	truncated map[netip.AddrPort]*exchange // by querier
 }
+
+// An exchange is a query and what its querier says that it knows.
+type exchange struct {
+	answers []wire.Record
+	known   map[wire.Key]bool
+	due     time.Time
+}
+
+// truncatedWait is the pause after each truncated packet (RFC 6762 §7.2).
+const truncatedWait = 450 * time.Millisecond
 
 // Device attaches an IPv4 device until the test ends. It announces nothing.
 func (n *Network) Device(quirks Quirks, records ...wire.Record) *Device {
@@ -92,7 +103,7 @@ func (n *Network) Device(quirks Quirks, records ...wire.Record) *Device {
 
 // NewDevice answers on any socket until it is unplugged.
 func NewDevice(socket mdns.Socket, quirks Quirks, records ...wire.Record) *Device {
-	d := &Device{socket: socket, quirks: quirks}
+	d := &Device{socket: socket, quirks: quirks, truncated: map[netip.AddrPort]*exchange{}}
 	d.Set(records...)
 	go func() {
 		for buf := make([]byte, 9000); ; {
@@ -101,7 +112,7 @@ func NewDevice(socket mdns.Socket, quirks Quirks, records ...wire.Record) *Devic
 				return
 			}
 			if query := new(dns.Msg); len(packet.Data) > 2 && packet.Data[2]&0x80 == 0 && query.Unpack(packet.Data) == nil {
-				d.answer(query)
+				d.answer(query, packet.From)
 			}
 		}
 	}()
@@ -112,9 +123,10 @@ func NewDevice(socket mdns.Socket, quirks Quirks, records ...wire.Record) *Devic
 func (d *Device) Set(records ...wire.Record) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.records, d.byName = records, map[wire.Name][]wire.Record{}
+	d.records, d.byName, d.holds = records, map[wire.Name][]wire.Record{}, map[wire.Record]bool{}
 	for _, r := range records {
-		if !slices.Contains(d.byName[r.Name.Fold()], r) {
+		if !d.holds[r] {
+			d.holds[r] = true
 			d.byName[r.Name.Fold()] = append(d.byName[r.Name.Fold()], r)
 		}
 	}
@@ -145,23 +157,53 @@ func (d *Device) orAll(records []wire.Record) []wire.Record {
 	return slices.Clone(records)
 }
 
-func (d *Device) answer(query *dns.Msg) {
+func (d *Device) answer(query *dns.Msg, querier netip.AddrPort) {
 	if d.quirks.Picky && (query.Id != 0 || len(query.Extra) > 0 || len(query.Question) > 1) {
 		return
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if len(query.Question) > 0 || d.known == nil {
-		d.known = map[wire.Key]bool{}
+	open := d.truncated[querier]
+	x := &exchange{known: map[wire.Key]bool{}}
+	if open != nil {
+		x.known = open.known // other questions may come between the packets of a list
 	}
-	known := d.known
 	for _, rr := range query.Answer {
 		if r, err := wire.FromRR(rr); err == nil {
-			known[r.Key()] = true
+			x.known[r.Key()] = true
 		}
 	}
-	var answers []wire.Record
-	var delay time.Duration
+	answers, delay := d.matching(query)
+	switch {
+	case query.Truncated && open != nil:
+		open.answers, open.due = append(open.answers, answers...), time.Now().Add(truncatedWait)
+	case query.Truncated:
+		x.answers, x.due = answers, time.Now().Add(truncatedWait)
+		d.truncated[querier] = x
+		time.AfterFunc(truncatedWait, func() { d.respond(x, querier) })
+	case len(answers) > 0:
+		x.answers = answers
+		time.AfterFunc(delay, func() { d.respond(x, querier) })
+	}
+}
+
+// respond sends x's answers, or waits on if more of its query has come.
+func (d *Device) respond(x *exchange, querier netip.AddrPort) {
+	d.mu.Lock()
+	if left := time.Until(x.due); left > 0 {
+		time.AfterFunc(left, func() { d.respond(x, querier) })
+		d.mu.Unlock()
+		return
+	}
+	if d.truncated[querier] == x {
+		delete(d.truncated, querier)
+	}
+	answers := slices.DeleteFunc(x.answers, func(r wire.Record) bool { return x.known[r.Key()] || !d.holds[r] })
+	d.mu.Unlock()
+	d.send(answers, d.additionals)
+}
+
+func (d *Device) matching(query *dns.Msg) (answers []wire.Record, delay time.Duration) {
 	for _, question := range query.Question {
 		q := wire.Question{Name: wire.MustName(question.Name), Type: question.Qtype}
 		for _, r := range d.byName[q.Name.Fold()] {
@@ -169,25 +211,14 @@ func (d *Device) answer(query *dns.Msg) {
 			switch {
 			case d.quirks.Picky && r.Name != q.Name, d.quirks.NoAddressAnswers && isAddress, d.quirks.OnlyPTRAnswers && r.Type != dns.TypePTR:
 			case q.Matches(r), r.Type == dns.TypeCNAME, r.Type == dns.TypeNSEC && !r.Lists(q.Type):
-				if answers = append(answers, r); r.Type == dns.TypePTR {
+				answers = append(answers, r)
+				if r.Type == dns.TypePTR {
 					delay = cmp.Or(d.quirks.Delay, 60*time.Millisecond)
 				}
 			}
 		}
 	}
-	if query.Truncated {
-		delay = 450 * time.Millisecond
-	}
-	if len(answers) > 0 {
-		time.AfterFunc(delay, func() {
-			d.mu.Lock()
-			answers = slices.DeleteFunc(answers, func(r wire.Record) bool {
-				return known[r.Key()] || !slices.Contains(d.byName[r.Name.Fold()], r)
-			})
-			d.mu.Unlock()
-			d.send(answers, d.additionals)
-		})
-	}
+	return answers, delay
 }
 
 func (d *Device) additionals(answer wire.Record) (extra []wire.Record) {

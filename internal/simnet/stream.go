@@ -168,7 +168,8 @@ func (p *pipe) await(deadline *time.Time, try func() (done bool)) error {
 func (c *Conn) Read(buf []byte) (n int, err error) {
 	p := c.in
 	timeout := p.await(&p.readBy, func() bool {
-		if n = copy(buf, p.data); n == 0 {
+		n = copy(buf, p.data)
+		if n == 0 {
 			err = p.readErr
 		}
 		p.data = p.data[n:]
@@ -182,7 +183,8 @@ func (c *Conn) Write(data []byte) (n int, err error) {
 	for n < len(data) && err == nil {
 		timeout := p.await(&p.writeBy, func() bool {
 			more := data[n:min(len(data), n+window-len(p.data))]
-			if err = p.writeErr; err == nil && !p.cut {
+			err = p.writeErr
+			if err == nil && !p.cut {
 				p.data = append(p.data, more...)
 			}
 			n += len(more)
@@ -201,7 +203,8 @@ func (c *Conn) Close() error {
 		if c.resets.Load() {
 			end = syscall.ECONNRESET
 		}
-		if c.out.writeErr = net.ErrClosed; !c.out.cut {
+		c.out.writeErr = net.ErrClosed
+		if !c.out.cut {
 			c.out.readErr = cmp.Or(c.out.readErr, end)
 		}
 	})
