@@ -15,7 +15,8 @@ type agenda[T interface{ slot() *alarm }] []T
 
 func (a *agenda[T]) schedule(item T, at instant) {
 	s := item.slot()
-	if s.at = at; s.place == 0 {
+	s.at = at
+	if s.place == 0 {
 		heap.Push(a, item)
 	} else {
 		heap.Fix(a, s.place-1)

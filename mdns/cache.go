@@ -3,7 +3,9 @@ package mdns
 import (
 	"iter"
 	"math/rand/v2"
+	"net/netip"
 	"time"
+	"unique"
 
 	"github.com/miekg/dns"
 
@@ -23,16 +25,22 @@ type node struct {
 	announced      bool
 	records, bytes int32
 	sets           smallmap.Map[uint16, *rrset]
-	referrers      smallmap.Map[*entry, struct{}] // the PTRs and SRVs that point here
+	referrers      few[*entry] // the PTRs and SRVs that point here
 }
 
 // An rrset is one question: its answers, its watchers and its queries.
 type rrset struct {
 	node    *node
-	rrtype  uint16
-	entries smallmap.Map[string, *entry] // by folded RDATA
+	entries few[string] // by folded RDATA
 	watches []*Watch
-	series
+	series  *series                   // nil unless a query is planned or waiting
+	asker   unique.Handle[netip.Addr] // of the first watch that discovers
+
+	firstSent, lastSent instant
+	askers, keepers     int32 // watches that discover, and that at least maintain
+	rrtype              uint16
+	sent                uint8
+	packing             packing
 }
 
 // An entry is a cached record.
@@ -52,8 +60,10 @@ func (n *node) set(rrtype uint16) *rrset {
 
 func (n *node) has(rrtype uint16) bool {
 	set := n.set(rrtype)
-	return set != nil && set.entries.Len() > 0
+	return set != nil && set.entries.len() > 0
 }
+
+func (n *node) hasAddress() bool { return n.has(dns.TypeA) || n.has(dns.TypeAAAA) }
 
 // answers yields the entries that answer a question about n. NSEC records
 // answer none: they only deny.
@@ -66,7 +76,7 @@ func (n *node) answers(rrtype uint16) iter.Seq[*entry] {
 			if t == dns.TypeNSEC || t != rrtype && rrtype != dns.TypeANY {
 				continue
 			}
-			for _, e := range set.entries.All() {
+			for e := range set.entries.all() {
 				if !yield(e) {
 					return
 				}
@@ -84,7 +94,7 @@ func (set *rrset) denied() bool {
 	if !n.has(dns.TypeNSEC) || set.rrtype == dns.TypeANY {
 		return false
 	}
-	for _, nsec := range n.set(dns.TypeNSEC).entries.All() {
+	for nsec := range n.set(dns.TypeNSEC).entries.all() {
 		credible := set.lastSent != 0 && nsec.received >= set.lastSent
 		for t := range n.sets.All() {
 			if t == dns.TypeNSEC || !n.has(t) {
@@ -134,20 +144,23 @@ func (l *Link) find(r wire.Record) *entry {
 	if set == nil {
 		return nil
 	}
-	e, _ := set.entries.Get(r.FoldedData())
-	return e
+	return set.find(r)
 }
 
-// prune forgets set, and then its node, if nothing needs them.
+// prune forgets set's series, set, and then its node, if nothing needs them.
 func (l *Link) prune(set *rrset) {
-	if set.entries.Len() == 0 && len(set.watches) == 0 && !set.queued && set.node.set(set.rrtype) == set {
+	if set.series != nil && !set.isScheduled() && set.series.places == 0 {
+		set.series = nil
+	}
+	isUnused := set.entries.len() == 0 && len(set.watches) == 0 && set.series == nil
+	if isUnused && set.node.set(set.rrtype) == set {
 		set.node.sets.Delete(set.rrtype)
 		l.pruneNode(set.node)
 	}
 }
 
 func (l *Link) pruneNode(n *node) {
-	if n.sets.Len() == 0 && n.referrers.Len() == 0 {
+	if n.sets.Len() == 0 && n.referrers.len() == 0 {
 		delete(l.nodes, n.name.Fold())
 	}
 }
@@ -170,28 +183,32 @@ func (l *Link) learn(records []record, f family, announced bool, now instant) {
 			}
 			continue
 		}
-		if e = l.store(e, r.Record); e == nil {
+		e = l.store(e, r.Record)
+		if e == nil {
 			continue
 		}
 		// Service PTRs are shared whatever a device says, or one faulty
 		// device would evict all the others.
 		e.unique = r.flush && (r.Type != dns.TypePTR || !isLocal)
 		heard.note(e)
-		if l.renew(e, f, jitter, now); e.unique {
+		l.renew(e, f, jitter, now)
+		if e.unique {
 			flushed.Set(e.set, struct{}{})
 		}
 	}
 	for _, r := range records {
 		if n := l.nodes[r.Name.Fold()]; n != nil && r.Type == dns.TypeSRV {
-			for e := range n.referrers.All() {
-				e.carries = e.carries || e.received == now
+			for e := range n.referrers.all() {
+				if e.received == now {
+					e.carriage = carries
+				}
 			}
 		}
 	}
 	for set := range flushed.All() {
-		for _, e := range set.entries.All() {
+		for e := range set.entries.all() {
 			if now-e.received > grace {
-				l.condemn(e, now+grace, nil)
+				l.condemn(e, now+grace, withdrawn)
 			}
 		}
 	}
@@ -206,7 +223,7 @@ func (l *Link) store(e *entry, r wire.Record) *entry {
 	}
 	// Only a goodbye changes a record's case: two responders that disagree
 	// about it would otherwise make it flap.
-	if !e.leaving {
+	if !e.leaving() {
 		r.Name, r.Data = e.Name, e.Data
 	}
 	if r != e.Record {
@@ -226,11 +243,11 @@ func (l *Link) insert(r wire.Record) *entry {
 		r.Name = set.node.name // one copy of the bytes
 	}
 	e := &entry{Record: r, set: set}
-	set.entries.Set(r.FoldedData(), e)
+	set.entries.add(e, byData)
 	set.node.name, set.node.announced = r.Name, true
 	if target, ok := referent(r); ok {
 		n := l.node(target)
-		n.referrers.Set(e, struct{}{})
+		n.referrers.add(e, byIdentity)
 		if n.records == 0 {
 			n.name, n.announced = target, true
 		}
@@ -243,12 +260,12 @@ func (l *Link) insert(r wire.Record) *entry {
 func (l *Link) remove(e *entry) {
 	set := e.set
 	l.ageing.cancel(e)
-	set.entries.Delete(e.FoldedData())
+	set.entries.remove(e, byData)
 	l.account(e, -1)
 	e.publish(true)
 	if target, ok := referent(e.Record); ok {
 		n := l.node(target)
-		n.referrers.Delete(e)
+		n.referrers.remove(e, byIdentity)
 		l.pruneNode(n)
 	}
 	l.resumeSeries(set)
@@ -301,7 +318,8 @@ func (l *Link) dropDangling(n *node, r wire.Record) bool {
 			l.remove(e)
 			return true
 		}
-		if tried++; tried == samples {
+		tried++
+		if tried == samples {
 			break
 		}
 	}

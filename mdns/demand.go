@@ -32,7 +32,7 @@ func (w *Watch) Demand(asker netip.Addr) time.Time {
 	}
 	at := set.lastSent + firstInterval
 	switch {
-	case set.queued:
+	case set.isQueued():
 	case at <= now:
 		l.askOnDemand(set, asker, now)
 	default:
@@ -64,7 +64,9 @@ func (l *Link) meetDemands(now instant) {
 		d := l.demands.agenda[0]
 		l.demands.cancel(d)
 		delete(l.demands.bySet, d.set)
-		if set := d.set; set.askers > 0 && set.lastSent == d.after && !set.queued && set.open(now) {
+		set := d.set
+		unmet := set.lastSent == d.after && !set.isQueued()
+		if set.askers > 0 && unmet && set.open(now) {
 			l.askOnDemand(set, d.asker, now)
 		}
 	}
@@ -72,9 +74,9 @@ func (l *Link) meetDemands(now instant) {
 
 func (l *Link) askOnDemand(set *rrset, asker netip.Addr, now instant) {
 	// A query of the series that would follow within the second goes now instead.
-	if set.place != 0 && set.at < now+packWait+firstInterval {
-		l.repeating.cancel(set)
-		set.due = true
+	if set.isScheduled() && set.series.at < now+packWait+firstInterval {
+		l.repeating.cancel(set.series)
+		set.series.reasons |= forSeries
 	}
-	l.ask(set, asker, set.entries.Len() == 0 && !set.isOtherFamily())
+	l.ask(set, asker, set.entries.len() == 0 && !set.isOtherFamily())
 }

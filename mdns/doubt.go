@@ -16,18 +16,19 @@ func (l *Link) Doubt(r wire.Record) bool {
 	defer l.mu.Unlock()
 	e := l.find(r)
 	if e != nil {
-		e.doubted, e.doubtedAt = true, e.set.sent
+		e.doubted, e.sinceDoubt = true, 0
 	}
 	return e != nil
 }
 
 // Doubted reports whether r is cached and unheard since [Link.Doubt], and how
-// many queries for it have gone out since.
+// many queries since then have left it out of their known answers and have had
+// time to be answered.
 func (l *Link) Doubted(r wire.Record) (queries int, doubted bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if e := l.find(r); e != nil && e.doubted {
-		return int(e.set.sent - e.doubtedAt), true
+		return e.failed(e.sinceDoubt, l.now()), true
 	}
 	return 0, false
 }
@@ -57,7 +58,7 @@ func (l *Link) Referrers(name wire.Name) []wire.Record {
 	defer l.mu.Unlock()
 	var records []wire.Record
 	if n := l.nodes[name.Fold()]; n != nil {
-		for e := range n.referrers.All() {
+		for e := range n.referrers.all() {
 			records = append(records, e.Record)
 		}
 	}

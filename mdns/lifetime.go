@@ -12,22 +12,38 @@ import (
 // A lifetime says when a record is asked for again and when it goes.
 type lifetime struct {
 	alarm
-	received, expires instant
-	// suspected is when another host last asked for the record in vain.
-	suspected instant
-	// lastChances, if not nil, replaces the refresh plan: the times before
-	// expiry at which to ask.
-	lastChances *[3]time.Duration
-	doubtedAt   uint16 // the set's query count when the doubt began
-	jitter      uint8  // hundredths of a percent of the TTL
-	refreshes   uint8  // queries since the record was last heard
-	heardOn     family
-	unique      bool
-	leaving     bool
-	doubted     bool
-	carries     bool // a PTR that came with its SRV
-	recalled    bool // wanted again for what comes with it
+	received, expires      instant
+	lastAsked              offset // by a query that did not list it
+	suspected              offset // when another host last asked for the record in vain
+	unanswered, sinceDoubt uint8  // such queries since it was heard, and doubted
+	jitter                 uint8  // below maxJitter
+	heardOn                family
+	standing               standing
+	carriage               carriage
+	unique                 bool
+	doubted                bool
 }
+
+// A standing is what a record's device, or the link, last said of it.
+type standing uint8
+
+const (
+	current       standing = iota
+	failing                // other hosts ask for it in vain (§10.5)
+	halfWithdrawn          // its goodbye may not speak for every responder
+	withdrawn              // by a goodbye or a cache flush
+)
+
+// A carriage says what comes along with a PTR or an SRV.
+type carriage uint8
+
+const (
+	bare     carriage = iota
+	carries           // it has come with the records that it points at
+	recalled          // and is wanted again for their sake
+)
+
+func (e *entry) leaving() bool { return e.standing != current }
 
 const (
 	maxJitter = 200 // 2 % (§5.2)
@@ -38,8 +54,11 @@ const (
 	maxLifetime = 3 * time.Hour
 	// minRefreshGap keeps a tiny TTL from causing a burst.
 	minRefreshGap = 200 * time.Millisecond
-	lossMemory    = time.Hour
-	poofWait      = 10 * time.Second // §10.5
+	// overdueGap is the time between queries for a record that outstays its TTL.
+	overdueGap = time.Second
+	// crowded is the number of records from which refreshes are spread out.
+	crowded  = 1000
+	poofWait = 10 * time.Second // §10.5
 )
 
 // Percentages of the TTL at which a wanted record is refreshed. RFC 6762 §5.2
@@ -51,10 +70,12 @@ var (
 	lossyRefreshPlan = append([]int{55, 60, 65, 70, 75}, refreshPlan...)
 )
 
-var (
-	goodbyeChances = [3]time.Duration{900 * time.Millisecond, 550 * time.Millisecond, 200 * time.Millisecond}
-	poofChances    = [3]time.Duration{3 * time.Second, 2 * time.Second, time.Second}
-)
+// lastChances replace the refresh plan: the times before expiry at which to ask.
+var lastChances = [...][]time.Duration{
+	failing:       {3 * time.Second, 2 * time.Second, time.Second},
+	halfWithdrawn: {900 * time.Millisecond, 550 * time.Millisecond, 200 * time.Millisecond},
+	withdrawn:     nil,
+}
 
 func (e *entry) span() time.Duration {
 	return min(max(time.Duration(e.TTL)*time.Second, minLifetime), maxLifetime)
@@ -63,16 +84,19 @@ func (e *entry) span() time.Duration {
 // healthy reports whether nothing is held against e and it has at least
 // percent of its TTL left.
 func (e *entry) healthy(percent int, now instant) bool {
-	return !e.leaving && !e.doubted && e.expires-now > e.span()/100*time.Duration(percent)
+	return !e.leaving() && !e.doubted && e.expires-now > e.span()/100*time.Duration(percent)
 }
 
 func (l *Link) renew(e *entry, f family, jitter uint8, now instant) {
-	if e.refreshes > 1 {
+	if e.unanswered > 1 {
 		l.lossyUntil = now + lossMemory
 	}
 	e.lifetime = lifetime{
-		alarm: e.alarm, unique: e.unique, carries: e.carries, heardOn: e.heardOn | f,
+		alarm: e.alarm, unique: e.unique, carriage: min(e.carriage, carries), heardOn: e.heardOn | f,
 		received: now, expires: now + e.span(), jitter: jitter,
+	}
+	if set := e.set; set.series != nil && set.entries.len() == 1 {
+		set.series.reasons &^= forRefresh
 	}
 	l.plan(e, now)
 }
@@ -81,16 +105,17 @@ func (l *Link) renew(e *entry, f family, jitter uint8, now instant) {
 // address family it may still be there, and a service type may be another
 // device's too; in those cases the link is asked.
 func (l *Link) goodbye(e *entry, f family, now instant) {
-	var chances *[3]time.Duration
-	if e.heardOn &^= f; e.heardOn != 0 || e.Name.Equal(dnssd.LocalTypes) {
-		chances = &goodbyeChances
+	e.heardOn &^= f
+	if e.heardOn != 0 || e.Name.Equal(dnssd.LocalTypes) {
+		l.condemn(e, now+grace, halfWithdrawn)
+	} else {
+		l.condemn(e, now+grace, withdrawn)
 	}
-	l.condemn(e, now+grace, chances)
 }
 
 // condemn makes e go at the given time unless it is heard again.
-func (l *Link) condemn(e *entry, at instant, chances *[3]time.Duration) {
-	e.leaving, e.expires, e.lastChances = true, min(e.expires, at), chances
+func (l *Link) condemn(e *entry, at instant, why standing) {
+	e.standing, e.expires = why, min(e.expires, at)
 	l.plan(e, l.now())
 }
 
@@ -100,18 +125,21 @@ func (l *Link) plan(e *entry, now instant) {
 }
 
 func (l *Link) nextRefresh(e *entry, now instant) instant {
-	if e.leaving {
-		if e.lastChances != nil {
-			for _, before := range e.lastChances {
-				if e.expires-before > now {
-					return e.expires - before
-				}
+	if e.leaving() {
+		for _, before := range lastChances[e.standing] {
+			if e.expires-before > now {
+				return e.expires - before
 			}
 		}
 		return never
 	}
 	plan := refreshPlan
-	if now < l.lossyUntil {
+	switch {
+	case l.stats.Records >= crowded:
+		if at := e.earlyRefresh(); at > now {
+			return at
+		}
+	case now < l.lossyUntil:
 		plan = lossyRefreshPlan
 	}
 	for _, percent := range plan {
@@ -128,22 +156,44 @@ func (l *Link) nextRefresh(e *entry, now instant) instant {
 	return never
 }
 
+// earlyRefresh returns a time between 50 and 78 % of the TTL, or zero for an
+// address that will come with an SRV. The budget cannot carry the questions for
+// a crowded link in the last fifth of a TTL. Whole seconds fill the packets.
+func (e *entry) earlyRefresh() instant {
+	const from, width = 50, 28
+	if isAddress(e.Type) && e.set.node.referrers.len() > 0 {
+		return 0
+	}
+	percent := e.span() / 100
+	at := e.received + from*percent + width*percent/maxJitter*time.Duration(e.jitter)
+	return at.Truncate(time.Second) + time.Second
+}
+
 // age refreshes and expires the records that are due.
 func (l *Link) age(now instant) {
 	for l.ageing.next() <= now {
 		e := l.ageing[0]
-		if now >= e.expires {
-			l.remove(e)
-			continue
-		}
-		if e.wanted() {
+		switch {
+		case now < e.expires:
 			// A query that another record of the set just caused serves e too.
-			if e.leaving || now-e.set.lastSent > min(e.span()/200, 10*time.Second) {
-				l.ask(e.set, upkeep, e.refreshes > 0)
+			if e.wanted() && (e.leaving() || now-e.set.lastSent > min(e.span()/200, 10*time.Second)) {
+				l.refresh(e)
 			}
-			e.refreshes++
+			l.plan(e, now)
+		case l.mayGo(e, now):
+			l.remove(e)
+		default:
+			l.refresh(e)
+			l.ageing.schedule(e, now+overdueGap)
 		}
-		l.plan(e, now)
+	}
+}
+
+func (l *Link) refresh(e *entry) {
+	if e.unanswered == 0 {
+		l.enqueue(e.set, forRefresh, upkeep, false)
+	} else {
+		l.enqueue(e.set, forRefresh, upkeepRetry, true)
 	}
 }
 
@@ -161,7 +211,7 @@ func (l *Link) overhear(m *message, now instant) {
 		if set == nil || q.unicast || q.Type == dns.TypeNSEC {
 			continue
 		}
-		for _, e := range set.entries.All() {
+		for e := range set.entries.all() {
 			if !known[e.Key()] {
 				l.suspect(e, now)
 			}
@@ -177,14 +227,15 @@ func (l *Link) suspect(e *entry, now instant) {
 	// A responder stays silent for a second after sending a record, and a
 	// dual-stack querier sends each query twice.
 	const apart = 900 * time.Millisecond
+	suspected := e.instantOf(e.suspected)
 	switch {
-	case e.leaving || now-e.received < time.Second:
-	case now-e.suspected > poofWait:
-		e.suspected = now
-	case now-e.suspected >= apart:
+	case e.leaving() || now-e.received < repeatSilence:
+	case now-suspected > poofWait:
+		e.suspected = e.offsetOf(now)
+	case now-suspected >= apart:
 		// On a lossy link it may be we who missed the answers, so a record
 		// that someone is watching is asked for before it goes.
-		l.condemn(e, max(e.suspected+poofWait, now+poofChances[0]+time.Second), &poofChances)
+		l.condemn(e, max(suspected+poofWait, now+lastChances[failing][0]+time.Second), failing)
 	}
 }
 

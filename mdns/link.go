@@ -61,7 +61,7 @@ type Link struct {
 
 	nodes      map[wire.Name]*node // by folded name
 	ageing     agenda[*entry]
-	repeating  agenda[*rrset]
+	repeating  agenda[*series]
 	demands    demands
 	outbox     outbox
 	lossyUntil instant
@@ -140,10 +140,14 @@ func (l *Link) Flush() {
 func (l *Link) attach(sockets []Socket) {
 	l.mu.Lock()
 	l.sockets = slices.Clone(sockets)
+	for _, t := range l.outbox.trains {
+		t.set.series.places &^= inTrain
+		l.prune(t.set)
+	}
 	l.outbox.trains = nil
 	for _, n := range l.nodes {
 		for _, set := range n.sets.All() {
-			if set.inTrain = false; set.askers > 0 && sockets != nil {
+			if set.askers > 0 && sockets != nil {
 				l.beginSeries(set)
 			}
 		}

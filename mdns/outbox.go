@@ -15,8 +15,11 @@ type outbox struct {
 	lanes   map[netip.Addr]*lane
 	turns   []*lane
 
-	trains    []*train
-	trainTurn bool
+	trains       []*train
+	trainTurn    bool
+	lastTrain    *rrset
+	trainsResume instant // when responders have answered lastTrain
+	lastAlone    instant // when a question last got a packet of its own
 }
 
 type lane struct {
@@ -32,10 +35,10 @@ func newBudget(perSecond int) *rate.Limiter {
 }
 
 func (o *outbox) add(set *rrset, asker netip.Addr) {
-	if set.queued {
+	if set.series.places&placeOf(asker) != 0 {
 		return
 	}
-	set.queued = true
+	set.series.places |= placeOf(asker)
 	ln := o.lanes[asker]
 	if ln == nil {
 		if o.lanes == nil {
@@ -57,7 +60,7 @@ func (o *outbox) head() *rrset {
 
 func (o *outbox) pop() {
 	ln := o.turns[0]
-	ln.sets[0].queued = false
+	ln.sets[0].series.places &^= placeOf(ln.asker)
 	ln.sets[0], o.turns[0] = nil, nil
 	ln.sets, o.turns = ln.sets[1:], o.turns[1:]
 	if len(ln.sets) > 0 {
@@ -67,13 +70,21 @@ func (o *outbox) pop() {
 	}
 }
 
-func (o *outbox) isEmpty() bool { return len(o.turns) == 0 && len(o.trains) == 0 }
-
 func (o *outbox) next() instant {
-	if o.isEmpty() {
-		return never
+	switch {
+	case len(o.turns) > 0:
+		return o.readyAt
+	case len(o.trains) > 0:
+		return max(o.readyAt, o.trainsResume)
 	}
-	return o.readyAt
+	return never
+}
+
+func (o *outbox) hasTrainReady(now instant) bool { return len(o.trains) > 0 && now >= o.trainsResume }
+
+// awaitsResponse reports whether responders still hold set's last known answers.
+func (o *outbox) awaitsResponse(set *rrset, now instant) bool {
+	return set == o.lastTrain && now < o.trainsResume
 }
 
 // drainOutbox returns the queries that the budget allows now.
@@ -82,18 +93,23 @@ func (l *Link) drainOutbox(now instant) (queries [][]byte) {
 	if now < o.readyAt {
 		return nil
 	}
-	for l.nextQuestion(now) != nil || len(o.trains) > 0 {
+	for l.nextQuestion(now) != nil || o.hasTrainReady(now) {
 		tokens := o.budget.TokensAt(clock)
 		if missing := float64(cost) - tokens; missing > 0 {
 			l.stats.Throttled++
 			o.readyAt = now + time.Duration(missing/float64(o.budget.Limit())*float64(time.Second)) + time.Millisecond
 			break
 		}
-		o.budget.AllowN(clock, cost)
-		if o.trainTurn = !o.trainTurn; len(o.trains) > 0 && (o.trainTurn || o.head() == nil) {
-			queries = append(queries, l.continueTrain())
+		var query []byte
+		o.trainTurn = !o.trainTurn
+		if o.hasTrainReady(now) && (o.trainTurn || o.head() == nil) {
+			query = l.continueTrain(now)
 		} else {
-			queries = append(queries, l.nextQuery(tokens >= float64(2*cost), now))
+			query = l.nextQuery(tokens >= float64(2*cost), now)
+		}
+		if query != nil {
+			o.budget.AllowN(clock, cost)
+			queries = append(queries, query)
 		}
 	}
 	return queries
@@ -104,12 +120,18 @@ func (l *Link) drainOutbox(now instant) (queries [][]byte) {
 func (l *Link) nextQuestion(now instant) *rrset {
 	for {
 		set := l.outbox.head()
-		switch {
-		case set == nil:
+		if set == nil {
 			return nil
-		case set.inTrain:
-			l.markSent(set, true, now)
-		case set.due || set.once:
+		}
+		s := set.series
+		if s.reasons&forSeries != 0 && set.complete(now) {
+			s.reasons &^= forSeries // the answer came while it waited
+		}
+		switch {
+		case s.reasons == 0:
+		case s.places&inTrain != 0:
+			l.markSent(set, now)
+		default:
 			return set
 		}
 		l.outbox.pop()

@@ -73,7 +73,8 @@ func (m *message) readSection(r *wire.Reader, count uint16, section *[]record) b
 		rr, err := r.Record()
 		switch {
 		case err != nil:
-			if m.badRecords++; !errors.Is(err, wire.ErrBadRecord) {
+			m.badRecords++
+			if !errors.Is(err, wire.ErrBadRecord) {
 				return false
 			}
 		case rr.Class&^classTopBit != dns.ClassINET || isMetaType(rr.Type):

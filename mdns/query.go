@@ -8,64 +8,121 @@ import (
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-// A train is the rest of a known-answer list that takes several packets (§7.2).
-type train struct {
-	set   *rrset
-	known []record
+// A listing is what a query says about the cached answers to its question (§7.1).
+type listing struct {
+	known   []record
+	size    int      // the most space that known can take
+	omitted []*entry // those that a responder should repeat
 }
 
-// nextQuery packs waiting questions into one packet. spare says whether the
-// budget would allow another.
+// A train is a query whose known answers take several packets (§7.2).
+// Responders answer only in the pause after one, so trains go one at a time.
+type train struct {
+	set     *rrset
+	opening bool     // it is the first query of its series
+	rest    *listing // nil until its first packet
+	began   instant
+}
+
+// trainGap lets responders answer one train before the next delays them again.
+const trainGap = 600 * time.Millisecond
+
+// nextQuery packs waiting questions into one packet, or returns nil if all
+// became trains. spare says whether the budget would allow another.
 func (l *Link) nextQuery(spare bool, now instant) []byte {
 	room := l.packetRoom()
 	d := newDraft(0, room)
 	var sets []*rrset
 	var known []record
 	for set := l.nextQuestion(now); set != nil; set = l.nextQuestion(now) {
-		answers, size := l.knownAnswers(set, room, now)
-		alone := set.alone && spare
+		list := l.listing(set, set.awaitsFirstQuery(), now)
+		if !list.fits(set.question(), room) || l.outbox.awaitsResponse(set, now) {
+			l.outbox.trains = append(l.outbox.trains, &train{set: set, opening: set.awaitsFirstQuery()})
+			set.series.places |= inTrain
+			l.markSent(set, now)
+			l.outbox.pop()
+			continue
+		}
+		alone := set.packing == wantsAlone && (spare || l.owesOwnPacket(set, now))
+		if len(sets) > 0 && alone {
+			break
+		}
 		if len(sets) > 0 {
-			if d.Limit -= size; alone || !d.question(set.question()) {
-				break
-			}
-		} else {
-			d.question(set.question())
-			d.Limit -= size
+			d.Limit -= list.size
+		}
+		if !d.question(set.question()) {
+			break
+		}
+		if len(sets) == 0 {
+			d.Limit -= list.size
 		}
 		l.outbox.pop()
-		sets, known = append(sets, set), append(known, answers...)
-		l.markSent(set, false, now)
-		if l.responder != nil {
-			l.responder.answerOwnQuery(set.question())
-		}
+		sets, known = append(sets, set), append(known, list.known...)
+		l.markSent(set, now)
+		l.questionWent(set, now)
+		l.queryWent(set, list.omitted, now, now)
 		if alone {
+			l.outbox.lastAlone = now
 			break
 		}
 	}
-	sets[0].sentAlone = len(sets) == 1
-	d.Limit = room
-	// Only a first question can bring more known answers than fit.
-	if rest := d.knownAnswers(known); len(rest) > 0 {
-		sets[0].inTrain = true
-		l.outbox.trains = append(l.outbox.trains, &train{sets[0], rest})
-		return d.finish()
+	if len(sets) == 0 {
+		return nil
 	}
+	if len(sets) == 1 {
+		sets[0].packing = wentAlone
+	}
+	d.Limit = room
+	d.knownAnswers(known)
 	for _, set := range sets {
-		set.sent++
 		l.prune(set)
 	}
 	return d.finish()
 }
 
-func (l *Link) continueTrain() []byte {
-	t := l.outbox.trains[0]
-	d := newDraft(0, l.packetRoom())
-	if t.known = d.knownAnswers(t.known); len(t.known) == 0 {
-		t.set.inTrain = false
-		t.set.sent++
-		l.outbox.trains = l.outbox.trains[1:]
+// owesOwnPacket reports whether set's question goes alone although the budget
+// is short, because a picky device is about to be taken for dead.
+func (l *Link) owesOwnPacket(set *rrset, now instant) bool {
+	return now-l.outbox.lastAlone >= 2*time.Second && set.keepsFailing()
+}
+
+func (l *Link) continueTrain(now instant) []byte {
+	o := &l.outbox
+	t, d := o.trains[0], newDraft(0, l.packetRoom())
+	if t.rest == nil {
+		list := l.listing(t.set, t.opening, now)
+		t.rest, t.began = &list, now
+		d.question(t.set.question())
+		l.questionWent(t.set, now)
+	}
+	t.rest.known = d.knownAnswers(t.rest.known)
+	if len(t.rest.known) == 0 {
+		o.trains[0] = nil
+		o.trains, o.lastTrain, o.trainsResume = o.trains[1:], t.set, now+trainGap
+		t.set.series.places &^= inTrain
+		t.set.packing = wentAlone
+		l.queryWent(t.set, t.rest.omitted, t.began, now)
+		l.prune(t.set)
 	}
 	return d.finish()
+}
+
+func (l *Link) questionWent(set *rrset, now instant) {
+	set.lastSent = now
+	if l.responder != nil {
+		l.responder.answerOwnQuery(set.question())
+	}
+}
+
+// queryWent notes the last packet of a query.
+func (l *Link) queryWent(set *rrset, omitted []*entry, began, now instant) {
+	set.sent++
+	l.cues.noteQuestion(set.node.name, now)
+	for _, e := range omitted {
+		if e.received <= began {
+			e.noteAsked(now)
+		}
+	}
 }
 
 // knownAnswers adds as many as fit and returns the others.
@@ -92,25 +149,71 @@ func (set *rrset) question() wire.Question {
 	return q
 }
 
-// knownAnswers returns what responders need not repeat (§7.1), and the most
-// space that it can take.
-func (l *Link) knownAnswers(set *rrset, room int, now instant) (known []record, size int) {
-	if l.responder != nil {
-		known = l.responder.knownToUs(set.question())
+func (list *listing) add(r record) { list.known, list.size = append(list.known, r), list.size+r.Len() }
+
+// fits reports whether q and the list make one packet.
+func (list *listing) fits(q wire.Question, room int) bool {
+	if len(list.known) == 0 {
+		return true
 	}
-	for _, r := range known {
-		size += r.Len()
-	}
+	d := newDraft(0, room)
+	return d.question(q) && len(d.knownAnswers(list.known)) == 0
+}
+
+// listing sorts set's answers. opening says that a series begins with this query.
+func (l *Link) listing(set *rrset, opening bool, now instant) (list listing) {
+	// When a browse lacks this many services, a response to a bare question
+	// brings them sooner than a train and a question for each.
+	const manyLacking = 64
+	var listed []*entry
+	room, lacking := l.packetRoom(), 0
 	for e := range set.node.answers(set.rrtype) {
-		// An SRV is never suppressed: it may be what brings the address.
-		if e.unique || e.recalled || e.Type == dns.TypeSRV || !e.healthy(50, now) || wire.HeaderLen+e.Len() > room {
-			continue
+		switch {
+		case !e.maySuppress(now) || wire.HeaderLen+e.Len() > room:
+			list.omitted = append(list.omitted, e)
+		case l.lacksService(e, opening):
+			list.omitted = append(list.omitted, e)
+			lacking++
+		default:
+			listed = append(listed, e)
 		}
+	}
+	if opening && lacking >= manyLacking {
+		list.omitted, listed = append(list.omitted, listed...), nil
+	}
+	if l.responder != nil {
+		for _, r := range l.responder.knownToUs(set.question()) {
+			list.add(r)
+		}
+	}
+	for _, e := range listed {
 		r := e.Record
 		r.TTL = min(r.TTL, uint32((e.expires-now)/time.Second))
-		known, size = append(known, record{Record: r}), size+r.Len()
+		list.add(record{Record: r})
 	}
-	return known, size
+	return list
+}
+
+// maySuppress reports whether responders need not repeat e. An SRV is never
+// suppressed: it may be what brings the address.
+func (e *entry) maySuppress(now instant) bool {
+	return !e.unique && e.carriage != recalled && e.Type != dns.TypeSRV && e.healthy(50, now)
+}
+
+// lacksService reports whether e is a PTR that has outlived the SRV or address
+// which its repetition would bring, and which someone wants or is about to.
+func (l *Link) lacksService(e *entry, opening bool) bool {
+	if e.Type != dns.TypePTR || e.carriage == bare {
+		return false
+	}
+	target, _ := e.Target()
+	instance := l.nodes[target.Fold()]
+	for srv := range instance.answers(dns.TypeSRV) {
+		name, _ := srv.Target()
+		host := l.nodes[name.Fold()]
+		return !host.hasAddress() && host.wants(dns.TypeA)
+	}
+	return opening || instance.wants(dns.TypeSRV)
 }
 
 // packetRoom returns the size of a packet that no socket has to fragment.

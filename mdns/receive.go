@@ -109,7 +109,8 @@ func (e *echoes) expect(data []byte, f family, now instant) {
 }
 
 func (e *echoes) take(data []byte, f family, now instant) bool {
-	if e.forget(now); len(e.pending) == 0 {
+	e.forget(now)
+	if len(e.pending) == 0 {
 		return false
 	}
 	hash := maphash.Bytes(e.seed, data)

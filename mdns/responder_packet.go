@@ -72,7 +72,7 @@ func (r *Responder) takeAnswers(b *batch, room int, now instant) (answers []*off
 // heldByDevice reports whether a goodbye for o would hit a real device's record.
 func (r *Responder) heldByDevice(o *offer) bool {
 	e := r.link.find(o.Record)
-	if !r.options.Proxy || e == nil || e.leaving {
+	if !r.options.Proxy || e == nil || e.leaving() {
 		return false
 	}
 	// One that was last heard before we spoke has been left behind by the

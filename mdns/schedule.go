@@ -25,79 +25,136 @@ const (
 var (
 	upkeep       = netip.AddrFrom4([4]byte{224, 0, 0, 1})
 	verification = netip.AddrFrom4([4]byte{224, 0, 0, 2})
+	// Repeated refreshes do not wait behind the first ones of other records.
+	upkeepRetry = netip.AddrFrom4([4]byte{224, 0, 0, 3})
 )
 
-// A series is the state of the queries for one question.
+// A series is the state of one question while queries for it are planned or waiting.
 type series struct {
 	alarm
-	asker               netip.Addr
-	interval            time.Duration // from the next query to the one after
-	firstSent, lastSent instant
-	askers, keepers     int32 // watches that discover, and that at least maintain
-	sent                uint16
-
-	queued    bool // in the outbox
-	due       bool // the series waits for that query to go out
-	once      bool // someone else than the series wants it too
-	alone     bool // it would like a packet of its own
-	sentAlone bool
-	inTrain   bool // its known answers are still going out
+	set      *rrset
+	interval time.Duration // from the next query to the one after
+	reasons  reasons
+	places   places
 }
+
+// reasons say why a question waits to be sent. One query meets them all.
+type reasons uint8
+
+const (
+	forSeries  reasons = 1 << iota // the continuous query goes on when it is sent
+	forRefresh                     // void once the answers are heard
+	forRequest                     // a client or a doubt wants one query
+)
+
+// places say where in the outbox a question is. It can be in several lanes, so
+// that a client's flood holds up neither its refresh nor its verification.
+type places uint8
+
+const (
+	inClientLane places = 1 << iota
+	inUpkeepLane
+	inRetryLane
+	inVerificationLane
+	inTrain
+)
+
+func placeOf(asker netip.Addr) places {
+	switch asker {
+	case upkeep:
+		return inUpkeepLane
+	case upkeepRetry:
+		return inRetryLane
+	case verification:
+		return inVerificationLane
+	}
+	return inClientLane
+}
+
+// packing is whether a question shares its packet. Some responders ignore a
+// query with several questions, so every other retry travels alone.
+type packing uint8
+
+const (
+	wentTogether packing = iota
+	wantsAlone
+	wentAlone
+)
+
+// active returns set's series, which lasts until [Link.prune] finds it idle.
+func (set *rrset) active() *series {
+	if set.series == nil {
+		set.series = &series{set: set}
+	}
+	return set.series
+}
+
+func (set *rrset) isScheduled() bool       { return set.series != nil && set.series.place != 0 }
+func (set *rrset) waitsFor(r reasons) bool { return set.series != nil && set.series.reasons&r != 0 }
+func (set *rrset) isQueued() bool          { return set.waitsFor(forSeries | forRequest) }
+func (set *rrset) awaitsFirstQuery() bool  { return set.askers > 0 && set.firstSent == 0 }
 
 func (l *Link) beginSeries(set *rrset) {
 	now := l.now()
-	set.interval, set.firstSent = firstInterval, 0
+	l.endSeries(set)
 	switch {
 	case set.complete(now):
-		l.repeating.cancel(set)
+		l.prune(set)
 	case now-set.lastSent < firstInterval:
-		set.firstSent = set.lastSent
+		set.active().interval, set.firstSent = firstInterval, set.lastSent
 		l.scheduleNext(set, set.lastSent)
 	default:
-		l.repeating.cancel(set)
+		set.active().interval = firstInterval
 		l.askInSeries(set)
 	}
 }
 
 func (l *Link) endSeries(set *rrset) {
-	l.repeating.cancel(set)
-	set.due, set.firstSent = false, 0
+	set.firstSent = 0
+	if s := set.series; s != nil {
+		l.repeating.cancel(s)
+		s.reasons &^= forSeries
+	}
 }
 
 // resumeSeries asks again for a question whose series had ended with a unique
 // answer, when that answer is gone.
 func (l *Link) resumeSeries(set *rrset) {
-	if set.askers > 0 && set.entries.Len() == 0 && set.place == 0 && !set.due {
-		set.interval = resumeInterval
+	hasEnded := !set.isScheduled() && !set.waitsFor(forSeries)
+	if set.askers > 0 && set.entries.len() == 0 && hasEnded {
+		set.active().interval = resumeInterval
 		l.scheduleNext(set, l.now())
 	}
 }
 
 func (l *Link) scheduleNext(set *rrset, after instant) {
-	l.repeating.schedule(set, after+set.interval)
+	s := set.series
+	l.repeating.schedule(s, after+s.interval)
 	growth := time.Duration(2)
 	if set.isOtherFamily() {
 		growth = 16 // the host has answered, and would have added these addresses (§6.2)
 	}
-	set.interval = min(growth*set.interval, maxInterval)
+	s.interval = min(growth*s.interval, maxInterval)
 }
 
 // complete reports whether a unique, fresh answer makes asking pointless.
 func (set *rrset) complete(now instant) bool {
-	for _, e := range set.entries.All() {
+	for e := range set.entries.all() {
 		if !e.unique || !e.healthy(20, now) {
 			return false
 		}
 	}
-	return set.entries.Len() > 0
+	return set.entries.len() > 0
 }
 
 // repeat queues the questions whose next query is due.
 func (l *Link) repeat(now instant) {
 	for l.repeating.next() <= now {
-		set := l.repeating[0]
-		switch l.repeating.cancel(set); {
+		set := l.repeating[0].set
+		l.repeating.cancel(set.series)
+		switch {
 		case set.complete(now): // refresh takes over
+			l.prune(set)
 		case set.denied():
 			l.scheduleNext(set, now)
 		default:
@@ -107,71 +164,96 @@ func (l *Link) repeat(now instant) {
 }
 
 func (l *Link) askInSeries(set *rrset) {
-	set.due = true
-	l.enqueue(set, set.asker, set.firstSent != 0 && !set.isOtherFamily())
+	l.enqueue(set, forSeries, set.asker.Value(), set.firstSent != 0 && !set.isOtherFamily())
 }
 
 // isOtherFamily reports whether set asks for an address of a host that has
 // given one. Such a host is not picky; it has no more to say.
 func (set *rrset) isOtherFamily() bool {
-	return isAddress(set.rrtype) && (set.node.has(dns.TypeA) || set.node.has(dns.TypeAAAA))
+	return isAddress(set.rrtype) && set.node.hasAddress()
 }
 
 // ask queues one query outside the series.
 func (l *Link) ask(set *rrset, asker netip.Addr, retry bool) {
-	set.once = true
-	l.enqueue(set, asker, retry)
+	l.enqueue(set, forRequest, asker, retry)
 	l.prune(set)
 }
 
-func (l *Link) enqueue(set *rrset, asker netip.Addr, retry bool) {
+func (l *Link) enqueue(set *rrset, reason reasons, asker netip.Addr, retry bool) {
 	if len(l.sockets) == 0 {
 		return // every series begins anew when there are some
 	}
-	if l.outbox.isEmpty() {
-		l.outbox.readyAt = l.now() + packWait
+	if now := l.now(); l.outbox.head() == nil && !l.outbox.hasTrainReady(now) {
+		l.outbox.readyAt = now + packWait
 	}
-	// Some responders ignore a query with several questions, so every other
-	// retry travels alone.
-	set.alone = set.alone || retry && !set.sentAlone
+	set.active().reasons |= reason
+	if retry && set.packing == wentTogether {
+		set.packing = wantsAlone
+	}
 	l.outbox.add(set, asker)
-	switch host := set.node; {
-	case isAddress(set.rrtype) && (retry || !host.has(dns.TypeA) && !host.has(dns.TypeAAAA)):
-		l.askCarriers(host, dns.TypeSRV, asker, retry)
+	switch {
+	case isAddress(set.rrtype) && (retry || !set.node.hasAddress()):
+		l.askCarriers(set, dns.TypeSRV, asker, retry)
 	case retry && (set.rrtype == dns.TypeSRV || set.rrtype == dns.TypeTXT):
-		l.askCarriers(set.node, dns.TypePTR, asker, retry)
+		l.askCarriers(set, dns.TypePTR, asker, retry)
 	}
 }
 
-// askCarriers asks for the records that point at n. Some devices send an
-// address only along with an SRV, or an SRV only along with a PTR.
-func (l *Link) askCarriers(n *node, rrtype uint16, asker netip.Addr, retry bool) {
+// askCarriers asks for the records that point at set's name. Some devices send
+// an address only along with an SRV, or an SRV only along with a PTR.
+func (l *Link) askCarriers(set *rrset, rrtype uint16, asker netip.Addr, retry bool) {
 	const most = 4 // one may be of a service that has stopped
 	now, asked := l.now(), 0
-	for e := range n.referrers.All() {
+	for e := range set.node.referrers.all() {
 		// An SRV that has only just come without an address shows that this is
 		// not such a device, or that the address was lost; a retry will tell.
-		if e.Type != rrtype || e.leaving || e.Type == dns.TypePTR && !e.carries || !retry && now-e.received < time.Second {
+		tooSoon := !retry && now-e.received < time.Second
+		if e.Type != rrtype || tooSoon || !e.mayBring(set) {
 			continue
 		}
-		if e.recalled = true; now-e.set.lastSent >= minRefreshGap {
+		e.carriage = recalled
+		if now-e.set.lastSent >= minRefreshGap {
 			l.ask(e.set, asker, retry)
 		}
-		if asked++; asked == most {
+		asked++
+		if asked == most {
 			return
 		}
 	}
 }
 
-// markSent notes that set's question is going out.
-func (l *Link) markSent(set *rrset, alone bool, now instant) {
-	set.lastSent, set.sentAlone = now, alone
-	l.cues.noteQuestion(set.node.name, now)
-	if set.due {
+// mayBring reports whether asking for e is worth the chance of set's answers.
+func (e *entry) mayBring(set *rrset) bool {
+	const longList = 200 // it costs a train of several packets
+	switch {
+	case e.leaving():
+		return false
+	case e.Type != dns.TypePTR:
+		return true
+	}
+	return e.carriage != bare && (e.set.entries.len() < longList || set.keepsFailing())
+}
+
+// keepsFailing reports whether an answer has been asked for in vain more often
+// than loss is likely to explain.
+func (set *rrset) keepsFailing() bool {
+	const often = 3
+	for e := range set.entries.all() {
+		if e.unanswered >= often {
+			return true
+		}
+	}
+	return false
+}
+
+// markSent notes that every reason to send set's question is being met.
+func (l *Link) markSent(set *rrset, now instant) {
+	set.lastSent, set.packing = now, wentTogether
+	if set.waitsFor(forSeries) {
 		l.scheduleNext(set, now)
 	}
-	set.due, set.once, set.alone = false, false, false
-	if set.firstSent == 0 && set.askers > 0 {
+	set.series.reasons = 0
+	if set.awaitsFirstQuery() {
 		set.firstSent = now
 		set.signal()
 	}
@@ -180,7 +262,7 @@ func (l *Link) markSent(set *rrset, alone bool, now instant) {
 // takeAsSent lets another host's query stand for our next one, if that is
 // nearly due (§7.3).
 func (l *Link) takeAsSent(set *rrset, now instant) {
-	if set.place != 0 && set.interval > 4*firstInterval && set.at-now < set.interval/4 {
+	if s := set.series; set.isScheduled() && s.interval > 4*firstInterval && s.at-now < s.interval/4 {
 		l.scheduleNext(set, now)
 	}
 }

@@ -38,13 +38,13 @@ func (h hearings) note(e *entry) {
 		return
 	}
 	if heard := h[e.set]; !slices.Contains(heard.entries, e) {
-		h[e.set] = hearing{append(heard.entries, e), heard.revived || e.leaving}
+		h[e.set] = hearing{append(heard.entries, e), heard.revived || e.leaving()}
 	}
 }
 
 func (h hearings) publish(announced bool) {
 	for set, heard := range h {
-		replaces := heard.entries[0].unique && set.entries.Len() > len(heard.entries)
+		replaces := heard.entries[0].unique && set.entries.len() > len(heard.entries)
 		if !announced && !replaces && !heard.revived {
 			continue
 		}
@@ -60,8 +60,8 @@ func (h hearings) publish(announced bool) {
 // standing returns the records of set that are not condemned, the response's last.
 func (h hearing) standing(set *rrset) (records []wire.Record) {
 	var earlier []*entry
-	for _, e := range set.entries.All() {
-		if !e.leaving && !slices.Contains(h.entries, e) {
+	for e := range set.entries.all() {
+		if !e.leaving() && !slices.Contains(h.entries, e) {
 			earlier = append(earlier, e)
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+	"unique"
 
 	"github.com/miekg/dns"
 
@@ -77,9 +78,10 @@ func (l *Link) Watch(q wire.Question, options WatchOptions) *Watch {
 		set.keepers++
 	}
 	if w.effort == Discover {
-		if set.askers++; set.askers == 1 {
+		set.askers++
+		if set.askers == 1 {
 			l.stats.Questions++
-			set.asker = options.Asker
+			set.asker = unique.Make(options.Asker)
 			l.beginSeries(set)
 		}
 	}
@@ -108,9 +110,9 @@ func (w *Watch) Hurry() {
 	l, set := w.link, w.set
 	l.mu.Lock()
 	defer l.unlock()
-	if w.effort == Discover && set.entries.Len() == 0 && l.now()-set.lastSent > staleAfter && !set.denied() {
+	if w.effort == Discover && set.entries.len() == 0 && l.now()-set.lastSent > staleAfter && !set.denied() {
 		set.firstSent = 0
-		l.ask(set, set.asker, true)
+		l.ask(set, set.asker.Value(), true)
 	}
 }
 
@@ -128,7 +130,8 @@ func (w *Watch) Close() {
 		set.keepers--
 	}
 	if w.effort == Discover {
-		if set.askers--; set.askers == 0 {
+		set.askers--
+		if set.askers == 0 {
 			l.stats.Questions--
 			l.endSeries(set)
 		}

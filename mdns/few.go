@@ -1,0 +1,77 @@
+package mdns
+
+import (
+	"iter"
+
+	"github.com/sdproxy/sdproxy/internal/smallmap"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// few holds entries by a key. Nearly all hold one, which then costs no key and
+// no allocation.
+type few[K comparable] struct {
+	only *entry
+	many *smallmap.Map[K, *entry]
+}
+
+// The keys of a set's entries and of a node's referrers.
+func byData(e *entry) string     { return e.FoldedData() }
+func byIdentity(e *entry) *entry { return e }
+
+func (f *few[K]) len() int {
+	switch {
+	case f.many != nil:
+		return f.many.Len()
+	case f.only != nil:
+		return 1
+	}
+	return 0
+}
+
+func (f *few[K]) add(e *entry, key func(*entry) K) {
+	if f.len() == 0 {
+		f.only = e
+		return
+	}
+	if f.many == nil {
+		f.many = new(smallmap.Map[K, *entry])
+		f.many.Set(key(f.only), f.only)
+		f.only = nil
+	}
+	f.many.Set(key(e), e)
+}
+
+func (f *few[K]) remove(e *entry, key func(*entry) K) {
+	if f.len() == 1 {
+		*f = few[K]{}
+	} else {
+		f.many.Delete(key(e))
+	}
+}
+
+// all yields the entries. They must not change meanwhile.
+func (f *few[K]) all() iter.Seq[*entry] {
+	return func(yield func(*entry) bool) {
+		if f.only != nil {
+			yield(f.only)
+		} else if f.many != nil {
+			for _, e := range f.many.All() {
+				if !yield(e) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// find returns the entry with r's data, or nil.
+func (set *rrset) find(r wire.Record) *entry {
+	if many := set.entries.many; many != nil {
+		e, _ := many.Get(r.FoldedData())
+		return e
+	}
+	if e := set.entries.only; e != nil && (e.Data == r.Data || e.FoldedData() == r.FoldedData()) {
+		return e
+	}
+	return nil
+}
