@@ -22,11 +22,11 @@ func (s *udpSocket) addMembership() error {
 	}
 	controlErr := raw.Control(func(fd uintptr) {
 		if s.IsIPv6() {
-			request := unix.IPv6Mreq{Multiaddr: s.group.As16(), Interface: uint32(s.iface.Index)}
+			request := unix.IPv6Mreq{Multiaddr: s.group.As16(), Interface: uint32(s.index)}
 			err = unix.SetsockoptIPv6Mreq(int(fd), unix.IPPROTO_IPV6, unix.IPV6_JOIN_GROUP, &request)
 			return
 		}
-		request := unix.IPMreqn{Multiaddr: s.group.As4(), Ifindex: int32(s.iface.Index)}
+		request := unix.IPMreqn{Multiaddr: s.group.As4(), Ifindex: int32(s.index)}
 		err = unix.SetsockoptIPMreqn(int(fd), unix.IPPROTO_IP, unix.IP_ADD_MEMBERSHIP, &request)
 	})
 	return errors.Join(controlErr, err)

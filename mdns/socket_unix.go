@@ -9,12 +9,15 @@ import (
 	"net/netip"
 	"os"
 	"slices"
+	"sync/atomic"
 	"syscall"
 	"time"
 
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
+
+	"github.com/sdproxy/sdproxy/internal/drops"
 )
 
 var (
@@ -28,19 +31,26 @@ const (
 	receiveBuffer = 2 << 20
 	sendTimeout   = 100 * time.Millisecond
 	ethernetMTU   = 1500 // devices on a jumbo link may still not take more (§17)
+	unicastQueue  = 256  // packets
 )
 
 // Listen opens a socket for each address family in which the interface has an
-// address. addrs are those addresses, with their prefix lengths.
+// address. addrs are those addresses, with their prefix lengths. It fails only if no
+// family can be opened; to learn why one cannot, give only that family's.
+//
+// The sockets have two further methods. Follow(net.Interface, []netip.Prefix)
+// tells one of the interface's new MTU and addresses, and Dropped() uint64 counts
+// the packets that came faster than they were read.
 func Listen(iface net.Interface, addrs []netip.Prefix) ([]Socket, error) {
 	var sockets []Socket
 	var errs []error
 	for _, group := range []netip.Addr{group4, group6} {
-		i := slices.IndexFunc(addrs, func(p netip.Prefix) bool { return p.Addr().Is6() == group.Is6() })
-		if i < 0 || group.Is6() && iface.Flags&net.FlagLoopback != 0 {
+		hasAddress := slices.ContainsFunc(addrs, func(p netip.Prefix) bool { return p.Addr().Is6() == group.Is6() })
+		if !hasAddress || group.Is6() && iface.Flags&net.FlagLoopback != 0 {
 			continue
 		}
-		s := &udpSocket{iface: iface, group: group, source: addrs[i].Addr(), subnets: addrs}
+		s := &udpSocket{index: iface.Index, group: group, unicast: make(chan datagram, unicastQueue)}
+		s.Follow(iface, addrs)
 		if err := s.open(); err != nil {
 			errs = append(errs, fmt.Errorf("join %s on %s: %w", group, iface.Name, err))
 			continue
@@ -48,58 +58,91 @@ func Listen(iface net.Interface, addrs []netip.Prefix) ([]Socket, error) {
 		sockets = append(sockets, s)
 	}
 	switch {
+	case len(sockets) > 0:
+		return sockets, nil
 	case len(errs) > 0:
-		for _, s := range sockets {
-			_ = s.Close()
-		}
 		return nil, errors.Join(errs...)
-	case len(sockets) == 0:
-		return nil, fmt.Errorf("%s has no IP address; give it one", iface.Name)
 	}
-	return sockets, nil
+	return nil, fmt.Errorf("%s has no IP address; give it one", iface.Name)
 }
 
 type udpSocket struct {
 	*net.UDPConn
-	iface         net.Interface
-	group, source netip.Addr
-	subnets       []netip.Prefix
-	received      []byte // control message of the packet being read
-	sent          []byte // control message of every packet written
+	index    int // of the interface
+	group    netip.Addr
+	state    atomic.Pointer[interfaceState]
+	received []byte // control message of the packet being read
+
+	unicast     chan datagram // those that another socket received for this one
+	stopUnicast func()
+
+	overflowed, kernelDrops atomic.Uint64
+}
+
+// An interfaceState is what may change while a socket is open.
+type interfaceState struct {
+	net.Interface
+	subnets []netip.Prefix
+	// sent is the control message of every packet written. It is nil while the
+	// interface has no address of the socket's family.
+	sent []byte
+}
+
+type datagram struct {
+	data []byte
+	from netip.AddrPort
+}
+
+// Follow adopts the interface's present MTU and addresses.
+func (s *udpSocket) Follow(iface net.Interface, addrs []netip.Prefix) {
+	state := &interfaceState{Interface: iface, subnets: slices.Clone(addrs)}
+	own := slices.DeleteFunc(slices.Clone(addrs), func(p netip.Prefix) bool { return p.Addr().Is6() != s.IsIPv6() })
+	switch {
+	case len(own) == 0:
+	case s.IsIPv6():
+		state.sent = (&ipv6.ControlMessage{IfIndex: s.index}).Marshal()
+	default:
+		// Without a source, Linux sends from 0.0.0.0 on the loopback interface.
+		// A lone address may be outside the devices' subnet, and may move away.
+		source := own[max(0, slices.IndexFunc(own, func(p netip.Prefix) bool { return !p.IsSingleIP() }))]
+		state.sent = append([]byte{}, (&ipv4.ControlMessage{IfIndex: s.index, Src: source.Addr().AsSlice()}).Marshal()...)
+	}
+	s.state.Store(state)
+}
+
+// Dropped counts the packets that came faster than they were read.
+func (s *udpSocket) Dropped() uint64 {
+	if count := drops.Of(s.UDPConn); count > 0 { // a closed socket has none
+		s.kernelDrops.Store(count)
+	}
+	return s.kernelDrops.Load() + s.overflowed.Load()
 }
 
 func (s *udpSocket) open() (err error) {
-	// Only one socket gets a unicast packet (§15.1). If another responder has
-	// the port, binding to the group leaves those packets to it.
-	address := netip.IPv4Unspecified()
-	if s.IsIPv6() {
-		address = netip.IPv6Unspecified()
-	}
-	if !s.isFree(address) {
-		address = s.group
-	}
-	if s.UDPConn, err = s.listen(address); errors.Is(err, unix.EADDRINUSE) {
+	s.UDPConn, err = listen(s.localAddress(), s.state.Load().Interface)
+	if errors.Is(err, unix.EADDRINUSE) {
 		return fmt.Errorf("%w: another program holds port 5353 alone (disallow-other-stacks in avahi-daemon.conf?)", err)
 	} else if err != nil {
 		return err
 	}
 	if err = s.join(); err != nil {
-		_ = s.Close()
+		_ = s.UDPConn.Close()
+		return err
 	}
-	return err
+	s.stopUnicast = s.receiveUnicast()
+	return nil
 }
 
-func (s *udpSocket) isFree(address netip.Addr) bool {
-	// A child forked meanwhile would hold the port until its exec.
-	syscall.ForkLock.RLock()
-	defer syscall.ForkLock.RUnlock()
-	fd, err := s.bind(address, false)
-	return err == nil && unix.Close(fd) == nil
+func (s *udpSocket) Close() error {
+	s.stopUnicast()
+	s.Dropped() // the last chance to ask
+	return s.UDPConn.Close()
 }
 
-func (s *udpSocket) listen(address netip.Addr) (*net.UDPConn, error) {
+// listen shares the port. iface is zero for all interfaces.
+func listen(address netip.Addr, iface net.Interface) (*net.UDPConn, error) {
 	syscall.ForkLock.RLock()
-	fd, err := s.bind(address, true)
+	fd, err := bind(address, iface, true)
 	syscall.ForkLock.RUnlock()
 	if err != nil {
 		return nil, err
@@ -115,8 +158,8 @@ func (s *udpSocket) listen(address netip.Addr) (*net.UDPConn, error) {
 
 // bind makes the socket by hand because package net turns a group address
 // into the wildcard. The caller holds the fork lock.
-func (s *udpSocket) bind(address netip.Addr, shared bool) (fd int, err error) {
-	domain, local := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Port: port, Addr: address.As16(), ZoneId: uint32(s.iface.Index)})
+func bind(address netip.Addr, iface net.Interface, shared bool) (fd int, err error) {
+	domain, local := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Port: port, Addr: address.As16(), ZoneId: uint32(iface.Index)})
 	if address.Is4() {
 		domain, local = unix.AF_INET, &unix.SockaddrInet4{Port: port, Addr: address.As4()}
 	}
@@ -126,7 +169,9 @@ func (s *udpSocket) bind(address netip.Addr, shared bool) (fd int, err error) {
 	unix.CloseOnExec(fd)
 
 	// An option that fails shows when it matters: in bind.
-	if address.Is6() {
+	if address.Is4In6() {
+		_ = unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, 0)
+	} else if address.Is6() {
 		_ = unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, 1)
 	}
 	if shared {
@@ -134,7 +179,7 @@ func (s *udpSocket) bind(address netip.Addr, shared bool) (fd int, err error) {
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1)
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, receiveBuffer)
 	}
-	tune(fd, s.iface.Name)
+	tune(fd, iface.Name)
 	if err := unix.Bind(fd, local); err != nil {
 		_ = unix.Close(fd)
 		return -1, err
@@ -146,15 +191,12 @@ func (s *udpSocket) join() error {
 	if s.IsIPv6() {
 		const wanted = ipv6.FlagDst | ipv6.FlagInterface
 		s.received = ipv6.NewControlMessage(wanted)
-		s.sent = (&ipv6.ControlMessage{IfIndex: s.iface.Index}).Marshal()
 		c := ipv6.NewPacketConn(s.UDPConn)
 		return errors.Join(s.addMembership(), c.SetMulticastLoopback(true), c.SetMulticastHopLimit(hopLimit),
 			c.SetHopLimit(hopLimit), c.SetControlMessage(wanted, true))
 	}
 	const wanted = ipv4.FlagDst | ipv4.FlagInterface
 	s.received = ipv4.NewControlMessage(wanted)
-	// Without a source, Linux sends from 0.0.0.0 on the loopback interface.
-	s.sent = (&ipv4.ControlMessage{IfIndex: s.iface.Index, Src: s.source.AsSlice()}).Marshal()
 	c := ipv4.NewPacketConn(s.UDPConn)
 	return errors.Join(s.addMembership(), c.SetMulticastLoopback(true), c.SetMulticastTTL(hopLimit),
 		c.SetTTL(hopLimit), c.SetControlMessage(wanted, true))
@@ -164,41 +206,68 @@ func (s *udpSocket) IsIPv6() bool { return s.group.Is6() }
 
 func (s *udpSocket) Room() int {
 	const ipv6AndUDPHeaders = 48
-	return min(s.iface.MTU, ethernetMTU) - ipv6AndUDPHeaders
+	return min(s.state.Load().MTU, ethernetMTU) - ipv6AndUDPHeaders
+}
+
+// deliver hands Receive a unicast packet, and wakes it.
+func (s *udpSocket) deliver(d datagram) {
+	select {
+	case s.unicast <- d:
+		_ = s.SetReadDeadline(time.Unix(1, 0))
+	default:
+		s.overflowed.Add(1)
+	}
 }
 
 func (s *udpSocket) Receive(buf []byte) (Packet, error) {
 	for {
+		select {
+		case d := <-s.unicast:
+			return s.packet(buf[:copy(buf, d.data)], d.from, true), nil
+		default:
+		}
 		n, controlLen, _, from, err := s.ReadMsgUDPAddrPort(buf, s.received)
-		if err != nil {
+		if errors.Is(err, os.ErrDeadlineExceeded) { // woken by deliver
+			_ = s.SetReadDeadline(time.Time{})
+			continue
+		} else if err != nil {
 			return Packet{}, err
 		}
 		index, to := s.destination(s.received[:controlLen])
-		if index != s.iface.Index || to.IsMulticast() && to != s.group {
-			continue
+		if index == s.index && (to == s.group || !to.IsMulticast()) {
+			return s.packet(buf[:n], from, to != s.group), nil
 		}
-		source := from.Addr().WithZone("")
-		onLink := source.IsLinkLocalUnicast() || slices.ContainsFunc(s.subnets, func(p netip.Prefix) bool { return p.Contains(source) })
-		return Packet{Data: buf[:n], From: from, Unicast: to != s.group, OnLink: onLink}, nil
 	}
+}
+
+func (s *udpSocket) packet(data []byte, from netip.AddrPort, unicast bool) Packet {
+	source := from.Addr().WithZone("")
+	onLink := source.IsLinkLocalUnicast() || slices.ContainsFunc(s.state.Load().subnets, func(p netip.Prefix) bool { return p.Contains(source) })
+	return Packet{Data: data, From: from, Unicast: unicast, OnLink: onLink}
 }
 
 func (s *udpSocket) destination(control []byte) (index int, to netip.Addr) {
-	var dst net.IP
 	if s.IsIPv6() {
-		var m ipv6.ControlMessage
-		_ = m.Parse(control) // a failure leaves an index that matches no interface
-		index, dst = m.IfIndex, m.Dst
-	} else {
-		var m ipv4.ControlMessage
-		_ = m.Parse(control)
-		index, dst = m.IfIndex, m.Dst
+		return destination6(control)
 	}
-	to, _ = netip.AddrFromSlice(dst)
-	return index, to.Unmap()
+	var m ipv4.ControlMessage
+	_ = m.Parse(control) // a failure leaves an index that matches no interface
+	to, _ = netip.AddrFromSlice(m.Dst)
+	return m.IfIndex, to.Unmap()
+}
+
+func destination6(control []byte) (index int, to netip.Addr) {
+	var m ipv6.ControlMessage
+	_ = m.Parse(control)
+	to, _ = netip.AddrFromSlice(m.Dst)
+	return m.IfIndex, to.Unmap()
 }
 
 func (s *udpSocket) Send(data []byte, to netip.AddrPort) error {
+	control := s.state.Load().sent
+	if control == nil {
+		return nil // the link has only the other family now
+	}
 	if to == multicast {
 		to = netip.AddrPortFrom(s.group, port)
 	}
@@ -206,6 +275,10 @@ func (s *udpSocket) Send(data []byte, to netip.AddrPort) error {
 	if err := s.SetWriteDeadline(time.Now().Add(sendTimeout)); err != nil {
 		return err
 	}
-	_, _, err := s.WriteMsgUDPAddrPort(data, s.sent, to)
+	_, _, err := s.WriteMsgUDPAddrPort(data, control, to)
+	if errors.Is(err, unix.ENETUNREACH) && !s.IsIPv6() {
+		// The source address has just gone, so the kernel must choose another.
+		_, _, err = s.WriteMsgUDPAddrPort(data, (&ipv4.ControlMessage{IfIndex: s.index}).Marshal(), to)
+	}
 	return err
 }

@@ -42,7 +42,7 @@ type Daemon struct {
 	mu        sync.Mutex // held while anything below changes
 	config    *config.Config
 	plan      *plan.Plan
-	ifaces    []ifwatch.Interface
+	ifaces    []ifwatch.Interface  // those of plan
 	gone      map[string]time.Time // interfaces that are remembered a while
 	links     map[string]*link
 	remotes   []*upstream
@@ -50,6 +50,7 @@ type Daemon struct {
 	stopping  bool
 
 	reloads, failedReloads uint64
+	formerDrops            uint64 // of listeners that are closed
 }
 
 // Start returns a daemon that is serving cfg.
@@ -96,10 +97,12 @@ func (d *Daemon) Reload(load func() (*config.Config, error)) error {
 func (d *Daemon) adopt(cfg *config.Config) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if err := d.scan(); err != nil {
+	ifaces, err := d.scan()
+	if err != nil {
 		return err
 	}
-	keys, err := loadKeys(cfg, plan.Make(cfg, d.ifaces), d.log)
+	p := plan.Make(cfg, ifaces)
+	keys, err := loadKeys(cfg, p, d.log)
 	if err != nil {
 		return err
 	}
@@ -113,16 +116,25 @@ func (d *Daemon) adopt(cfg *config.Config) error {
 		return err
 	}
 	former := d.remotes
-	d.config, d.remotes = cfg, remotes
+	d.config, d.ifaces, d.remotes = cfg, ifaces, remotes
 	d.useKeys(keys)
-	d.apply(true)
+	d.apply(p, true)
 	closeRemotes(former, remotes)
 	return nil
 }
 
-// apply makes the parts follow the configuration and the interfaces.
-func (d *Daemon) apply(reloaded bool) {
-	p := plan.Make(d.config, d.ifaces)
+// replan returns the plan for the interfaces, and makes none if they are as before.
+func (d *Daemon) replan(ifaces []ifwatch.Interface) *plan.Plan {
+	if reflect.DeepEqual(ifaces, d.ifaces) {
+		same := *d.plan // apply fills in what the certificate says
+		return &same
+	}
+	d.ifaces = ifaces
+	return plan.Make(d.config, ifaces)
+}
+
+// apply makes the parts follow a plan.
+func (d *Daemon) apply(p *plan.Plan, reloaded bool) {
 	if d.config.Push.Port == 0 && len(d.config.Listen.TLS) > 0 {
 		if l := d.listeners[listenKey{kind: tlsKind, address: d.config.Listen.TLS[0]}]; l != nil {
 			p.Bridge.Self.PushPort = l.addr.Port() // it may have been 0
@@ -195,13 +207,13 @@ func (d *Daemon) follow(ctx context.Context, changed <-chan struct{}) {
 		case <-time.After(wait):
 		}
 		d.mu.Lock()
-		err := d.scan()
+		ifaces, err := d.scan()
 		if err != nil {
 			d.sampled.Warn().Err(err).Msg("will try again")
 		} else {
-			d.apply(false)
+			d.apply(d.replan(ifaces), false)
 		}
-		if wait = routine; err != nil || d.anyLinkFailed() {
+		if wait = routine; err != nil || d.anyLinkNeedsRetry() {
 			wait = retry
 		}
 		d.mu.Unlock()

@@ -31,17 +31,21 @@ type link struct {
 	verifier *reconfirm.Verifier
 	mirror   *mirror.Mirror
 
-	state   ifwatch.Interface // when the sockets were opened
-	problem error
-	stop    context.CancelFunc // nil without sockets
-	done    chan struct{}
+	state ifwatch.Interface
+	// problem says why there are no sockets, and familyProblem why there is only one.
+	problem, familyProblem error
+	sockets                []socket
+	stop                   context.CancelFunc // nil without sockets
+	done                   chan struct{}
+	formerDrops            uint64        // of sockets that are closed
+	suspects               []wire.Record // yet to be doubted
 }
 
 // scan reads the interfaces.
-func (d *Daemon) scan() error {
+func (d *Daemon) scan() ([]ifwatch.Interface, error) {
 	ifaces, err := ifwatch.List()
 	if err != nil {
-		return err
+		return nil, err
 	}
 	for name := range d.links {
 		if _, known := d.gone[name]; !known {
@@ -58,8 +62,7 @@ func (d *Daemon) scan() error {
 			delete(d.gone, name)
 		}
 	}
-	d.ifaces = ifaces
-	return nil
+	return ifaces, nil
 }
 
 // updateLinks returns the links that are no longer planned, for the caller to
@@ -78,9 +81,10 @@ func (d *Daemon) updateLinks() (removed []*link) {
 		l.mdns.SetLimits(d.plan.Cache)
 		l.verifier.Configure(d.plan.Reconfirm)
 
-		before := l.problem
+		before, familyBefore := l.problem, l.familyProblem
 		name := wire.Printable(planned.Interface)
-		switch l.follow(planned.State); {
+		l.follow(planned.State)
+		switch {
 		case l.problem == nil && (before != nil || !known):
 			entry := d.log.Info().Str("link", name)
 			if planned.IsPublished() {
@@ -90,69 +94,24 @@ func (d *Daemon) updateLinks() (removed []*link) {
 		case l.problem != nil && (before == nil || before.Error() != l.problem.Error()):
 			d.event(d.log.Warn().Str("link", name), "link "+name+" is down: "+l.problem.Error())
 		}
+		switch {
+		case l.familyProblem != nil && familyBefore == nil:
+			d.event(d.log.Warn().Str("link", name), "link "+name+" has only one address family, and will try the other again: "+l.familyProblem.Error())
+		case l.familyProblem == nil && familyBefore != nil && l.problem == nil:
+			d.event(d.log.Info().Str("link", name), "link "+name+" has all its address families again")
+		}
 	}
 	return slices.Collect(maps.Values(former))
 }
 
-func (d *Daemon) anyLinkFailed() bool {
+func (d *Daemon) anyLinkNeedsRetry() bool {
 	for _, l := range d.links {
-		if l.problem != nil && l.state.IsUp() && len(l.state.Addrs) > 0 {
+		failed := l.problem != nil && l.state.IsUp() && len(l.state.Addrs) > 0
+		if failed || l.familyProblem != nil || len(l.suspects) > 0 {
 			return true
 		}
 	}
 	return false
-}
-
-// follow brings the sockets in line with the interface.
-func (l *link) follow(iface ifwatch.Interface) {
-	if l.isRunning() && iface.IsUp() && sameSockets(l.state, iface) {
-		l.state = iface
-		return
-	}
-	l.closeSockets()
-	if !iface.IsUp() || iface.Index != l.state.Index || renumbered(l.state, iface) {
-		l.mdns.Flush()
-	}
-	switch l.state = iface; {
-	case iface.Index == 0:
-		l.problem = errAbsent
-	case !iface.IsUp():
-		l.problem = errDown
-	default:
-		l.problem = l.openSockets()
-	}
-}
-
-func (l *link) isRunning() bool {
-	select {
-	case <-l.done:
-		return false
-	default:
-		return l.stop != nil
-	}
-}
-
-func (l *link) openSockets() error {
-	sockets, err := mdns.Listen(l.state.Interface, l.state.Addrs)
-	if err != nil {
-		return err
-	}
-	ctx, stop := context.WithCancel(context.Background())
-	done := make(chan struct{})
-	l.stop, l.done = stop, done
-	go func() {
-		defer close(done)
-		_ = l.mdns.Run(ctx, sockets...) // the next look at the interfaces opens new ones
-	}()
-	return nil
-}
-
-func (l *link) closeSockets() {
-	if l.stop != nil {
-		l.stop()
-		<-l.done
-		l.stop = nil
-	}
 }
 
 func (l *link) stopMirror() {
@@ -167,28 +126,4 @@ func (l *link) close() {
 	l.verifier.Close()
 	l.closeSockets()
 	l.mdns.Flush()
-}
-
-// sameSockets ignores further addresses in a known subnet, as IPv6 privacy
-// addresses come and go all day.
-func sameSockets(a, b ifwatch.Interface) bool {
-	hasIPv6 := func(i ifwatch.Interface) bool {
-		return slices.ContainsFunc(i.Addrs, func(p netip.Prefix) bool { return p.Addr().Is6() })
-	}
-	return a.Index == b.Index && a.MTU == b.MTU && hasIPv6(a) == hasIPv6(b) &&
-		slices.Equal(ipv4(a.Addrs), ipv4(b.Addrs)) && slices.Equal(a.Subnets(), b.Subnets())
-}
-
-// renumbered reports whether the link has lost a subnet that its devices were
-// in. While IPv4 stays, a changing IPv6 prefix leaves them reachable.
-func renumbered(before, after ifwatch.Interface) bool {
-	subnets := before.Subnets()
-	if v4 := ipv4(subnets); len(v4) > 0 {
-		subnets = v4
-	}
-	return slices.ContainsFunc(subnets, func(p netip.Prefix) bool { return !slices.Contains(after.Subnets(), p) })
-}
-
-func ipv4(prefixes []netip.Prefix) []netip.Prefix {
-	return slices.DeleteFunc(slices.Clone(prefixes), func(p netip.Prefix) bool { return !p.Addr().Is4() })
 }

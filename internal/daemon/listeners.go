@@ -17,6 +17,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/drafts"
+	"github.com/sdproxy/sdproxy/internal/drops"
 	"github.com/sdproxy/sdproxy/internal/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/plan"
 )
@@ -84,6 +85,7 @@ func (d *Daemon) setListeners(keys []listenKey) error {
 	// The old ones go first, since a new one may want the same port.
 	for key, l := range d.listeners {
 		if !slices.Contains(keys, key) {
+			d.formerDrops += l.dropped()
 			l.close()
 			delete(d.listeners, key)
 		}
@@ -228,6 +230,13 @@ func (d *Daemon) serveListeners() {
 			d.work.Go(func() { _ = l.http.Serve(d.status.Listener(l.tcp)) }) // ends by close
 		}
 	}
+}
+
+func (l *listener) dropped() uint64 {
+	if l.udp == nil {
+		return 0
+	}
+	return drops.Of(l.udp)
 }
 
 func (l *listener) close() {

@@ -23,7 +23,12 @@ func (d *Daemon) State() status.State {
 		state.Links = append(state.Links, status.Link{
 			Interface: planned.Interface, Domain: planned.Domain, Addresses: planned.State.Addrs,
 			Problem: describe(l.problem), Stats: l.mdns.Stats(), Reconfirm: l.verifier.Stats(), Reflectors: l.mdns.Reflectors(),
+			Dropped: l.dropped(),
 		})
+	}
+	state.DroppedQueries = d.formerDrops
+	for _, l := range d.listeners {
+		state.DroppedQueries += l.dropped()
 	}
 	for i, u := range d.remotes {
 		s := u.source.Status()

@@ -37,7 +37,7 @@ func (i Interface) Subnets() (subnets []netip.Prefix) {
 
 // List returns all interfaces.
 func List() ([]Interface, error) {
-	ifaces, err := net.Interfaces()
+	ifaces, err := interfaces()
 	if err != nil {
 		return nil, fmt.Errorf("list the interfaces: %w", err)
 	}

@@ -8,19 +8,61 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"syscall"
 
 	"golang.org/x/sys/unix"
 )
 
-// addresses reads them all at once. Package net reads the whole table anew for
-// each interface, and does not say which are still tentative.
-func addresses([]net.Interface) (map[int][]netip.Prefix, error) {
-	table, err := syscall.NetlinkRIB(unix.RTM_GETADDR, unix.AF_UNSPEC)
+var interfaceFlags = map[uint32]net.Flags{
+	unix.IFF_UP: net.FlagUp, unix.IFF_RUNNING: net.FlagRunning, unix.IFF_BROADCAST: net.FlagBroadcast,
+	unix.IFF_LOOPBACK: net.FlagLoopback, unix.IFF_POINTOPOINT: net.FlagPointToPoint, unix.IFF_MULTICAST: net.FlagMulticast,
+}
+
+func interfaces() (ifaces []net.Interface, err error) {
+	messages, err := untilWhole(dump, unix.RTM_GETLINK)
 	if err != nil {
 		return nil, err
 	}
-	messages, err := syscall.ParseNetlinkMessage(table)
+	for _, m := range messages {
+		if m.Header.Type != unix.RTM_NEWLINK || len(m.Data) < unix.SizeofIfInfomsg {
+			continue
+		}
+		attributes, err := syscall.ParseNetlinkRouteAttr(&m)
+		if err != nil {
+			return nil, err
+		}
+		ifaces = append(ifaces, parseInterface(m.Data, attributes))
+	}
+	return ifaces, nil
+}
+
+// parseInterface takes a struct ifinfomsg and what follows it.
+func parseInterface(info []byte, attributes []syscall.NetlinkRouteAttr) net.Interface {
+	const ethernetAddressLen = 6 // a tunnel has its IP address there
+	iface := net.Interface{Index: int(binary.NativeEndian.Uint32(info[4:]))}
+	for bit, flag := range interfaceFlags {
+		if binary.NativeEndian.Uint32(info[8:])&bit != 0 {
+			iface.Flags |= flag
+		}
+	}
+	for _, a := range attributes {
+		switch {
+		case a.Attr.Type == unix.IFLA_IFNAME:
+			iface.Name = unix.ByteSliceToString(a.Value)
+		case a.Attr.Type == unix.IFLA_MTU && len(a.Value) == 4:
+			iface.MTU = int(binary.NativeEndian.Uint32(a.Value))
+		case a.Attr.Type == unix.IFLA_ADDRESS && len(a.Value) == ethernetAddressLen && slices.Max(a.Value) > 0:
+			iface.HardwareAddr = slices.Clone(a.Value)
+		}
+	}
+	return iface
+}
+
+// addresses reads them all at once. Package net reads the whole table anew for
+// each interface, and does not say which are still tentative.
+func addresses([]net.Interface) (map[int][]netip.Prefix, error) {
+	messages, err := untilWhole(dump, unix.RTM_GETADDR)
 	if err != nil {
 		return nil, err
 	}

@@ -9,6 +9,8 @@ import (
 	"time"
 )
 
+func interfaces() ([]net.Interface, error) { return net.Interfaces() }
+
 func addresses(ifaces []net.Interface) (map[int][]netip.Prefix, error) {
 	addrs := map[int][]netip.Prefix{}
 	for _, iface := range ifaces {

@@ -32,6 +32,8 @@ type Plan struct {
 	Reconfirm reconfirm.Options
 	// Warnings are about what is legal but probably not meant.
 	Warnings []string
+
+	mirrored map[string][]Feed // the Feeds that go by multicast, by target
 }
 
 type planner struct {
@@ -41,7 +43,7 @@ type planner struct {
 
 // Make returns the plan for cfg on a machine that has ifaces.
 func Make(cfg *config.Config, ifaces []ifwatch.Interface) *Plan {
-	p := &planner{ifaces: ifaces}
+	p := &planner{Plan: Plan{mirrored: map[string][]Feed{}}, ifaces: ifaces}
 	for _, warning := range cfg.Warnings() {
 		p.warn("%s", warning)
 	}

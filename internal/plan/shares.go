@@ -33,16 +33,21 @@ type Feed struct {
 	Multicast bool
 }
 
-// FeedsTo returns what is mirrored onto an interface.
-func (p *Plan) FeedsTo(iface string) []Feed {
-	return slices.DeleteFunc(slices.Clone(p.Feeds), func(f Feed) bool { return f.Target != iface || !f.Multicast })
+// FeedsTo returns what is mirrored onto an interface. The caller must not change it.
+func (p *Plan) FeedsTo(iface string) []Feed { return slices.Clip(p.mirrored[iface]) }
+
+func (p *planner) record(f Feed) {
+	p.Feeds = append(p.Feeds, f)
+	if f.Multicast {
+		p.mirrored[f.Target] = append(p.mirrored[f.Target], f)
+	}
 }
 
 func (p *planner) planMirrors() {
 	for _, l := range p.Links {
 		for _, m := range l.Mirrors {
 			services := cmp.Or(serviceWords(m.Services), "nothing")
-			p.Feeds = append(p.Feeds, Feed{
+			p.record(Feed{
 				From: m.From, Source: p.nameOf(m.From), Target: l.Interface, What: withHosts(services, m.Hosts),
 				Types: Types(m.Services), Hosts: m.Hosts, Multicast: true,
 			})
@@ -56,7 +61,7 @@ func (p *planner) planShares(shares []config.Share) {
 	for _, s := range shares {
 		targets := p.targetsOf(s)
 		written := config.Rule{Services: s.Services, DenyServices: s.DenyServices, Instances: s.Instances, DenyInstances: s.DenyInstances, Hosts: s.Hosts}
-		rule := filterOf(written)
+		rule, what := filterOf(written), describe(written)
 		rule.Shared = true
 		if rule.Hosts == nil && !filtersServices(rule) {
 			rule.Hosts = []string{"*"}
@@ -67,7 +72,7 @@ func (p *planner) planShares(shares []config.Share) {
 			}
 			for _, target := range targets {
 				if !p.isItself(source, target) {
-					p.addFeed(source, target, rule, describe(written))
+					p.addFeed(source, target, rule, what)
 				}
 			}
 		}
@@ -140,7 +145,8 @@ func (p *planner) addFeed(source wire.Name, target ifwatch.Interface, rule bridg
 	if feed.Types == nil {
 		feed.Types = []string{dnssd.AllTypes}
 	}
-	p.Feeds, p.Targets = append(p.Feeds, feed), withInterface(p.Targets, target)
+	p.record(feed)
+	p.Targets = withInterface(p.Targets, target)
 }
 
 // prepareTarget gives a target a link for its mirror, and domain enumeration

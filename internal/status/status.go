@@ -56,6 +56,8 @@ type State struct {
 	Warnings []string
 
 	Reloads, FailedReloads uint64
+	// DroppedQueries counts the packets that the kernel dropped on the DNS sockets.
+	DroppedQueries uint64
 }
 
 // Link is the state of a link.
@@ -67,6 +69,8 @@ type Link struct {
 	Problem   string
 	Stats     mdns.Stats
 	Reconfirm reconfirm.Stats
+	// Dropped counts the packets that came faster than they were read.
+	Dropped uint64
 	// Reflectors have brought our own copies onto the link.
 	Reflectors []netip.Addr
 }

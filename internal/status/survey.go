@@ -42,9 +42,19 @@ type round struct {
 
 func (s *survey) configure(options *Options) {
 	s.mu.Lock()
+	former := s.options
 	s.options, s.zones = options, nil
+	s.version++ // who sees what may have changed
 	s.mu.Unlock()
-	s.close()
+	if former == nil || !slices.EqualFunc(former.Zones, options.Zones, surveyedAlike) {
+		s.close()
+	}
+}
+
+// surveyedAlike ignores what only decides who sees a zone's services.
+func surveyedAlike(a, b bridge.Zone) bool {
+	sameNames := a.Domain == b.Domain && a.HostDomain == b.HostDomain
+	return sameNames && a.Source == b.Source && slices.Equal(a.DropTXTKeys, b.DropTXTKeys)
 }
 
 func (s *survey) close() {
@@ -98,6 +108,7 @@ func (s *survey) run(ctx context.Context, r *round, options *Options) {
 		}
 		changes := c.Changes()
 		s.mu.Lock()
+		options = s.options
 		s.apply(changes, time.Since(r.began) > warmUp)
 		idle = time.Since(s.lastLook) > linger
 		s.mu.Unlock()

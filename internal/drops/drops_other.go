@@ -1,0 +1,5 @@
+//go:build !linux
+
+package drops
+
+func read(uintptr) uint64 { return 0 }
