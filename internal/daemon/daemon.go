@@ -241,6 +241,8 @@ func (d *Daemon) Stop(ctx context.Context) {
 	d.status.Close()
 	d.bridge.Close()
 	closeRemotes(d.remotes, nil)
+	d.mu.Lock() // a last request may still be reading the links
+	defer d.mu.Unlock()
 	for _, l := range d.links {
 		l.close()
 	}
