@@ -5,6 +5,7 @@ import (
 	"slices"
 	"sync"
 	"time"
+	"unique"
 
 	"github.com/miekg/dns"
 
@@ -50,8 +51,7 @@ type Responder struct {
 	sending sync.Mutex // keeps packets in the order in which they were made
 
 	// The link's mu guards the rest. It is not held while sending.
-	claims       map[wire.Name]*claim // by folded name
-	offers       offerTable
+	names        nameTable
 	probing      agenda[*claim]
 	probeRound   instant
 	conflicts    []instant // the latest
@@ -81,7 +81,7 @@ func (c *claim) isProbing() bool { return c.place != 0 }
 func NewResponder(link *Link, options ResponderOptions) *Responder {
 	r := &Responder{
 		link: link, options: options, timerAt: never,
-		claims: map[wire.Name]*claim{}, offers: newOfferTable(),
+		names:        newNameTable(),
 		unicastPlans: map[delivery]*plan{}, awaited: map[netip.Addr]*awaitedAsker{},
 	}
 	r.timer = time.AfterFunc(never, r.tick)
@@ -97,12 +97,12 @@ func (r *Responder) Publish(g Group) {
 	published := contentOf(g)
 	r.link.mu.Lock()
 	defer r.link.mu.Unlock()
-	c := r.claims[published.folded]
+	c := r.names.claim(published.folded)
 	switch {
 	case r.closed:
 	case c == nil:
 		c = &claim{content: published}
-		r.claims[c.folded] = c
+		r.names.setClaim(c.folded, c)
 		r.beginProbing(c, 0)
 	case c.isProbing():
 		c.content = published
@@ -117,7 +117,7 @@ func (r *Responder) Publish(g Group) {
 func (r *Responder) Announce(name wire.Name) {
 	r.link.mu.Lock()
 	defer r.link.mu.Unlock()
-	if c := r.claims[name.Fold()]; c != nil && !c.isProbing() {
+	if c := r.names.claim(name.Fold()); c != nil && !c.isProbing() {
 		r.announceWhole(c)
 	}
 }
@@ -126,7 +126,7 @@ func (r *Responder) Announce(name wire.Name) {
 func (r *Responder) Withdraw(name wire.Name) {
 	r.link.mu.Lock()
 	defer r.link.mu.Unlock()
-	if c := r.claims[name.Fold()]; c != nil {
+	if c := r.names.claim(name.Fold()); c != nil {
 		r.drop(c, 0)
 	}
 }
@@ -136,7 +136,7 @@ func (r *Responder) Close() {
 	r.link.mu.Lock()
 	r.closed = true
 	r.timer.Stop()
-	for _, c := range r.claims {
+	for c := range r.names.claims() {
 		r.drop(c, 0)
 	}
 	r.enqueueDue(never - 1)
@@ -152,13 +152,13 @@ func (r *Responder) Close() {
 
 // restart probes again, as the link may be another network now (§8).
 func (r *Responder) restart() {
-	for _, c := range r.claims {
+	for c := range r.names.claims() {
 		r.beginProbing(c, 0)
 	}
 }
 
 func (r *Responder) drop(c *claim, goodbyeDelay time.Duration) {
-	delete(r.claims, c.folded)
+	r.names.setClaim(c.folded, nil)
 	r.probing.cancel(c)
 	for _, o := range r.offersOf(c) {
 		o.groups--
@@ -240,17 +240,17 @@ func (r *Responder) offersOf(c *claim) []*offer {
 	}
 	offers := make([]*offer, len(c.offered.records))
 	for i, rr := range c.offered.records {
-		offers[i] = r.offers.find(rr.owner, rr.key)
+		offers[i] = r.names.offer(rr.owner, rr.id)
 	}
 	return offers
 }
 
 // hold offers a record for one more group.
 func (r *Responder) hold(rr *keyedRecord) (o *offer, isNews bool) {
-	o = r.offers.find(rr.owner, rr.key)
+	o = r.names.offer(rr.owner, rr.id)
 	if o == nil {
 		o = &offer{keyedRecord: rr, since: r.link.now()}
-		r.offers.add(o)
+		r.names.addOffer(o)
 	}
 	isNews = o.groups == 0 || o.record != rr.record
 	o.keyedRecord, o.yielded = rr, false
@@ -274,21 +274,21 @@ func (r *Responder) forget(o *offer) {
 }
 
 func (r *Responder) forgetIfDone(o *offer) {
-	if o.groups > 0 || o.planned != nil || r.offers.find(o.owner, o.key) != o {
+	if o.groups > 0 || o.planned != nil || r.names.offer(o.owner, o.id) != o {
 		return
 	}
-	if c := r.claims[o.owner]; c != nil && slices.Contains(c.replaced, o) {
+	if c := r.names.claim(o.owner); c != nil && slices.Contains(c.replaced, o) {
 		return
 	}
-	r.offers.remove(o)
+	r.names.removeOffer(o)
 }
 
 func (r *Responder) offerOf(rr wire.Record) *offer {
 	rr.Name = rr.Name.Fold()
-	if len(r.offers.byOwner[rr.Name]) == 0 {
+	if len(r.names.get(rr.Name).offers) == 0 {
 		return nil
 	}
-	return r.offers.find(rr.Name, rr.Key())
+	return r.names.offer(rr.Name, unique.Make(rr.Key()))
 }
 
 // matching returns the live offers of a name and type.
@@ -297,11 +297,11 @@ func (r *Responder) matching(name wire.Name, rrtype uint16) []*offer {
 }
 
 func (r *Responder) appendMatching(offers []*offer, name wire.Name, rrtype uint16) []*offer {
-	name = name.Fold()
-	if c := r.claims[name]; c != nil && c.isProbing() {
+	held := r.names.get(name.Fold())
+	if held.claim != nil && held.claim.isProbing() {
 		return offers
 	}
-	for _, o := range r.offers.byOwner[name] {
+	for _, o := range held.offers {
 		matches := o.Type == rrtype || rrtype == dns.TypeANY && o.Type != dns.TypeNSEC
 		if matches && o.groups > 0 {
 			offers = append(offers, o)

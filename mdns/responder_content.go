@@ -5,6 +5,7 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	"unique"
 	"weak"
 
 	"github.com/sdproxy/sdproxy/wire"
@@ -22,7 +23,7 @@ type content struct {
 // A keyedRecord has its identity worked out once.
 type keyedRecord struct {
 	record
-	key wire.Key
+	id recordID
 	// owner and target are folded. target is the first name in the RDATA.
 	owner, target wire.Name
 }
@@ -96,5 +97,5 @@ func (c *content) add(rr record) {
 	}
 	folded.Name, folded.Data = folded.Name.Fold(), rr.FoldedData()
 	target, _ := folded.Target()
-	c.records = append(c.records, keyedRecord{rr, folded.Key(), folded.Name, target})
+	c.records = append(c.records, keyedRecord{rr, unique.Make(folded.Key()), folded.Name, target})
 }

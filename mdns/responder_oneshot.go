@@ -106,7 +106,7 @@ func (r *Responder) answerOneShot(s *oneShot) {
 // awaitsHost reports whether o lists a service whose address is about to be
 // published. A one-shot asker may not ask again for what a reply lacks.
 func (r *Responder) awaitsHost(o *offer) bool {
-	host := r.claims[r.deviceOf(o)]
+	host := r.names.claim(r.deviceOf(o))
 	return !o.flush && host != nil && host.isProbing()
 }
 

@@ -140,11 +140,11 @@ func (r *Responder) write(d *draft, section *uint16, o *offer, b *batch, now ins
 	}
 	if b.to == multicast {
 		o.lastSent[b.family.index()] = now
-		r.noteCopy(o.key, rr.TTL)
+		r.noteCopy(o.id.Value(), rr.TTL)
 		if p := r.planOf(delivery{o, b.family, multicast}); p != nil && p.announcements == 0 {
 			r.unplan(p) // that asker has its answer too
 		}
-		if c := r.claims[o.owner]; c != nil {
+		if c := r.names.claim(o.owner); c != nil {
 			r.reviewReplaced(c)
 		}
 	}

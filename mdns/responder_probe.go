@@ -108,7 +108,7 @@ func (r *Responder) nextProbe(now instant) (packets []outgoing) {
 	for _, c := range claims {
 		for i, rr := range c.Unique {
 			d.record(record{Record: rr}, &d.header.Authorities)
-			r.noteCopy(c.records[i].key, rr.TTL)
+			r.noteCopy(c.records[i].id.Value(), rr.TTL)
 		}
 	}
 	if r.options.Proxy && r.link.copies != nil {
@@ -125,7 +125,7 @@ func (r *Responder) nextProbe(now instant) (packets []outgoing) {
 func (r *Responder) hearProbe(m *message) (lost []loss) {
 	proposed := map[*claim][]wire.Record{}
 	for _, rr := range m.authorities {
-		if c := r.claims[rr.Name.Fold()]; c != nil && len(c.Unique) > 0 {
+		if c := r.names.claim(rr.Name.Fold()); c != nil && len(c.Unique) > 0 {
 			proposed[c] = append(proposed[c], rr.Record)
 		}
 	}
@@ -144,7 +144,7 @@ func (r *Responder) hearProbe(m *message) (lost []loss) {
 func (r *Responder) hearResponse(m *message, f family) (lost []loss) {
 	records := slices.Concat(m.answers, m.authorities, m.additionals)
 	for _, rr := range records {
-		c := r.claims[rr.Name.Fold()]
+		c := r.names.claim(rr.Name.Fold())
 		contested := c != nil && len(c.Unique) > 0 && rr.TTL > 0
 		if contested && r.options.Proxy && !m.mirrored {
 			lost = append(lost, r.lose(c))

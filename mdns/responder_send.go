@@ -226,7 +226,7 @@ func (r *Responder) subjectOf(o *offer) wire.Name {
 	if !o.flush {
 		subject = o.target
 	}
-	if o.groups == 0 || r.claims[subject] == nil {
+	if o.groups == 0 || r.names.claim(subject) == nil {
 		return wire.Name{}
 	}
 	return subject

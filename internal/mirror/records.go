@@ -30,7 +30,7 @@ func (r *replica) group(local wire.Name) mdns.Group {
 		group = r.serviceGroup(local, r.hostName(local))
 	}
 	if r.wantedAsHost || r.services.Len() > 0 {
-		for _, address := range r.addresses {
+		for _, address := range *r.addresses {
 			address.Name, address.TTL = local, copyTTL(hostTTL, address)
 			group.Unique = append(group.Unique, address)
 		}

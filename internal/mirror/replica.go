@@ -21,7 +21,7 @@ type replica struct {
 	host  *replica         // nil if the SRV's target needs no copy
 
 	// As a host.
-	addresses    []wire.Record
+	addresses    *[]wire.Record // other mirrors may have them too
 	services     smallmap.Map[*replica, struct{}]
 	wantedAsHost bool // by a question for its name
 }
@@ -88,7 +88,7 @@ func (m *Mirror) setService(r *replica, s *catalog.Service) {
 	s = withOwnLists(s)
 	target, hasSRV := s.SRV.Target()
 	_, _, hostIsCopied := m.locate(target)
-	addresses := routable(s.Addresses)
+	addresses := routable(&s.Addresses)
 
 	former, wasService := r.host, r.isService()
 	r.shown, r.host = noService, nil
@@ -96,7 +96,7 @@ func (m *Mirror) setService(r *replica, s *catalog.Service) {
 	case len(s.Lists) == 0 && !s.ByName:
 	case hasSRV && !hostIsCopied:
 		r.shown = s
-	case hasSRV && len(addresses) > 0:
+	case hasSRV && len(*addresses) > 0:
 		r.shown, r.host = s, m.replicaOf(target)
 		r.host.addresses = addresses
 		r.host.services.Set(r, struct{}{})
@@ -120,8 +120,8 @@ func (m *Mirror) applyHost(h catalog.Host) (key nameKey) {
 	if r == nil {
 		return nameKey{}
 	}
-	addresses := routable(h.Addresses)
-	r.wantedAsHost = len(addresses) > 0
+	addresses := routable(&h.Addresses)
+	r.wantedAsHost = len(*addresses) > 0
 	if r.wantedAsHost {
 		r.addresses = addresses
 	}
@@ -133,15 +133,16 @@ func (m *Mirror) applyHost(h catalog.Host) (key nameKey) {
 }
 
 // routable leaves out link-local addresses, which keep_unusable lets through.
-func routable(addresses []wire.Record) []wire.Record {
+func routable(addresses *[]wire.Record) *[]wire.Record {
 	isLinkLocal := func(r wire.Record) bool {
 		addr, _ := r.Addr()
 		return addr.IsLinkLocalUnicast()
 	}
-	if !slices.ContainsFunc(addresses, isLinkLocal) {
+	if !slices.ContainsFunc(*addresses, isLinkLocal) {
 		return addresses
 	}
-	return slices.DeleteFunc(slices.Clone(addresses), isLinkLocal)
+	kept := slices.DeleteFunc(slices.Clone(*addresses), isLinkLocal)
+	return &kept
 }
 
 // settleWithHost settles a service between two looks at its host: the service

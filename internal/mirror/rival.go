@@ -88,7 +88,7 @@ func (m *Mirror) doubtSource(r *replica) {
 		doubted = append(doubted, service.shown.SRV)
 	}
 	if r.wantedAsHost {
-		doubted = append(doubted, r.addresses...)
+		doubted = append(doubted, *r.addresses...)
 	}
 	for _, record := range doubted {
 		if record.Type != 0 {
