@@ -56,7 +56,7 @@ func serve(ctx context.Context, flags *configFlags, logFormat logging.Format) er
 	warnIfEmpty(cfg, log)
 	log.Info().Str("version", version.String()).Msg("ready")
 	notifySystemd("READY=1")
-	go trimMemory(ctx)
+	go trimMemory(ctx, d.Handshakes)
 	for {
 		select {
 		case <-hangup:
