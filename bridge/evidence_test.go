@@ -127,6 +127,9 @@ func TestALaterColdBrowseIsComplete(t *testing.T) {
 				}
 				c.run(5 * time.Minute)
 			}
+			c.follow()
+			c.run(gather)
+			c.expect(size, 0)
 		})
 	}
 }

@@ -203,7 +203,7 @@ func (e *entry) maySuppress(now instant) bool {
 // lacksService reports whether e is a PTR that has outlived the SRV or address
 // which its repetition would bring, and which someone wants or is about to.
 func (l *Link) lacksService(e *entry, opening bool) bool {
-	if e.Type != dns.TypePTR || e.carriage == bare {
+	if e.Type != dns.TypePTR {
 		return false
 	}
 	target, _ := e.Target()
@@ -213,7 +213,7 @@ func (l *Link) lacksService(e *entry, opening bool) bool {
 		host := l.nodes[name.Fold()]
 		return !host.hasAddress() && host.wants(dns.TypeA)
 	}
-	return opening || instance.wants(dns.TypeSRV)
+	return opening && e.carriage == carries || instance.wants(dns.TypeSRV)
 }
 
 // packetRoom returns the size of a packet that no socket has to fragment.

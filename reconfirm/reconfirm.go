@@ -148,6 +148,9 @@ func (v *Verifier) begin(r wire.Record) {
 
 // nextStep returns the time from elapsed to the next query or the deadline.
 func (v *Verifier) nextStep(elapsed time.Duration) time.Duration {
+	if v.isLossy() {
+		return roundGap
+	}
 	for _, at := range askAt {
 		if at > elapsed && at < v.options.Wait {
 			return at - elapsed
@@ -199,8 +202,10 @@ func (v *Verifier) advance(c *verification) (overdue bool) {
 	return false
 }
 
+func (v *Verifier) isLossy() bool { return v.listener != nil && v.listener.Lossy() }
+
 func (v *Verifier) queriesNeeded() int {
-	if v.listener != nil && v.listener.Lossy() {
+	if v.isLossy() {
 		return lossyMinQueries
 	}
 	return minQueries

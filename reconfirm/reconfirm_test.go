@@ -163,6 +163,19 @@ func TestADoubtRightAfterAnAnswerIsNotLost(t *testing.T) {
 	})
 }
 
+func TestACheckSparesQuirkyDevices(t *testing.T) {
+	for _, quirks := range []simnet.Quirks{{}, {OnlyPTRAnswers: true}, {Picky: true}, {NoAdditionals: true}} {
+		simulate(t, quirks, func(t *testing.T, b bench) {
+			time.Sleep(time.Second)
+			b.verifier.Check(printer[srv].Question())
+			got, stats := b.cachedAfter(20*time.Second), b.verifier.Stats()
+			if len(got) != len(printer) || stats.Checked != 1 || stats.CheckedDead != 0 {
+				t.Errorf("%+v: %v remain; %+v", quirks, got, stats)
+			}
+		})
+	}
+}
+
 func TestLimit(t *testing.T) {
 	simulate(t, simnet.Quirks{}, func(t *testing.T, b bench) {
 		b.verifier.Configure(reconfirm.Options{Limit: 1})
