@@ -80,8 +80,9 @@ func (r *rig) measureMesh(printers int, empty float64) {
 	resident, peak := proxy.memory()
 	report(fmt.Sprint(copies, " copies"), "settled in %.1f s, with %.1f s CPU", settled.Sub(began).Seconds(), proxy.cpu().Seconds())
 	report("  memory", "%.1f MiB resident, %.1f at the peak, %.2f KiB a copy", resident/1024, peak/1024, (resident-empty)/float64(copies))
-	r.newPrefix(proxy, "on one link", fmt.Sprintf("fd00:1:%d::1/64 dev vlan0", printers))
-	r.newPrefix(proxy, "on another interface", fmt.Sprintf("fd00:2:%d::1/64 dev iot", printers))
+	r.costOf(proxy, "no change", "")
+	r.costOf(proxy, "a new prefix on one link", fmt.Sprintf("address add fd00:1:%d::1/64 dev vlan0", printers))
+	r.costOf(proxy, "a new prefix on another interface", fmt.Sprintf("address add fd00:2:%d::1/64 dev iot", printers))
 	if made := r.copiesMade(); made != copies {
 		r.Fatalf("the proxy made %d copies of %d", made, copies)
 	}
@@ -105,12 +106,12 @@ func (s server) awaitQuiet() time.Time {
 	return worked
 }
 
-// newPrefix counts all that the proxy does in the next seconds, which includes
+// costOf counts all that the proxy does after a command of ip(8), which includes
 // the queries that look for a stall.
-func (r *rig) newPrefix(proxy server, where, address string) {
+func (r *rig) costOf(proxy server, what, command string) {
 	const window, pause = 3 * time.Second, 20 * time.Millisecond
 	before := proxy.cpu()
-	r.router.Batch("address add " + address)
+	r.router.Batch(command)
 	var slowest time.Duration
 	for began := time.Now(); time.Since(began) < window; time.Sleep(pause) {
 		asked := time.Now()
@@ -119,7 +120,7 @@ func (r *rig) newPrefix(proxy server, where, address string) {
 		}
 		slowest = max(slowest, time.Since(asked))
 	}
-	report("  a new prefix "+where, "%.0f ms CPU in %v, slowest answer %.0f ms", ms(proxy.cpu()-before), window, ms(slowest))
+	report("  "+what, "%.0f ms CPU in %v, slowest answer %.0f ms", ms(proxy.cpu()-before), window, ms(slowest))
 }
 
 func (r *rig) copiesMade() (copies int) {
