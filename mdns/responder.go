@@ -51,7 +51,9 @@ type Responder struct {
 	sending sync.Mutex // keeps packets in the order in which they were made
 
 	// The link's mu guards the rest. It is not held while sending.
-	names        nameTable
+	names nameTable
+	// replaced has former records that may still be in caches.
+	replaced     map[*claim][]*offer
 	probing      agenda[*claim]
 	probeRound   instant
 	conflicts    []instant // the latest
@@ -71,8 +73,6 @@ type claim struct {
 	alarm            // the next step of probing
 	offered *content // nil until probing has succeeded
 	probes  int
-	// replaced has former records that may still be in caches.
-	replaced []*offer
 }
 
 func (c *claim) isProbing() bool { return c.place != 0 }
@@ -81,7 +81,7 @@ func (c *claim) isProbing() bool { return c.place != 0 }
 func NewResponder(link *Link, options ResponderOptions) *Responder {
 	r := &Responder{
 		link: link, options: options, timerAt: never,
-		names:        newNameTable(),
+		names: newNameTable(), replaced: map[*claim][]*offer{},
 		unicastPlans: map[delivery]*plan{}, awaited: map[netip.Addr]*awaitedAsker{},
 	}
 	r.timer = time.AfterFunc(never, r.tick)
@@ -166,9 +166,10 @@ func (r *Responder) drop(c *claim, goodbyeDelay time.Duration) {
 			r.sayGoodbye(o, goodbyeDelay)
 		}
 	}
-	for _, o := range c.replaced {
+	for _, o := range r.replaced[c] {
 		r.sayGoodbye(o, goodbyeDelay)
 	}
+	delete(r.replaced, c)
 }
 
 // establish ends c's probing, and tells the link of all its records.
@@ -207,7 +208,7 @@ func (r *Responder) offerRecords(c *claim) {
 	}
 	r.reviewReplaced(c)
 	// All of a unique set goes out together, or the rest would be flushed (§10.2).
-	r.announce(c.replacementDelay(r.link.now()), slices.DeleteFunc(r.offersOf(c), func(o *offer) bool {
+	r.announce(r.replacementDelay(c, r.link.now()), slices.DeleteFunc(r.offersOf(c), func(o *offer) bool {
 		return !o.flush || o.Type == dns.TypeNSEC || !slices.Contains(changed, o.Type)
 	})...)
 	r.answerOneShotsSoon()
@@ -277,7 +278,7 @@ func (r *Responder) forgetIfDone(o *offer) {
 	if o.groups > 0 || o.planned != nil || r.names.offer(o.owner, o.id) != o {
 		return
 	}
-	if c := r.names.claim(o.owner); c != nil && slices.Contains(c.replaced, o) {
+	if slices.Contains(r.replaced[r.names.claim(o.owner)], o) {
 		return
 	}
 	r.names.removeOffer(o)

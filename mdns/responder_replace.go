@@ -19,7 +19,7 @@ const (
 // replace stops offering o, which has a successor in c.
 func (r *Responder) replace(c *claim, o *offer) {
 	if o.wasMulticast() {
-		c.replaced = append(c.replaced, o)
+		r.replaced[c] = append(r.replaced[c], o)
 	}
 	r.forget(o)
 }
@@ -27,11 +27,11 @@ func (r *Responder) replace(c *claim, o *offer) {
 // reviewReplaced lets go of the replaced records that are back, have been
 // flushed, or have no successor any more.
 func (r *Responder) reviewReplaced(c *claim) {
-	if len(c.replaced) == 0 {
+	if len(r.replaced[c]) == 0 {
 		return
 	}
-	replaced, offers := c.replaced, r.offersOf(c)
-	c.replaced = nil
+	replaced, offers := r.replaced[c], r.offersOf(c)
+	delete(r.replaced, c)
 	for _, o := range replaced {
 		i := slices.IndexFunc(offers, func(next *offer) bool { return next.flush && next.Type == o.Type })
 		switch {
@@ -41,7 +41,7 @@ func (r *Responder) reviewReplaced(c *claim) {
 		case offers[i].hasFlushed(o):
 			r.forget(o)
 		default:
-			c.replaced = append(c.replaced, o)
+			r.replaced[c] = append(r.replaced[c], o)
 		}
 	}
 }
@@ -56,8 +56,8 @@ func (o *offer) hasFlushed(former *offer) bool {
 }
 
 // replacementDelay returns how long c's changed records have to wait.
-func (c *claim) replacementDelay(now instant) (delay time.Duration) {
-	for _, o := range c.replaced {
+func (r *Responder) replacementDelay(c *claim, now instant) (delay time.Duration) {
+	for _, o := range r.replaced[c] {
 		delay = max(delay, slices.Max(o.lastSent[:])+replacementGap-now)
 	}
 	return delay

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 	"unicode"
+	"unique"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/wire"
@@ -31,7 +32,9 @@ type naming struct {
 	// contest is nil until it has lost its own name, as most never do.
 	*contest
 
-	local    wire.Name // the root while it has none
+	local wire.Name // the root while it has none
+	// spelling keeps the bytes of local in common with other mirrors.
+	spelling unique.Handle[wire.Name]
 	standing standing
 	renames  uint8
 	losses   uint8 // of its own name, since it last won it
@@ -77,11 +80,8 @@ func (m *Mirror) takeName(r *replica) {
 }
 
 func (m *Mirror) own(r *replica, name wire.Name) {
-	key := keyOf(name)
-	if key.Value() == name {
-		name = key.Value() // the bytes that all mirrors share
-	}
-	r.local, m.owners[key] = name, r
+	r.spelling = unique.Make(name)
+	r.local, m.owners[keyOf(name)] = r.spelling.Value(), r
 }
 
 // alias returns a name like "Printer (office)", or "printer-office" for a host.

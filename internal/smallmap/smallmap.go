@@ -14,8 +14,8 @@ type Map[K comparable, V any] struct {
 }
 
 type pair[K comparable, V any] struct {
+	value V // first, as an empty last field would be padded
 	key   K
-	value V
 }
 
 // Len returns the number of entries.
@@ -35,7 +35,7 @@ func (m *Map[K, V]) Set(key K, value V) {
 		m.pairs[i].value = value
 		return
 	}
-	m.pairs = append(m.pairs, pair[K, V]{key, value})
+	m.pairs = append(m.pairs, pair[K, V]{key: key, value: value})
 	switch {
 	case m.index != nil:
 		m.index[key] = len(m.pairs) - 1
