@@ -16,7 +16,7 @@ const Python = "/usr/bin/python3"
 // Build compiles sdproxy into dir, as it is shipped.
 func Build(dir string) (string, error) {
 	binary := filepath.Join(dir, "sdproxy")
-	build := exec.Command("go", "build", "-buildvcs=false", "-o", binary, "github.com/sdproxy/sdproxy/cmd/sdproxy")
+	build := exec.Command("go", "build", "-tags", "nethttpomithttp2", "-buildvcs=false", "-o", binary, "github.com/sdproxy/sdproxy/cmd/sdproxy")
 	build.Env = append(os.Environ(), "CGO_ENABLED=0")
 	if out, err := build.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("build sdproxy: %w\n%s", err, out)
