@@ -7,6 +7,7 @@ package bridge
 
 import (
 	"sync"
+	"time"
 
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
@@ -23,6 +24,7 @@ type Stats struct {
 
 // A Bridge answers for a set of zones. It is safe for concurrent use.
 type Bridge struct {
+	epoch    time.Time // of its stamps
 	inbox    inbox
 	prepared prepared
 	pollers  [pollerShards]pollers
@@ -39,7 +41,7 @@ type Bridge struct {
 
 // New returns a bridge that serves config.
 func New(config Config) *Bridge {
-	b := &Bridge{subscribed: map[*view]struct{}{}, polls: map[*poll]struct{}{}}
+	b := &Bridge{epoch: time.Now().Add(-time.Hour), subscribed: map[*view]struct{}{}, polls: map[*poll]struct{}{}}
 	b.Configure(config)
 	return b
 }

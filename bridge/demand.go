@@ -53,7 +53,7 @@ func (v *view) mayLack() bool {
 	if v.scope.merge == nil && v.scope.origin == nil {
 		return false // administrative
 	}
-	denied := len(v.inputs) > 0 && v.inputs[0].progress.Denied
+	denied := len(v.inputs) > 0 && v.inputs[0].denied
 	return v.isList() || v.visible == 0 && !denied
 }
 
@@ -138,7 +138,7 @@ func (v *view) askAfresh(asker netip.Addr) (due time.Time) {
 		}
 	}
 	if v.scope.merge != nil {
-		for _, member := range v.held {
+		for _, member := range v.held() {
 			due = later(due, member.askAfresh(asker))
 		}
 	}

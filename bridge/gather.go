@@ -24,7 +24,7 @@ func (p *poll) readyAt(wait time.Duration) time.Time {
 		return time.Time{}
 	case len(v.inputs) == 0 || v.scope.hidesHost(v.key.Question):
 		return deadline // a hidden host takes as long as an absent one
-	case v.inputs[0].progress.Denied, isAddressType(v.key.Type) && v.inputs[0].records > 0:
+	case v.inputs[0].denied, isAddressType(v.key.Type) && v.inputs[0].records > 0:
 		return time.Time{}
 	case p.host != nil && p.host.heardAny() && !v.asked().IsZero():
 		// The host is there and has had its chance to give this type too.
@@ -37,7 +37,7 @@ func (p *poll) readyAt(wait time.Duration) time.Time {
 // waits for, has had its time.
 func (v *view) gatheredAt(began, deadline time.Time) (at time.Time) {
 	if v.scope.merge != nil {
-		for _, member := range v.held {
+		for _, member := range v.held() {
 			if member.asked().IsZero() { // a dead source delays nobody
 				at = later(at, began.Add(gather))
 			} else {
@@ -47,15 +47,15 @@ func (v *view) gatheredAt(began, deadline time.Time) (at time.Time) {
 		return at
 	}
 	for _, in := range v.inputs {
-		asked := in.progress.Asked
+		asked := in.asked()
 		switch {
 		case in.awaitsFirstQuery():
 			return deadline
 		case asked.IsZero(): // the cache has the whole answer
 		case in.hearsSecondQuery():
-			at = later(at, in.heard.Add(gather))
+			at = later(at, in.heard().Add(gather))
 		default:
-			at = later(at, later(asked.Add(gather), earlier(in.heard, asked.Add(gather)).Add(burstGap)))
+			at = later(at, later(asked.Add(gather), earlier(in.heard(), asked.Add(gather)).Add(burstGap)))
 		}
 	}
 	for _, e := range v.entries.All() {
@@ -69,7 +69,7 @@ func (v *view) gatheredAt(began, deadline time.Time) (at time.Time) {
 // awaitsFirstQuery reports whether in needs a query that has yet to go out.
 func (in *input) awaitsFirstQuery() bool {
 	switch v := in.view; {
-	case !in.progress.Asked.IsZero():
+	case !in.asked().IsZero():
 		return false
 	case v.key.kind != answersView:
 		return in.seeking && in.records == 0
@@ -80,15 +80,15 @@ func (in *input) awaitsFirstQuery() bool {
 
 // hearsSecondQuery reports whether records came too late for the first query.
 func (in *input) hearsSecondQuery() bool {
-	asked := in.progress.Asked
-	return in.heard.After(asked.Add(gather)) && in.heard.Before(asked.Add(time.Second+2*gather))
+	asked := in.asked()
+	return in.heard().After(asked.Add(gather)) && in.heard().Before(asked.Add(time.Second+2*gather))
 }
 
 func (v *view) asked() time.Time {
 	if len(v.inputs) == 0 {
 		return time.Time{}
 	}
-	return v.inputs[0].progress.Asked
+	return v.inputs[0].asked()
 }
 
 func (v *view) heardAny() bool {
@@ -97,7 +97,7 @@ func (v *view) heardAny() bool {
 
 func (v *view) lastHeard() (at time.Time) {
 	for _, in := range v.inputs {
-		at = later(at, in.heard)
+		at = later(at, in.heard())
 	}
 	return at
 }

@@ -16,8 +16,8 @@ func (v *view) followMembers(asked wire.Name) {
 		if !ok || !member.mayAsk(q) {
 			continue
 		}
-		source := member.open(viewKey{Question: q}, v.asker)
-		v.held = append(v.held, source)
+		source := member.open(viewKey{Question: q}, v.asker.Value())
+		v.hold(source)
 		for _, r := range source.records() {
 			v.merge(wire.Change{Record: r}, member.origin)
 		}

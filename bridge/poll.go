@@ -124,7 +124,7 @@ func (v *view) hurry() {
 		}
 	}
 	if v.scope.merge != nil {
-		behind = v.held
+		behind = v.held()
 	}
 	for _, other := range behind {
 		other.hurry()

@@ -146,11 +146,11 @@ func (l *layout) replyAtOnce(r route, s *scope, q wire.Question, client lookup.C
 // unreachable reports whether all of v's sources are proxies that do not answer.
 func (v *view) unreachable() bool {
 	if v.scope.merge != nil {
-		return len(v.held) > 0 && !slices.ContainsFunc(v.held, func(member *view) bool { return !member.unreachable() })
+		return len(v.held()) > 0 && !slices.ContainsFunc(v.held(), func(member *view) bool { return !member.unreachable() })
 	}
 	if v.outlet != nil && v.outlet.voucher != nil && !v.isSeeking() {
 		// It has asked only for the services that could vouch for its host.
-		return slices.ContainsFunc(v.held, (*view).servicesUnreachable)
+		return slices.ContainsFunc(v.held(), (*view).servicesUnreachable)
 	}
 	return v.scope.origin.Remote && len(v.inputs) > 0 && v.asked().IsZero()
 }

@@ -19,6 +19,7 @@ type outlet struct {
 	voucher *view
 	hosts   []*view
 	merges  []*view
+	held    []*view
 
 	poll    *poll   // the ordinary queries for this view
 	waiting []*poll // those that also look at it

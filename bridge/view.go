@@ -3,7 +3,7 @@ package bridge
 import (
 	"net/netip"
 	"slices"
-	"time"
+	"unique"
 
 	"github.com/miekg/dns"
 
@@ -34,10 +34,9 @@ type viewKey struct {
 type view struct {
 	scope *scope
 	key   viewKey
-	asker netip.Addr
+	asker unique.Handle[netip.Addr] // whose turn its queries use
 
 	inputs     []*input
-	held       []*view // kept open for this view's sake
 	entries    smallmap.Map[entryKey, *entry]
 	dependants smallmap.Map[*entry, struct{}] // entries that wait for this view
 	outlet     *outlet
@@ -64,14 +63,14 @@ type entry struct {
 	visible bool
 }
 
-// An input is a watch that feeds a view.
-type input struct {
-	view     *view
-	watch    Watch
-	progress mdns.Progress
-	heard    time.Time // when a record last arrived
-	records  int32     // before any was hidden
-	seeking  bool      // it is there only to make the source ask
+// hold keeps other open for v's sake.
+func (v *view) hold(other *view) { v.connect().held = append(v.connect().held, other) }
+
+func (v *view) held() []*view {
+	if v.outlet == nil {
+		return nil
+	}
+	return v.outlet.held
 }
 
 func (v *view) bridge() *Bridge { return v.scope.layout.bridge }
@@ -83,7 +82,7 @@ func (s *scope) open(key viewKey, asker netip.Addr) *view {
 		v.users++
 		return v
 	}
-	v := &view{scope: s, key: folded, asker: asker, users: 1}
+	v := &view{scope: s, key: folded, asker: unique.Make(asker), users: 1}
 	s.views[folded] = v
 	s.layout.bridge.stats.Views++
 	switch {
@@ -101,7 +100,7 @@ func (s *scope) open(key viewKey, asker netip.Addr) *view {
 
 // fixedView returns a view of records that only a new layout can change.
 func (l *layout) fixedView(records []wire.Record) *view {
-	v := &view{scope: l.fixed, users: 1}
+	v := &view{scope: l.fixed, asker: unique.Make(netip.Addr{}), users: 1}
 	l.bridge.stats.Views++
 	for _, r := range records {
 		v.add(r, condition{})
@@ -139,8 +138,8 @@ func (v *view) followAnswers(q wire.Question) {
 // permitted service vouches for the host.
 func (v *view) followHost(q wire.Question) {
 	v.follow(q, mdns.Overhear)
-	voucher := v.scope.open(v.scope.vouchedFor(q.Name).key, v.asker)
-	v.held = append(v.held, voucher)
+	voucher := v.scope.open(v.scope.vouchedFor(q.Name).key, v.asker.Value())
+	v.hold(voucher)
 	v.connect().voucher = voucher
 	voucher.connect().hosts = append(voucher.connect().hosts, v)
 	v.seekIfVouched()
@@ -159,11 +158,11 @@ func (v *view) followVouchers() {
 	s := v.scope
 	// Following every visible service keeps their hosts vouched for.
 	if types, err := dnssd.Join(dnssd.TypesPrefix, s.origin.Domain); err == nil {
-		v.held = append(v.held, s.open(viewKey{Question: wire.Question{Name: types, Type: dns.TypePTR}}, v.asker))
+		v.hold(s.open(viewKey{Question: wire.Question{Name: types, Type: dns.TypePTR}}, v.asker.Value()))
 	}
 	// Not every device lists its types.
 	for _, list := range slices.Collect(s.browsed.Keys()) {
-		v.held = append(v.held, s.open(viewKey{Question: wire.Question{Name: list, Type: dns.TypePTR}}, v.asker))
+		v.hold(s.open(viewKey{Question: wire.Question{Name: list, Type: dns.TypePTR}}, v.asker.Value()))
 	}
 }
 
@@ -175,91 +174,6 @@ func (v *view) noteBrowsed() {
 			s.browsed.Set(v.key.Name, struct{}{})
 		}
 	}
-}
-
-func (v *view) follow(q wire.Question, effort mdns.Effort) { v.addInput(&input{view: v}, q, effort) }
-
-// seek makes the source ask q, whose answers another input brings.
-func (v *view) seek(q wire.Question) { v.addInput(&input{view: v, seeking: true}, q, mdns.Discover) }
-
-func (v *view) addInput(in *input, q wire.Question, effort mdns.Effort) {
-	s := v.scope
-	name, ok := s.origin.toSource(q.Name)
-	if !ok {
-		return
-	}
-	if s.passive {
-		effort = mdns.Overhear
-	}
-	options := mdns.WatchOptions{Effort: effort, Asker: v.asker, Notify: func() { v.bridge().notify(in) }}
-	options.Statements = v.key.kind == answersView && !s.passive && !in.seeking
-	in.watch = s.origin.Source.Watch(wire.Question{Name: name, Type: q.Type}, s.hops, options)
-	v.inputs = append(v.inputs, in)
-	in.read()
-	in.heard = time.Time{} // what was cached is no news
-}
-
-// seekAddresses asks for a host's addresses only while it has no usable one.
-// Most hosts lack one family, and asking for that would never end.
-func (v *view) seekAddresses() {
-	switch {
-	case v.scope.passive:
-	case v.visible > 0:
-		v.stopSeeking()
-	case !v.isSeeking():
-		v.seek(wire.Question{Name: v.key.Name, Type: dns.TypeA})
-		v.seek(wire.Question{Name: v.key.Name, Type: dns.TypeAAAA})
-	}
-}
-
-func (v *view) isSeeking() bool {
-	return slices.ContainsFunc(v.inputs, func(in *input) bool { return in.seeking })
-}
-
-func (v *view) stopSeeking() {
-	v.inputs = slices.DeleteFunc(v.inputs, func(in *input) bool {
-		if in.seeking {
-			in.close()
-		}
-		return in.seeking
-	})
-}
-
-// read applies the source's news, and reports whether there was any.
-func (in *input) read() (changed bool) {
-	if in.watch == nil {
-		return false
-	}
-	v := in.view
-	var changes []wire.Change
-	changes, in.progress = in.watch.Take()
-	for _, c := range changes {
-		switch {
-		case v.isAlias(c.Type):
-			if !v.takesAliases() {
-				continue
-			}
-		case c.Removed:
-			in.records--
-		default:
-			in.records, in.heard = in.records+1, time.Now()
-		}
-		var ok bool
-		if c.Record, ok = v.scope.origin.fromSource(c.Record, v.key.Name); ok && !in.seeking {
-			v.admit(c)
-		}
-	}
-	if s := in.progress.Statement; s != nil {
-		in.progress.Statement = nil
-		v.noteStatement(*s)
-	}
-	v.wakePolls()
-	return len(changes) > 0
-}
-
-func (in *input) close() {
-	in.watch.Close()
-	in.watch = nil
 }
 
 // admit applies a translated change, if the scope allows its record.
@@ -287,10 +201,10 @@ func (v *view) add(r wire.Record, gate condition) {
 	s, e := v.scope, &entry{Record: r, view: v, copies: 1}
 	v.entries.Set(key, e)
 	if target, _ := r.Target(); r.Type == dns.TypeSRV && s.restricted && gate.key.kind != vouchersView {
-		e.vouches = s.open(s.vouchedFor(target).key, v.asker)
+		e.vouches = s.open(s.vouchedFor(target).key, v.asker.Value())
 	}
 	if gate.set {
-		e.gate = s.open(gate.key, v.asker)
+		e.gate = s.open(gate.key, v.asker.Value())
 		e.gate.dependants.Set(e, struct{}{})
 	}
 	e.show(e.mayShow())
@@ -391,6 +305,7 @@ func (v *view) closeIfUnused() {
 	v.closed = true
 	v.bridge().stats.Views--
 	delete(v.scope.views, v.key)
+	allHeld := v.held()
 	if v.outlet != nil {
 		v.dropAliases()
 		v.outlet = nil
@@ -401,7 +316,7 @@ func (v *view) closeIfUnused() {
 	for _, e := range v.entries.All() {
 		e.retire()
 	}
-	for _, held := range v.held {
+	for _, held := range allHeld {
 		if held.outlet != nil {
 			isClosing := func(other *view) bool { return other == v }
 			held.outlet.merges = slices.DeleteFunc(held.outlet.merges, isClosing)

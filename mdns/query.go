@@ -1,6 +1,7 @@
 package mdns
 
 import (
+	"slices"
 	"time"
 
 	"github.com/miekg/dns"
@@ -153,8 +154,12 @@ func (list *listing) add(r record) { list.known, list.size = append(list.known, 
 
 // fits reports whether q and the list make one packet.
 func (list *listing) fits(q wire.Question, room int) bool {
-	if len(list.known) == 0 {
+	const questionLen, leastRecordLen = 4, 12
+	switch {
+	case len(list.known) == 0, wire.HeaderLen+q.Name.Len()+questionLen+list.size <= room:
 		return true
+	case len(list.known)*leastRecordLen > room:
+		return false
 	}
 	d := newDraft(0, room)
 	return d.question(q) && len(d.knownAnswers(list.known)) == 0
@@ -165,7 +170,7 @@ func (l *Link) listing(set *rrset, opening bool, now instant) (list listing) {
 	// When a browse lacks this many services, a response to a bare question
 	// brings them sooner than a train and a question for each.
 	const manyLacking = 64
-	var listed []*entry
+	listed := make([]*entry, 0, set.entries.len())
 	room, lacking := l.packetRoom(), 0
 	for e := range set.node.answers(set.rrtype) {
 		switch {
@@ -186,6 +191,7 @@ func (l *Link) listing(set *rrset, opening bool, now instant) (list listing) {
 			list.add(r)
 		}
 	}
+	list.known = slices.Grow(list.known, len(listed))
 	for _, e := range listed {
 		r := e.Record
 		r.TTL = min(r.TTL, uint32((e.expires-now)/time.Second))

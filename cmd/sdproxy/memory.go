@@ -13,7 +13,7 @@ import (
 const (
 	// gcPercent is low because the heap is long-lived state, among which garbage
 	// leaves holes, and because the busiest paths do not allocate.
-	gcPercent = 30
+	gcPercent = 20
 	// rushGCPercent holds while rush or more TLS handshakes are in progress. Each
 	// leaves 50 KiB of garbage, which at gcPercent takes a quarter of the CPU.
 	// More than this leaves holes that make each session dearer for good.
