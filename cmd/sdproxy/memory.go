@@ -63,7 +63,7 @@ func trimMemory(ctx context.Context, handshakes func() int) {
 	debug.FreeOSMemory() // start-up is the first burst
 	const (
 		interval = 2 * time.Second
-		calm     = 256 << 10 // allocated in one interval
+		calm     = 256 << 10 // allocated in one interval, or more with a large heap
 		least    = 2 << 20   // worth a collection
 	)
 	samples := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}, {Name: "/gc/heap/live:bytes"}}
@@ -77,7 +77,7 @@ func trimMemory(ctx context.Context, handshakes func() int) {
 		pace.review()
 		metrics.Read(samples)
 		allocated, live := samples[0].Value.Uint64(), samples[1].Value.Uint64()
-		if allocated-atLastLook < calm && allocated-atLastTrim > max(least, live/8) {
+		if allocated-atLastLook < max(calm, live/32) && allocated-atLastTrim > max(least, live/8) {
 			debug.FreeOSMemory()
 			atLastTrim = allocated
 		}

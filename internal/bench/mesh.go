@@ -77,6 +77,7 @@ func (r *rig) measureMesh(printers int, empty float64) {
 	began, proxy := time.Now(), r.startMesh()
 	defer proxy.Stop(syscall.SIGKILL)
 	settled := proxy.awaitQuiet()
+	time.Sleep(time.Until(settled.Add(quietWindow)))
 	resident, peak := proxy.memory()
 	report(fmt.Sprint(copies, " copies"), "settled in %.1f s, with %.1f s CPU", settled.Sub(began).Seconds(), proxy.cpu().Seconds())
 	report("  memory", "%.1f MiB resident, %.1f at the peak, %.2f KiB a copy", resident/1024, peak/1024, (resident-empty)/float64(copies))
