@@ -1,0 +1,72 @@
+package ipp
+
+import (
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+)
+
+const (
+	maxLabel    = 63   // RFC 6763 §4.1.1
+	maxString   = 255  // RFC 6763 §6.1
+	maxTXT      = 1100 // with the longest owner name, still within one Ethernet packet (RFC 6763 §6.2)
+	maxResource = maxString - len("rp=")
+)
+
+// cleanText makes a printer's text valid UTF-8 on one line, without control
+// characters (RFC 6763 §4.1.1).
+func cleanText(s string) string {
+	return strings.Map(func(r rune) rune {
+		switch {
+		case r == '\t' || r == '\n':
+			return ' '
+		case unicode.In(r, unicode.Cc, unicode.Zl, unicode.Zp, unicode.Bidi_Control):
+			return -1
+		}
+		return r
+	}, strings.ToValidUTF8(s, ""))
+}
+
+func cleanName(s string) string { return strings.TrimSpace(cleanText(s)) }
+
+// cut shortens s to at most limit bytes, between characters.
+func cut(s string, limit int) string {
+	if len(s) <= limit {
+		return s
+	}
+	for limit > 0 && !utf8.RuneStart(s[limit]) {
+		limit--
+	}
+	return strings.TrimSpace(s[:limit])
+}
+
+// label joins name and suffix in one DNS label, at the name's expense.
+func label(name, suffix string) string { return cut(name, maxLabel-len(suffix)) + suffix }
+
+// separate makes the queues' names distinct. Those that share a name get their
+// own ids after it, so that a name does not pass to another queue as queues
+// come and go.
+func separate(queues []Queue, ids []string) {
+	uses := map[string]int{}
+	for _, q := range queues {
+		uses[strings.ToLower(q.Name)]++
+	}
+	for i, q := range queues {
+		if uses[strings.ToLower(q.Name)] == 1 {
+			continue
+		}
+		name := label(q.Name, " ("+shortID(ids[i])+")")
+		for n := i; uses[strings.ToLower(name)] > 0; n += len(queues) {
+			name = label(q.Name, " ("+strconv.Itoa(n+1)+")")
+		}
+		uses[strings.ToLower(name)]++
+		queues[i].Name = name
+	}
+}
+
+// shortID keeps the end of a long id, which is where queues' names differ.
+func shortID(id string) string {
+	start := max(0, len(id)-maxLabel/2)
+	return strings.ToValidUTF8(id[start:], "")
+}
