@@ -18,7 +18,7 @@ import (
 )
 
 // ErrNoLink is among the errors for a configuration with nothing to serve.
-var ErrNoLink = errors.New("nothing to serve: add a [[share]], a [[link]] or a [[remote]] to the configuration, or pass --share or --link")
+var ErrNoLink = errors.New("nothing to serve: add a [[share]], a [[link]], a [[remote]], a [[printer]] or a [[service]] to the configuration, or pass --share or --link")
 
 var (
 	dialects  = []string{"session-signal-01", "session-signal-05", "push-2017"}
@@ -48,6 +48,7 @@ func (c *Config) check(d *document) {
 	c.checkListeners(d)
 	c.checkLimits(d)
 	c.checkDomains(d)
+	c.checkEntries(d)
 	for i, r := range c.Remotes {
 		r.check(d, fmt.Sprint("remote.", i))
 	}
@@ -169,10 +170,14 @@ func (c *Config) checkDomains(doc *document) {
 		}
 	}
 	c.claimSources(d)
-	sources := d.claimedAs("link.domain", "share.from", "remote.domain")
+	for i, m := range c.Merges {
+		d.claim(fmt.Sprint("merge.", i, ".domain"), m.Domain)
+	}
+	c.claimDeclared(d)
+	sources := d.claimedAs("link.domain", "share.from", "remote.domain", "service.domain", "printer.domain")
 	for i, m := range c.Merges {
 		at := fmt.Sprint("merge.", i)
-		if d.claim(at+".domain", m.Domain); len(m.From) == 0 {
+		if len(m.From) == 0 {
 			d.report(at+".from", "is missing; list the domains to merge")
 		}
 		for _, from := range m.From {

@@ -46,6 +46,9 @@ type Config struct {
 	Remotes []Remote `toml:"remote"`
 	Peers   []Peer   `toml:"peer"`
 	Realms  []Realm  `toml:"realm"`
+
+	Services []DeclaredService `toml:"service"`
+	Printers []Printer         `toml:"printer"`
 }
 
 // Listen is the [listen] table.
@@ -129,7 +132,8 @@ type Link struct {
 	Mirrors              []Mirror  `toml:"mirror"`
 }
 
-// Rule is a [[link.rule]] or [[remote.rule]] table. A nil list was left out.
+// Rule is a [[link.rule]] table, or the same under a remote, service or printer.
+// A nil list was left out.
 type Rule struct {
 	Clients       []Network `toml:"clients"`
 	Services      []Service `toml:"services"`
@@ -189,7 +193,9 @@ type Realm struct {
 }
 
 // IsEmpty reports whether c has nothing to serve.
-func (c *Config) IsEmpty() bool { return len(c.Shares)+len(c.Links)+len(c.Remotes) == 0 }
+func (c *Config) IsEmpty() bool {
+	return len(c.Shares)+len(c.Links)+len(c.Remotes)+len(c.Services)+len(c.Printers) == 0
+}
 
 // Default returns the configuration of an empty file. It lacks a link.
 func Default() *Config {

@@ -111,8 +111,9 @@ func TestTheReferenceHasEveryKeyAndIsValidWithAllOfThem(t *testing.T) {
 	for _, key := range doc.keys {
 		shown[withoutIndexes(key.path)] = true
 	}
+	anyRule := regexp.MustCompile(`^\w+\.rule`)
 	for key := range schema() {
-		if !shown[key] && !shown[strings.Replace(key, "remote.rule", "link.rule", 1)] && !strings.HasPrefix(key, "listen.drafts.") {
+		if !shown[key] && !shown[anyRule.ReplaceAllString(key, "link.rule")] && !strings.HasPrefix(key, "listen.drafts.") {
 			t.Errorf("%s is not in the reference", key)
 		}
 	}

@@ -21,7 +21,8 @@ import (
 type document struct {
 	file     string
 	text     []byte
-	keys     []placedKey // in the file's order
+	keys     []placedKey    // in the file's order
+	lines    map[string]int // the first of each path
 	problems []error
 	// flags has the text of the flag behind each table that is not in the file.
 	flags map[string]string
@@ -37,6 +38,7 @@ func (d *document) index() {
 	parser.Reset(d.text)
 	counts, table := map[string]int{}, ""
 	line, counted := 1, 0
+	d.lines = map[string]int{}
 	for parser.NextExpression() {
 		e := parser.Expression()
 		path := ""
@@ -58,6 +60,9 @@ func (d *document) index() {
 			table = path
 		}
 		d.keys = append(d.keys, placedKey{path, line})
+		if d.lines[path] == 0 {
+			d.lines[path] = line
+		}
 	}
 }
 
@@ -69,11 +74,17 @@ func (d *document) report(path, format string, args ...any) {
 			e.File, e.Key = "", flag
 			break
 		}
-		if i := slices.IndexFunc(d.keys, func(k placedKey) bool { return k.path == path }); i >= 0 {
-			e.Line = d.keys[i].line
-		}
+		e.Line = d.lines[path]
 	}
 	d.problems = append(d.problems, e)
+}
+
+// place says where a path is, for a message about another.
+func (d *document) place(path string) string {
+	if line := d.lines[path]; line > 0 {
+		return fmt.Sprint("on line ", line)
+	}
+	return "earlier in the file"
 }
 
 func withoutIndexes(path string) string {
@@ -150,13 +161,12 @@ func syntaxHint(line, problem string) string {
 }
 
 // keyAt returns the key whose value is on a line.
-func (d *document) keyAt(line int) (key string) {
-	for _, k := range d.keys {
-		if k.line <= line {
-			key = k.path
-		}
+func (d *document) keyAt(line int) string {
+	after := sort.Search(len(d.keys), func(i int) bool { return d.keys[i].line > line })
+	if after == 0 {
+		return ""
 	}
-	return withoutIndexes(key)
+	return withoutIndexes(d.keys[after-1].path)
 }
 
 // schema returns the type of every key.

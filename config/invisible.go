@@ -34,6 +34,9 @@ func (c *Config) Warnings() (warnings []string) {
 	for _, m := range c.Merges {
 		domains = append(domains, m.Domain)
 	}
+	for _, declared := range c.DeclaredDomains() {
+		domains = append(domains, declared.Domain)
+	}
 	for _, peer := range c.Peers {
 		domains = append(domains, peer.Domains...)
 	}

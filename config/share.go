@@ -125,7 +125,7 @@ func (c *Config) claimSources(d domains) {
 		s.From = strings.TrimSpace(s.From)
 		domain, domainErr := wire.ParseName(s.From)
 		_, isLink := linkOf(c.Links, s.From)
-		isDomain := !looksLikeInterface(s.From) || d.owners[domain.Fold()] != "" || c.isMerge(domain)
+		isDomain := !looksLikeInterface(s.From) || d.owners[domain.Fold()] != "" || c.isMerge(domain) || c.declares(domain)
 		switch {
 		case s.From == "" || s.From == ".":
 			d.report(at, `is missing; name the interface whose services to share, like "iot"`)
@@ -167,7 +167,7 @@ func (c *Config) checkShares(d domains, served []wire.Name) {
 		if source.IsRoot() {
 			source, _ = c.domainOf(s.From)
 		} else if !isAmong(source, served) {
-			d.report(at+".from", `%q is not served here; name an interface, like "iot", or the domain of a [[link]], [[remote]] or [[merge]]%s`, s.From, choices(served))
+			d.report(at+".from", `%q is not served here; name an interface, like "iot", or the domain of a [[link]], [[remote]], [[merge]], [[printer]] or [[service]]%s`, s.From, choices(served))
 		}
 		if len(s.To) == 0 {
 			d.report(at+".to", `is missing; name the interfaces that may see it, like ["lan"]`)

@@ -13,6 +13,7 @@ import (
 	"github.com/sdproxy/sdproxy/internal/daemon"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/internal/status"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -21,7 +22,7 @@ func newCheck() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check [FILE]",
 		Short: "Check a configuration and show what it serves",
-		Long:  "Check a configuration and the files that it names, and show what it serves\nand who sees what. Nothing is started or written.",
+		Long:  "Check a configuration and the files that it names, and show what it serves\nand who sees what. Nothing is started, contacted or written.",
 		Args:  usageArgs(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 1 && flags.file != "" {
@@ -45,6 +46,11 @@ func newCheck() *cobra.Command {
 			}
 			for _, r := range cfg.Remotes {
 				fmt.Fprintf(out, "remote  %s\n", catalog.Display(r.Domain))
+			}
+			for _, d := range p.Declared {
+				for _, e := range d.Entries {
+					fmt.Fprintf(out, "%s in %s\n", status.DescribeEntry(e), catalog.Display(d.Domain))
+				}
 			}
 			for _, m := range p.Bridge.Merges {
 				fmt.Fprintf(out, "merge   %s: %d domains\n", catalog.Display(m.Domain), len(m.From))

@@ -15,6 +15,7 @@ import (
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/catalog"
+	"github.com/sdproxy/sdproxy/internal/declared"
 	"github.com/sdproxy/sdproxy/internal/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/logging"
 	"github.com/sdproxy/sdproxy/internal/plan"
@@ -36,6 +37,7 @@ type Daemon struct {
 	abandoned    abandonments
 	copies       mdns.Copies
 	catalogs     catalog.Pool
+	checks       *declared.Pool
 	stopWatching context.CancelFunc
 	work         sync.WaitGroup
 
@@ -46,6 +48,7 @@ type Daemon struct {
 	gone      map[string]time.Time // interfaces that are remembered a while
 	links     map[string]*link
 	remotes   []*upstream
+	declared  map[wire.Name]*declared.Source // by folded domain
 	listeners map[listenKey]*listener
 	stopping  bool
 
@@ -57,7 +60,7 @@ type Daemon struct {
 func Start(cfg *config.Config, log zerolog.Logger) (*Daemon, error) {
 	d := &Daemon{
 		log: log, sampled: logging.Sampled(log), started: time.Now(), bridge: bridge.New(bridge.Config{}),
-		gone: map[string]time.Time{}, links: map[string]*link{}, listeners: map[listenKey]*listener{},
+		gone: map[string]time.Time{}, links: map[string]*link{}, listeners: map[listenKey]*listener{}, checks: declared.NewPool(),
 	}
 	d.server, d.status = pushserver.New(d.bridge, pushserver.Options{}), status.New(d)
 	ctx, stop := context.WithCancel(context.Background())
@@ -155,6 +158,10 @@ func (d *Daemon) apply(p *plan.Plan, reloaded bool) {
 			d.log.Warn().Msg(warning)
 		}
 	}
+	var retired []*declared.Source
+	if reloaded {
+		retired = d.updateDeclared()
+	}
 	served := d.withSources(p.Bridge)
 	if keys.signer != nil {
 		served.Signer = keys.signer
@@ -171,6 +178,9 @@ func (d *Daemon) apply(p *plan.Plan, reloaded bool) {
 		Gate:  p.Gate,
 		Plan:  p, Config: d.config, InUse: d.bridge.InUse, Cached: d.cachedLists(),
 	})
+	for _, source := range retired {
+		source.Close()
+	}
 	for _, l := range removed {
 		l.close()
 	}
@@ -183,14 +193,21 @@ func servesAlike(a, b *plan.Plan) bool {
 func (d *Daemon) withSources(planned bridge.Config) bridge.Config {
 	sources := map[wire.Name]bridge.Source{}
 	for _, l := range d.plan.Published() {
-		sources[l.Domain] = bridge.LinkSource(d.links[l.Interface].mdns, d.links[l.Interface].verifier)
+		sources[l.Domain.Fold()] = bridge.LinkSource(d.links[l.Interface].mdns, d.links[l.Interface].verifier)
 	}
 	for i, r := range d.remotes {
-		sources[d.config.Remotes[i].Domain] = r.source
+		sources[d.config.Remotes[i].Domain.Fold()] = r.source
+	}
+	for domain, source := range d.declared {
+		if link := sources[domain]; link != nil {
+			sources[domain] = source.Beside(link)
+		} else {
+			sources[domain] = source
+		}
 	}
 	planned.Zones = slices.Clone(planned.Zones)
 	for i, z := range planned.Zones {
-		planned.Zones[i].Source = sources[z.Domain]
+		planned.Zones[i].Source = sources[z.Domain.Fold()]
 	}
 	return planned
 }
@@ -243,6 +260,9 @@ func (d *Daemon) Stop(ctx context.Context) {
 	closeRemotes(d.remotes, nil)
 	d.mu.Lock() // a last request may still be reading the links
 	defer d.mu.Unlock()
+	for _, source := range d.declared {
+		source.Close()
+	}
 	for _, l := range d.links {
 		l.close()
 	}

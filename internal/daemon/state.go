@@ -14,7 +14,7 @@ func (d *Daemon) State() status.State {
 	defer d.mu.Unlock()
 	state := status.State{
 		Version: version.String(), Pin: d.keys.Load().pin(), Hostname: d.config.Hostname, Started: d.started,
-		Ready: len(d.remotes) > 0, Server: d.server.Stats(), Bridge: d.bridge.Stats(),
+		Ready: len(d.remotes)+len(d.declared) > 0, Server: d.server.Stats(), Bridge: d.bridge.Stats(),
 		Reloads: d.reloads, FailedReloads: d.failedReloads, Warnings: d.abandoned.warnings(time.Now()),
 	}
 	for _, planned := range d.plan.Links {

@@ -145,7 +145,11 @@ func (p *Plan) duplicateAdvice() (advice []string) {
 			}
 		}
 		// A lone link is served for clients elsewhere.
-		if (len(published) > 1 || len(feeds) > 0) && p.isTold(l.Interface, l.Domain) {
+		isToldItsOwn := (len(published) > 1 || len(feeds) > 0) && p.isTold(l.Interface, l.Domain)
+		if isToldItsOwn && p.hasDeclared(l.Domain) {
+			advice = append(advice, fmt.Sprintf("clients on %s are told to browse %s for what is declared there, so they list its other services twice; "+
+				"give the printers and services a domain of their own, and share that", wire.Printable(l.Interface), catalog.Display(l.Domain)))
+		} else if isToldItsOwn {
 			toldTheirOwn = append(toldTheirOwn, wire.Printable(l.Interface))
 		}
 	}

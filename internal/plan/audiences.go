@@ -99,6 +99,11 @@ func (p *Plan) writtenRules(cfg *config.Config, domain wire.Name) []config.Rule 
 			return r.Rules
 		}
 	}
+	for _, d := range p.Declared {
+		if d.Domain.Equal(domain) {
+			return d.Rules
+		}
+	}
 	return nil
 }
 

@@ -55,6 +55,11 @@ func (p *planner) findLinks(cfg *config.Config) {
 	for _, m := range cfg.Merges {
 		domains[m.Domain.Fold()] = true
 	}
+	for _, d := range p.Declared {
+		if d.Interface == "" {
+			domains[d.Domain.Fold()] = true
+		}
+	}
 	for i, template := range templates {
 		if len(p.matching(template.Interface)) == 0 {
 			p.warn("there is no interface %s now; it will be served when it appears", template.Interface)

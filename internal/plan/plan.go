@@ -23,7 +23,10 @@ type Plan struct {
 	Feeds []Feed
 	// Targets are the interfaces that something is shared with, each once.
 	Targets []ifwatch.Interface
-	// Bridge has a zone for each published link and each remote, without sources.
+	// Declared has the services and printers, by domain.
+	Declared []Declared
+	// Bridge has a zone for each published link, remote and declared domain,
+	// without sources.
 	Bridge bridge.Config
 	// Gate says who is served at all. Server has the same in its own terms.
 	Gate      access.Gate
@@ -47,6 +50,7 @@ func Make(cfg *config.Config, ifaces []ifwatch.Interface) *Plan {
 	for _, warning := range cfg.Warnings() {
 		p.warn("%s", warning)
 	}
+	p.Declared = DeclaredIn(cfg)
 	p.findLinks(cfg)
 	p.planBridge(cfg)
 	p.planMirrors()

@@ -113,6 +113,12 @@ func (p *planner) sourcesOf(s config.Share) (domains []wire.Name) {
 			domains = append(domains, l.Domain)
 		}
 	}
+	for _, d := range p.Declared {
+		awaitsLink := d.Interface != "" && !d.OnLink
+		if matched, _ := path.Match(s.From, d.Interface); matched && awaitsLink {
+			domains = append(domains, d.Domain)
+		}
+	}
 	return domains
 }
 
@@ -170,13 +176,17 @@ func (p *planner) prepareTarget(target ifwatch.Interface) {
 }
 
 // seenByMulticast returns a link's own domain and those that are mirrored to it,
-// with the members of a merge.
+// with the members of a merge. What is declared in its own domain is not on its
+// multicast, so its clients still need that domain.
 func (p *Plan) seenByMulticast(iface string, own wire.Name) (domains []wire.Name) {
 	seen := []wire.Name{own}
 	for _, f := range p.FeedsTo(iface) {
 		seen = append(append(seen, f.From), p.members(f.From)...)
 	}
 	for _, domain := range seen {
+		if domain.Equal(own) && p.hasDeclared(own) {
+			continue
+		}
 		if !domain.IsRoot() && !slices.ContainsFunc(domains, domain.Equal) {
 			domains = append(domains, domain)
 		}

@@ -29,6 +29,11 @@ func (p *Plan) Sights(cfg *config.Config) (lines []string) {
 	for _, r := range cfg.Remotes {
 		lines = append(lines, p.ruleSights(r.Domain, r.Rules)...)
 	}
+	for _, d := range p.Declared {
+		if !d.OnLink {
+			lines = append(lines, p.ruleSights(d.Domain, d.Rules)...)
+		}
+	}
 	return lines
 }
 

@@ -37,6 +37,7 @@ func (p *planner) planBridge(cfg *config.Config) {
 	for _, r := range cfg.Remotes {
 		b.Zones = append(b.Zones, bridge.Zone{Domain: r.Domain, HostDomain: r.HostDomain, Remote: true, Rules: p.rules(r.Rules)})
 	}
+	p.planDeclared()
 	for _, m := range cfg.Merges {
 		merge := bridge.Merge{Domain: m.Domain}
 		for _, z := range b.Zones {

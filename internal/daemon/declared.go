@@ -1,0 +1,40 @@
+package daemon
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/sdproxy/sdproxy/internal/catalog"
+	"github.com/sdproxy/sdproxy/internal/declared"
+	"github.com/sdproxy/sdproxy/internal/escape"
+	"github.com/sdproxy/sdproxy/internal/status"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// updateDeclared gives each domain with services or printers its source. It
+// returns those that are no longer planned, for the caller to close once nothing
+// uses them.
+func (d *Daemon) updateDeclared() (removed []*declared.Source) {
+	former := d.declared
+	d.declared = map[wire.Name]*declared.Source{}
+	for _, planned := range d.plan.Declared {
+		domain := planned.Domain.Fold()
+		source := former[domain]
+		delete(former, domain)
+		if source == nil {
+			source = declared.New(d.checks, func(s declared.Status) { d.noteDeclared(planned.Domain, s) })
+		}
+		source.Configure(planned.Entries, d.plan.Reconfirm.Wait)
+		d.declared[domain] = source
+	}
+	return slices.Collect(maps.Values(former))
+}
+
+func (d *Daemon) noteDeclared(domain wire.Name, s declared.Status) {
+	subject := status.DescribeEntry(s.Entry) + " in " + catalog.Display(domain)
+	if s.State == declared.Down {
+		d.event(d.sampled.Warn(), subject+" is down: "+describe(escape.Error(s.Problem)))
+	} else {
+		d.event(d.sampled.Info(), subject+" is up")
+	}
+}

@@ -1,0 +1,57 @@
+package plan
+
+import (
+	"github.com/sdproxy/sdproxy/bridge"
+	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/declared"
+	"github.com/sdproxy/sdproxy/internal/ipp"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// Declared is the services and printers of one domain.
+type Declared struct {
+	config.DeclaredDomain
+	Entries []declared.Entry
+	// OnLink is set if a link has the domain now. Otherwise they have its zone to
+	// themselves.
+	OnLink bool
+}
+
+// DeclaredIn returns the entries of each domain in cfg.
+func DeclaredIn(cfg *config.Config) (list []Declared) {
+	entries := map[wire.Name][]declared.Entry{}
+	for _, s := range cfg.Services {
+		entries[s.Domain.Fold()] = append(entries[s.Domain.Fold()], declared.Entry{Service: &declared.Service{
+			Name: s.Name, Type: s.Type, Subtypes: s.Subtypes, Host: s.HostName, Addresses: s.Addresses, Port: s.Port, TXT: s.TXT, Check: s.Check,
+		}})
+	}
+	for _, p := range cfg.Printers {
+		entries[p.Domain.Fold()] = append(entries[p.Domain.Fold()], declared.Entry{Printer: &ipp.Target{URI: p.URI, Name: p.Name, Pin: p.Pin}})
+	}
+	for _, domain := range cfg.DeclaredDomains() {
+		list = append(list, Declared{DeclaredDomain: domain, Entries: entries[domain.Domain.Fold()]})
+	}
+	return list
+}
+
+// planDeclared adds a zone for each domain that no link has. One that waits for
+// an interface has that link's rules meanwhile, so that it is never more open.
+func (p *planner) planDeclared() {
+	for i, d := range p.Declared {
+		if p.zone(d.Domain) != nil {
+			p.Declared[i].OnLink = true
+		} else {
+			p.Bridge.Zones = append(p.Bridge.Zones, bridge.Zone{Domain: d.Domain, Rules: p.rules(d.Rules)})
+		}
+	}
+}
+
+// hasDeclared reports whether services or printers are declared in a domain.
+func (p *Plan) hasDeclared(domain wire.Name) bool {
+	for _, d := range p.Declared {
+		if d.Domain.Equal(domain) {
+			return true
+		}
+	}
+	return false
+}
