@@ -41,7 +41,7 @@ func (p *planner) planDeclared() {
 		if p.zone(d.Domain) != nil {
 			p.Declared[i].OnLink = true
 		} else {
-			p.Bridge.Zones = append(p.Bridge.Zones, bridge.Zone{Domain: d.Domain, Rules: p.rules(d.Rules)})
+			p.Bridge.Zones = append(p.Bridge.Zones, bridge.Zone{Domain: d.Domain, HostDomain: d.Domain, Rules: p.rules(d.Rules)})
 		}
 	}
 }
