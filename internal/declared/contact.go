@@ -24,11 +24,12 @@ const (
 // A Pool bounds how many entries are contacted at once.
 type Pool struct {
 	prompt, all, urgent chan struct{}
+	contact             func(context.Context, Entry) (ipp.Description, error)
 }
 
 // NewPool returns a pool for any number of sources.
 func NewPool() *Pool {
-	return &Pool{make(chan struct{}, maxPrompt), make(chan struct{}, maxContacts), make(chan struct{}, maxUrgent)}
+	return &Pool{make(chan struct{}, maxPrompt), make(chan struct{}, maxContacts), make(chan struct{}, maxUrgent), contact}
 }
 
 func take(ctx context.Context, places chan<- struct{}) bool {
@@ -65,7 +66,7 @@ func (p *Pool) runUrgently(ctx context.Context, work func()) {
 
 func (e Entry) isContacted() bool { return e.Printer != nil || e.Service.Check }
 
-func (e Entry) contact(ctx context.Context) (ipp.Description, error) {
+func contact(ctx context.Context, e Entry) (ipp.Description, error) {
 	switch {
 	case e.Printer != nil:
 		return ipp.Describe(ctx, *e.Printer)

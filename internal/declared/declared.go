@@ -142,7 +142,7 @@ func (e *entry) status() Status {
 // Examine contacts an entry once, if it is one that is contacted, and returns the
 // records that it would have.
 func Examine(ctx context.Context, e Entry) ([]wire.Record, error) {
-	description, err := e.contact(ctx)
+	description, err := contact(ctx, e)
 	if err != nil {
 		return nil, err
 	}

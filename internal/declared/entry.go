@@ -39,41 +39,42 @@ func (e *entry) remove() {
 // offer replaces e's services. Two printers that give one name both get where
 // they are added to it, so that no name depends on which answered first.
 func (e *entry) offer(services []Service) {
-	claims := e.source.claims
+	claims, former, now := e.source.claims, instancesOf(e.offered), instancesOf(services)
 	var renamed []*entry
-	former := e.offered
+	for name := range former {
+		if now[name] {
+			continue
+		}
+		claims[name] = slices.DeleteFunc(claims[name], func(other *entry) bool { return other == e })
+		switch len(claims[name]) {
+		case 0:
+			delete(claims, name)
+		case 1:
+			renamed = append(renamed, claims[name][0])
+		}
+	}
+	for name := range now {
+		if former[name] {
+			continue
+		}
+		if len(claims[name]) == 1 {
+			renamed = append(renamed, claims[name][0])
+		}
+		claims[name] = append(claims[name], e)
+	}
 	e.offered = services
-	isIn := func(list []Service, name wire.Name) bool {
-		return slices.ContainsFunc(list, func(s Service) bool { return s.Name != "" && s.instance().Equal(name) })
-	}
-	isSame := slices.EqualFunc(former, services, func(a, b Service) bool { return a.Name == b.Name && a.Type == b.Type })
-	if isSame {
-		e.publish()
-		return
-	}
-	for _, s := range former {
-		if name := s.instance().Fold(); !isIn(services, name) {
-			claims[name] = slices.DeleteFunc(claims[name], func(other *entry) bool { return other == e })
-			switch len(claims[name]) {
-			case 0:
-				delete(claims, name)
-			case 1:
-				renamed = append(renamed, claims[name][0])
-			}
-		}
-	}
-	for _, s := range services {
-		if name := s.instance().Fold(); !isIn(former, name) {
-			if len(claims[name]) == 1 {
-				renamed = append(renamed, claims[name][0])
-			}
-			claims[name] = append(claims[name], e)
-		}
-	}
 	e.publish()
 	for _, other := range renamed {
 		other.publish()
 	}
+}
+
+func instancesOf(services []Service) map[wire.Name]bool {
+	names := map[wire.Name]bool{}
+	for _, s := range services {
+		names[s.instance().Fold()] = true
+	}
+	return names
 }
 
 // publish brings e's records in line with its services and its state.

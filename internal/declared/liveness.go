@@ -125,7 +125,7 @@ func (e *entry) beginContact() {
 			e.awaitVerdict()
 			return false
 		})
-		description, err := e.contact(ctx)
+		description, err := e.source.pool.contact(ctx, e.Entry)
 		e.locked(ctx, func() bool {
 			if err != nil {
 				return e.noteFailure(err)
