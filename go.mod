@@ -3,6 +3,7 @@ module github.com/sdproxy/sdproxy
 go 1.26.0
 
 require (
+	github.com/OpenPrinting/goipp v1.1.1-0.20240417122938-c1d5d86a9582
 	github.com/VictoriaMetrics/metrics v1.45.0
 	github.com/chromedp/cdproto v0.161.4
 	github.com/chromedp/chromedp v0.24.8

@@ -1,6 +1,7 @@
 package ipp
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 	"unicode"
@@ -69,4 +70,61 @@ func separate(queues []Queue, ids []string) {
 func shortID(id string) string {
 	start := max(0, len(id)-maxLabel/2)
 	return strings.ToValidUTF8(id[start:], "")
+}
+
+// record is a TXT record in the making. What is added first has the first claim
+// on its room.
+type record struct {
+	strings []string
+	size    int
+}
+
+// room returns how long key's value may be.
+func (r *record) room(key string) int {
+	return min(maxString, maxTXT-r.size-1) - len(key) - len("=")
+}
+
+// put adds a value whole or not at all.
+func (r *record) put(key, value string) {
+	if len(value) <= r.room(key) {
+		r.strings = append(r.strings, key+"="+value)
+		r.size += 1 + len(key) + len("=") + len(value)
+	}
+}
+
+// putKnown is put for a value that is left out when empty.
+func (r *record) putKnown(key, value string) {
+	if value != "" {
+		r.put(key, value)
+	}
+}
+
+// putText adds as much as fits of text meant for people.
+func (r *record) putText(key, text string) {
+	r.put(key, cut(cleanName(text), max(0, r.room(key))))
+}
+
+func (r *record) putFlag(key string, set bool) {
+	if set {
+		r.put(key, "T")
+	} else {
+		r.put(key, "F")
+	}
+}
+
+// putList adds the whole items that fit, in their own order, and returns them.
+// Items of a lower rank get room first.
+func (r *record) putList(key string, items []string, rank func(string) int) []string {
+	room := r.room(key) + len(",")
+	fits := map[string]bool{}
+	byRank := func(a, b string) int { return rank(a) - rank(b) }
+	for _, item := range slices.SortedStableFunc(slices.Values(items), byRank) {
+		if len(item) < room {
+			room -= len(item) + len(",")
+			fits[item] = true
+		}
+	}
+	kept := slices.DeleteFunc(slices.Clone(items), func(item string) bool { return !fits[item] })
+	r.putKnown(key, strings.Join(kept, ","))
+	return kept
 }

@@ -31,6 +31,7 @@ type endpoint struct {
 	host     string
 	port     uint16
 	resource string // the path and query, escaped as in an HTTP request
+	rp       string // the same, as the TXT record has it; empty at the root
 	pin      []byte
 }
 
@@ -77,8 +78,9 @@ func (t Target) endpoint() (endpoint, error) {
 		}
 		e.port = uint16(port)
 	}
-	if n := len(e.resource) - len("/"); n > maxResource {
-		return endpoint{}, fmt.Errorf("uri has a path of %d bytes, and a TXT record's rp holds %d; use a shorter path", n, maxResource)
+	e.rp, err = resourcePath(u)
+	if err != nil {
+		return endpoint{}, err
 	}
 	if t.Name != "" && cleanName(t.Name) == "" {
 		return endpoint{}, fmt.Errorf("name %q has nothing to show; write a name, or leave it out", t.Name)
@@ -91,6 +93,22 @@ func (t Target) endpoint() (endpoint, error) {
 	}
 	e.pin, err = parsePin(t.Pin)
 	return e, err
+}
+
+// resourcePath returns the TXT record's rp, which clients escape by themselves.
+// It is never shortened or cleaned, since it would name something else.
+func resourcePath(u *url.URL) (string, error) {
+	rp := strings.TrimPrefix(u.Path, "/")
+	if u.RawQuery != "" {
+		rp += "?" + u.RawQuery
+	}
+	switch {
+	case len(rp) > maxResource:
+		return "", fmt.Errorf("uri has a path of %d bytes, and a TXT record's rp holds %d; use a shorter path", len(rp), maxResource)
+	case rp != cleanText(rp):
+		return "", errors.New("uri's path has control characters or is not UTF-8; write it like " + exampleURI)
+	}
+	return rp, nil
 }
 
 func checkHost(u *url.URL) error {
