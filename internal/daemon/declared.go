@@ -38,3 +38,13 @@ func (d *Daemon) noteDeclared(domain wire.Name, s declared.Status) {
 		d.event(d.sampled.Info(), subject+" is up")
 	}
 }
+
+// Declared implements [status.Daemon].
+func (d *Daemon) Declared() (domains []status.Declared) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, planned := range d.plan.Declared {
+		domains = append(domains, status.Declared{Domain: planned.Domain, Entries: d.declared[planned.Domain.Fold()].Status()})
+	}
+	return domains
+}

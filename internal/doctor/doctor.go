@@ -62,6 +62,7 @@ func Run(ctx context.Context, options Options) error {
 		r.print(ctx, section{"this machine", []finding{
 			fault("proxy", "is not running", startProxy),
 		}})
+		r.print(ctx, examineDeclared(ctx, plan.Make(options.Expected, ifaces), options.Domain)...)
 	default:
 		examineClient(ctx, r, options, ifaces)
 	}

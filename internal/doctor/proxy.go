@@ -47,6 +47,7 @@ func examineProxy(ctx context.Context, r *report, o Options, ifaces []ifwatch.In
 		domains = []wire.Name{o.Domain}
 		feeds = slices.DeleteFunc(slices.Clone(feeds), func(f plan.Feed) bool { return !p.carries(f, o.Domain) })
 	}
+	r.print(ctx, examineDeclared(ctx, p.plan, o.Domain)...)
 	p.gather(ctx, domains, feeds)
 	r.print(ctx, inParallel(feeds, func(f plan.Feed) section { return p.examineFeed(ctx, f) })...)
 	r.print(ctx, inParallel(domains, func(domain wire.Name) section { return p.examineDomain(ctx, o, domain) })...)
@@ -100,6 +101,11 @@ func summarise(cfg *config.Config, p *plan.Plan) []string {
 	}
 	for _, domain := range domainsOf(p) {
 		lines = append(lines, catalog.Display(domain))
+	}
+	for _, d := range p.Declared {
+		for _, e := range d.Entries {
+			lines = append(lines, status.DescribeEntry(e)+" in "+catalog.Display(d.Domain))
+		}
 	}
 	return lines
 }
@@ -221,11 +227,17 @@ func (p *proxy) judgeSource(domain wire.Name) (findings []finding) {
 		findings = append(findings, refusedSubscription(s.err))
 	case len(s.services) > 0:
 		findings = append(findings, ok("devices", name+" has "+namesOf(s.services)))
+	case p.isOnlyDeclared(domain):
+		findings = append(findings, note("devices", name+" lists nothing, as none of its printers and services has answered the proxy"))
 	case !hasFault(findings):
 		findings = append(findings, note("devices", fmt.Sprintf(
 			"%s is quiet: no device offers a service; if one should, check that it is on, and that the switch or access point passes multicast", name)))
 	}
 	return findings
+}
+
+func (p *proxy) isOnlyDeclared(domain wire.Name) bool {
+	return slices.ContainsFunc(p.plan.Declared, func(d plan.Declared) bool { return !d.OnLink && d.Domain.Equal(domain) })
 }
 
 // nameOf returns what the user calls a domain.

@@ -27,13 +27,14 @@ const (
 type finding struct {
 	grade           grade
 	step, what, fix string
+	details         []string // a line each
 }
 
-func ok(step, what string) finding           { return finding{gradeOK, step, what, ""} }
-func skip(step, why string) finding          { return finding{gradeSkip, step, why, ""} }
-func note(step, what string) finding         { return finding{gradeNote, step, what, ""} }
-func warning(step, what, fix string) finding { return finding{gradeWarning, step, what, fix} }
-func fault(step, what, fix string) finding   { return finding{gradeFault, step, what, fix} }
+func ok(step, what string) finding           { return finding{gradeOK, step, what, "", nil} }
+func skip(step, why string) finding          { return finding{gradeSkip, step, why, "", nil} }
+func note(step, what string) finding         { return finding{gradeNote, step, what, "", nil} }
+func warning(step, what, fix string) finding { return finding{gradeWarning, step, what, fix, nil} }
+func fault(step, what, fix string) finding   { return finding{gradeFault, step, what, fix, nil} }
 
 func (f finding) isFault() bool { return f.grade == gradeFault }
 
@@ -61,6 +62,9 @@ func (r *report) print(ctx context.Context, sections ...section) {
 		fmt.Fprintln(r.out, escape.Unseen(s.title))
 		for _, f := range s.findings {
 			fmt.Fprintf(r.out, "  %-5s %-14s %s\n", f.grade, f.step, escape.Unseen(f.what))
+			for _, line := range f.details {
+				fmt.Fprintf(r.out, "        %s\n", escape.Unseen(line))
+			}
 			if f.fix != "" {
 				fmt.Fprintf(r.out, "  fix:  %s\n", escape.Unseen(f.fix))
 			}

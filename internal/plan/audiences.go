@@ -76,7 +76,7 @@ func (p *Plan) Audiences(cfg *config.Config, domain wire.Name) []Audience {
 }
 
 func (p *Plan) draws(f Feed, domain wire.Name) bool {
-	return slices.ContainsFunc(p.members(f.From), domain.Equal)
+	return p.Includes(f.From, domain)
 }
 
 func (p *Plan) targetsFrom(domain wire.Name) (targets []string) {

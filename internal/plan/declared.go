@@ -12,13 +12,15 @@ import (
 type Declared struct {
 	config.DeclaredDomain
 	Entries []declared.Entry
+	// HostDomain is where their hosts appear.
+	HostDomain wire.Name
 	// OnLink is set if a link has the domain now. Otherwise they have its zone to
 	// themselves.
 	OnLink bool
 }
 
-// DeclaredIn returns the entries of each domain in cfg.
-func DeclaredIn(cfg *config.Config) (list []Declared) {
+// declaredIn returns the entries of each domain in cfg.
+func declaredIn(cfg *config.Config) (list []Declared) {
 	entries := map[wire.Name][]declared.Entry{}
 	for _, s := range cfg.Services {
 		entries[s.Domain.Fold()] = append(entries[s.Domain.Fold()], declared.Entry{Service: &declared.Service{
@@ -29,7 +31,7 @@ func DeclaredIn(cfg *config.Config) (list []Declared) {
 		entries[p.Domain.Fold()] = append(entries[p.Domain.Fold()], declared.Entry{Printer: &ipp.Target{URI: p.URI, Name: p.Name, Pin: p.Pin}})
 	}
 	for _, domain := range cfg.DeclaredDomains() {
-		list = append(list, Declared{DeclaredDomain: domain, Entries: entries[domain.Domain.Fold()]})
+		list = append(list, Declared{DeclaredDomain: domain, HostDomain: domain.Domain, Entries: entries[domain.Domain.Fold()]})
 	}
 	return list
 }
@@ -38,8 +40,8 @@ func DeclaredIn(cfg *config.Config) (list []Declared) {
 // an interface has that link's rules meanwhile, so that it is never more open.
 func (p *planner) planDeclared() {
 	for i, d := range p.Declared {
-		if p.zone(d.Domain) != nil {
-			p.Declared[i].OnLink = true
+		if z := p.zone(d.Domain); z != nil {
+			p.Declared[i].OnLink, p.Declared[i].HostDomain = true, z.HostDomain
 		} else {
 			p.Bridge.Zones = append(p.Bridge.Zones, bridge.Zone{Domain: d.Domain, HostDomain: d.Domain, Rules: p.rules(d.Rules)})
 		}

@@ -50,7 +50,7 @@ func Make(cfg *config.Config, ifaces []ifwatch.Interface) *Plan {
 	for _, warning := range cfg.Warnings() {
 		p.warn("%s", warning)
 	}
-	p.Declared = DeclaredIn(cfg)
+	p.Declared = declaredIn(cfg)
 	p.findLinks(cfg)
 	p.planBridge(cfg)
 	p.planMirrors()

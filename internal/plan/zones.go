@@ -80,6 +80,11 @@ func (p *Plan) members(domain wire.Name) []wire.Name {
 	return []wire.Name{domain}
 }
 
+// Includes reports whether a domain is that of a zone, or merges it.
+func (p *Plan) Includes(domain, zone wire.Name) bool {
+	return slices.ContainsFunc(p.members(domain), zone.Equal)
+}
+
 // zone returns nil if no zone has the domain.
 func (p *Plan) zone(domain wire.Name) *bridge.Zone {
 	i := slices.IndexFunc(p.Bridge.Zones, func(z bridge.Zone) bool { return z.Domain.Equal(domain) })

@@ -33,6 +33,9 @@ func (h *Handler) serveMetrics(w http.ResponseWriter, _ *http.Request) {
 		s.add("remote_up", flag(r.Problem == ""), domain)
 		s.add("remote_subscriptions", uint64(r.Subscriptions), domain)
 	}
+	for _, d := range h.daemon.Declared() {
+		s.addDeclared(d)
+	}
 	for _, m := range h.daemon.Mirrors() {
 		services := slices.DeleteFunc(m.Copies, func(c mirror.Copy) bool { return c.IsHost })
 		s.add("mirrored_services", uint64(len(services)), label("link", wire.Printable(m.Interface)))

@@ -40,6 +40,7 @@ type Daemon interface {
 	State() State
 	Sessions(limit int) []pushserver.Session
 	Mirrors() []Mirror
+	Declared() []Declared
 }
 
 // State is the daemon at one moment.
@@ -138,6 +139,7 @@ func New(daemon Daemon) *Handler {
 	h.mux.HandleFunc("GET /api/v1/status", serveJSON(h.summary))
 	h.mux.HandleFunc("GET /api/v1/links", serveJSON(h.links))
 	h.mux.HandleFunc("GET /api/v1/remotes", serveJSON(h.remotes))
+	h.mux.HandleFunc("GET /api/v1/declared", serveJSON(h.declared))
 	h.mux.HandleFunc("GET /api/v1/mirrors", serveJSON(h.mirrors))
 	h.mux.HandleFunc("GET /api/v1/sessions", serveJSON(h.sessions))
 	h.mux.HandleFunc("GET /api/v1/events", serveJSON(h.events.recent))

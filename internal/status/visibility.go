@@ -49,6 +49,8 @@ func (z zone) whyUnusable(s catalog.Service) string {
 	case !host.Within(z.HostDomain) && !host.Within(z.Domain):
 	case len(s.Addresses) == 0:
 		return "its host gives no address"
+	case !slices.ContainsFunc(s.Addrs(), usable) && slices.ContainsFunc(s.Addrs(), netip.Addr.IsLoopback):
+		return "its host has a loopback address, which other machines cannot reach"
 	case !slices.ContainsFunc(s.Addrs(), usable):
 		return "its host has only link-local addresses, which other subnets cannot reach"
 	}

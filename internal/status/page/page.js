@@ -99,8 +99,8 @@ function setState(text, tone) {
 }
 
 async function refreshDaemon() {
-  const [status, links, remotes, shares, mirrors, sessions, events] =
-    await Promise.all(["status", "links", "remotes", "shares", "mirrors", "sessions", "events"].map(get));
+  const [status, links, remotes, shares, mirrors, sessions, events, declared] =
+    await Promise.all(["status", "links", "remotes", "shares", "mirrors", "sessions", "events", "declared"].map(get));
   setState(status.ready ? "ready" : "no link is up", status.ready ? "good" : "bad");
   byId("summary").textContent = [status.hostname, `version ${status.version}`,
     count(status.sessions, "session"), count(status.subscriptions, "subscription")].join(" · ");
@@ -119,6 +119,13 @@ async function refreshDaemon() {
       : dim(count(l.subscriptions, "upstream subscription")),
     l.problem && el("div", "dim bad", l.problem),
     l.reflectors && el("div", "dim bad", `${l.reflectors.join(", ")} reflects mDNS between the links, past all rules. Switch it off.`)]);
+  const missing = declared.filter((entry) => entry.problem);
+  byId("missing-section").hidden = !missing.length;
+  fill("missing", missing, "", (entry) => [
+    el("strong", "", entry.name ?? entry.uri),
+    el("span", "badge bad", "missing"),
+    dim(entry.name && entry.uri, entry.type, entry.domain),
+    el("div", "dim bad", entry.problem)]);
   byId("mirror-section").hidden = !mirrors.length;
   const targets = [...new Set(mirrors.map((m) => m.interface))];
   fill("mirrors", targets.map((name) => mirrors.filter((m) => m.interface === name)), "", (copies) => [
