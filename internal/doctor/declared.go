@@ -111,14 +111,17 @@ func (c contact) judge(d plan.Declared) finding {
 
 // recordText writes a record of .local with the names that clients get.
 func recordText(r wire.Record, d plan.Declared) string {
-	translated, fits := r.MapNames(func(name wire.Name) (wire.Name, bool) {
+	translate := func(name wire.Name) (wire.Name, bool) {
 		if _, parent := name.Cut(); parent.Equal(dnssd.Local) {
 			return name.Rebase(dnssd.Local, d.HostDomain)
 		}
 		return name.Rebase(dnssd.Local, d.Domain)
-	})
-	if fits {
+	}
+	if translated, fits := r.MapNames(translate); fits {
 		r = translated
+	}
+	if owner, fits := translate(r.Name); fits {
+		r.Name = owner
 	}
 	return fmt.Sprintf("%v %v %s", r.Name, dns.Type(r.Type), r.DataText())
 }
