@@ -28,7 +28,7 @@ func TestDeclaredServicesAlone(t *testing.T) {
 			state_dir = %q
 			listen = {dns = ["127.0.0.1:0"], tls = [], status = "127.0.0.1:0"}
 			service = [
-				{domain = "far.example", name = %q, type = "_http._tcp", host = "wiki", addresses = ["192.0.2.8"], port = 80},
+				{domain = "far.example", name = %q, type = "_http._tcp", host = "wiki", addresses = ["127.0.0.8"], port = 80},
 				{domain = "far.example", name = "Dead", type = "_http._tcp", host = "dead", addresses = ["127.0.0.1"], port = %d, check = true},
 			]`, stateDir, name, port.Addr().(*net.TCPAddr).Port))
 	}
@@ -66,6 +66,7 @@ func TestDeclaredServicesAlone(t *testing.T) {
 	await(route("/readyz"), "ready")
 	await(browse, "Wiki._http._tcp.far.example.")
 	await(route("/api/v1/devices"), `"name":"Wiki"`)
+	await(route("/api/v1/devices"), `"seen_by":["everyone"]`)
 	await(route("/api/v1/declared"), "connection refused")
 	await(route("/api/v1/events"), "service Dead (_http._tcp) in far.example is down")
 

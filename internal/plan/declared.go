@@ -1,6 +1,9 @@
 package plan
 
 import (
+	"net/netip"
+	"slices"
+
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/declared"
@@ -43,9 +46,29 @@ func (p *planner) planDeclared() {
 		if z := p.zone(d.Domain); z != nil {
 			p.Declared[i].OnLink, p.Declared[i].HostDomain = true, z.HostDomain
 		} else {
-			p.Bridge.Zones = append(p.Bridge.Zones, bridge.Zone{Domain: d.Domain, HostDomain: d.Domain, Rules: p.rules(d.Rules)})
+			p.Bridge.Zones = append(p.Bridge.Zones, bridge.Zone{Domain: d.Domain, HostDomain: d.Domain, Subnets: d.loopbacks(), Rules: p.rules(d.Rules)})
 		}
 	}
+}
+
+// loopbacks returns the loopback addresses that entries name. The bridge withholds
+// those outside a zone's subnets, but these were written on purpose.
+func (d Declared) loopbacks() (subnets []netip.Prefix) {
+	for _, e := range d.Entries {
+		var addrs []netip.Addr
+		if e.Service != nil {
+			addrs = e.Service.Addresses
+		} else if addr, err := netip.ParseAddr(e.Printer.Host()); err == nil {
+			addrs = []netip.Addr{addr.Unmap()}
+		}
+		for _, addr := range addrs {
+			if subnet := netip.PrefixFrom(addr, addr.BitLen()); addr.IsLoopback() {
+				subnets = append(subnets, subnet)
+			}
+		}
+	}
+	slices.SortFunc(subnets, netip.Prefix.Compare)
+	return slices.Compact(subnets)
 }
 
 // hasDeclared reports whether services or printers are declared in a domain.
