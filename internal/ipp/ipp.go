@@ -1,5 +1,5 @@
 // Package ipp asks a printer or a CUPS server what it is, and describes it as
-// the DNS-SD services that it would announce (PWG 5100.14 §4.2).
+// the DNS-SD services that it would announce (IPP Everywhere, as CUPS does it).
 package ipp
 
 import (
