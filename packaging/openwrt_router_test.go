@@ -221,7 +221,7 @@ func (o *openwrt) reloadFirewall() {
 		for _, m := range regexp.MustCompile(`json_add_string (\w+) (.*)`).FindAllStringSubmatch(object, -1) {
 			rule[m[1]] = m[2]
 		}
-		if isZone(rule["src"]) && (rule["dest"] == "" || isZone(rule["dest"])) {
+		if isZone(rule["src"]) && (rule["dest"] == "" || rule["dest"] == "*" || isZone(rule["dest"])) {
 			o.rules = append(o.rules, rule)
 		}
 	}
@@ -253,9 +253,12 @@ func (o *openwrt) enforceFirewall() {
 	var input, forward string
 	for _, rule := range o.rules {
 		match := fmt.Sprintf("iifname %s %s dport %s", devices[rule["src"]], rule["proto"], rule["dest_port"])
-		if rule["dest"] == "" {
+		switch rule["dest"] {
+		case "":
 			input += match + " accept\n"
-		} else {
+		case "*":
+			forward += fmt.Sprintf("iifname %s %s ip daddr %s accept\n", rule["device"], match, rule["dest_ip"])
+		default:
 			forward += fmt.Sprintf("iifname %s %s oifname %s ip daddr %s accept\n", rule["device"], match, devices[rule["dest"]], subnets[rule["dest_ip"]])
 		}
 	}

@@ -1,16 +1,39 @@
 # shellcheck shell=dash
 # Turns the loaded /etc/config/sdproxy into firewall rules, in two steps.
 # An opening is a line "PROTO PORT FROM [TO]" with networks, and with no TO for
-# the router itself. A rule has their zones, which can change at any time.
+# the router itself. TO can also be @ADDRESS.
+# A rule has their zones, which can change at any time.
 
 # IPP, LPD and raw, as in the set "printers".
 PRINT_PORTS="631 515 9100"
+
+# printer_openings SECTION DOMAIN NETWORKS opens the way to a declared printer,
+# which can be behind any zone.
+printer_openings() {
+	local uri authority address port network
+	[ "$(declared_domain "$1")" = "$2" ] || return 0
+	config_get uri "$1" uri
+	authority=${uri#*://}
+	authority=${authority%%/*}
+	case $authority in
+	\[*\]*) address=${authority%%\]*} port=${authority##*\]} ;;
+	*) address=${authority%%:*} port=${authority#"${authority%%:*}"} ;;
+	esac
+	address=${address#\[} port=${port#:}
+	if ! printf '%s %s' "$address" "$port" | tr '\n' '?' | grep -qxE '([0-9.]+|[0-9A-Fa-f]*:[0-9A-Fa-f:.]+) [0-9]*'; then
+		warn "not opening the firewall for the printer '$uri': write its address in the uri, or add a rule of your own"
+		return 0
+	fi
+	for network in $3; do echo "tcp ${port:-631} $network @$address"; done
+}
 
 printing_openings() {
 	local allowed from to port
 	config_get_bool allowed "$1" allow_printing 0
 	[ "$allowed" = 1 ] || return 0
 	config_get from "$1" from
+	config_foreach printer_openings printer "$(source_domain "$from")" "$(print_option "$1" to)"
+	! is_declared "$from" || return 0
 	for to in $(print_option "$1" to); do
 		for port in $PRINT_PORTS; do echo "tcp $port $to $from"; done
 	done
@@ -82,13 +105,14 @@ zones_of() {
 # A zone can hold other networks, so a forwarding rule names its own two as well.
 rules_for() {
 	local table proto port from to src dest
-	table=$(cut -d ' ' -f 3- "$1" | words | while read -r from; do
+	table=$(cut -d ' ' -f 3- "$1" | words | grep -v '^@' | while read -r from; do
 		for src in $(zones_of "$from"); do echo "$from:$src"; done
 	done)
 	while read -r proto port from to; do
 		for src in $table; do
 			[ "${src%:*}" = "$from" ] || continue
 			[ -n "$to" ] || echo "$proto $port ${src#*:}"
+			case $to in @*) echo "$proto $port ${src#*:} * $(device_of "$from") $to" ;; esac
 			for dest in $table; do
 				[ "${dest%:*}" = "$to" ] || continue
 				# With no addresses, the network would stand for its whole zone.
@@ -112,7 +136,10 @@ add_rules() {
 		if [ -n "$dest" ]; then
 			json_add_string dest "$dest"
 			json_add_string device "$device"
-			! is_network "$to" || json_add_string dest_ip "$to"
+			case $to in
+			@*) json_add_string dest_ip "${to#@}" ;;
+			*) ! is_network "$to" || json_add_string dest_ip "$to" ;;
+			esac
 		fi
 		json_add_string target ACCEPT
 		json_close_object

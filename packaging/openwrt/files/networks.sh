@@ -23,18 +23,30 @@ is_among() {
 	case " $2 " in *[[:space:]]"$1"[[:space:]]*) [ -n "$1" ] ;; *) return 1 ;; esac
 }
 
+# is_declared DOMAIN is true if a printer or a service has that domain.
+is_declared() {
+	[ -n "$1" ] && printf '%s\n' "$DECLARED_DOMAINS" | grep -qxF -e "$1"
+}
+
+print_source_network() {
+	local from
+	config_get from "$1" from
+	is_declared "$from" || printf '%s\n' "$from"
+}
+
 # find_networks sets lists of words. LINK_NETWORKS includes those that are links
 # only because a mirror is on them, or because they are shared.
 # shellcheck disable=SC2034 # the other parts read them
 find_networks() {
 	local clients
+	DECLARED_DOMAINS=$(config_foreach print_option printer domain; config_foreach print_option service domain) # one a line
 	SHARE_SOURCES=$(config_foreach print_option share from)
 	SHARE_TARGETS=$(config_foreach print_option share to)
 	RULED_NETWORKS=$(config_foreach print_option rule link)
 	LINK_NETWORKS=$({
 		config_foreach print_option link network
 		config_foreach print_option mirror to
-		echo "$SHARE_SOURCES"
+		config_foreach print_source_network share
 	} | words)
 	clients=$(print_option main clients && config_foreach print_option rule clients)
 	# A client can also be a subnet or a keyword.

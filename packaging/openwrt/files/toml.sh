@@ -2,6 +2,8 @@
 # Turns the loaded /etc/config/sdproxy into sdproxy's own configuration.
 
 SHARE_OPTIONS="from to services hosts deny_services instances deny_instances allow_printing"
+PRINTER_OPTIONS="domain network uri name pin"
+SERVICE_OPTIONS="domain network name type subtypes host addresses port txt check"
 
 toml_quote() {
 	case $1 in
@@ -74,6 +76,27 @@ domain_of() {
 	printf '%s' "${domain:-$1.home.arpa}"
 }
 
+# source_domain FROM takes a network, or the domain of a printer or a service.
+source_domain() {
+	if is_declared "$1"; then printf '%s' "$1"; else domain_of "$1"; fi
+}
+
+# declared_domain SECTION
+declared_domain() {
+	local domain
+	config_get domain "$1" domain
+	printf '%s' "${domain:-$(domain_of "$(print_option "$1" network)")}"
+}
+
+# is_own_domain DOMAIN is true of a declared domain that is no link's.
+is_own_domain() {
+	local network
+	is_declared "$1" || return 1
+	for network in $LINK_NETWORKS; do
+		[ "$(domain_of "$network")" != "$1" ] || return 1
+	done
+}
+
 toml_filters() {
 	toml_list "$1" services each_word toml_item
 	toml_list "$1" deny_services each_word toml_item
@@ -81,15 +104,16 @@ toml_filters() {
 	toml_list "$1" deny_instances each_text toml_item
 }
 
+# toml_rule SECTION LINK [TABLE]
 toml_rule() {
 	option_is "$1" link "$2" || return 0
-	echo '[[link.rule]]'
+	echo "[[${3:-link}.rule]]"
 	toml_list "$1" clients each_word toml_client
 	toml_filters "$1"
 }
 
 toml_from() {
-	printf 'from = %s\n' "$(toml_quote "$(domain_of "$(print_option "$1" from)")")"
+	printf 'from = %s\n' "$(toml_quote "$(source_domain "$(print_option "$1" from)")")"
 }
 
 toml_share() {
@@ -100,10 +124,12 @@ toml_share() {
 	toml_list "$1" hosts each_word toml_item
 }
 
-# is_closed NETWORK is true of a link without rules once there is a share. It
-# would otherwise be open to every share's networks, and through dnsmasq to all.
+# is_closed SOURCE is true of a link or a declared domain without rules once there is a
+# share. It would otherwise be open to every share's networks, and through dnsmasq to all.
 is_closed() {
-	[ -n "$SHARE_SOURCES" ] && [ -n "$(link_section "$1")" ] && ! is_among "$1" "$RULED_NETWORKS"
+	[ -n "$SHARE_SOURCES" ] || return 1
+	! is_among "$1" "$RULED_NETWORKS" || return 1
+	[ -n "$(link_section "$1")" ] || is_declared "$1"
 }
 
 toml_mirror() {
@@ -145,30 +171,110 @@ toml_link() {
 	config_foreach toml_mirror mirror "$1"
 }
 
+# toml_domain_access SECTION TABLE prints the rules of a domain that is no link's,
+# under its first entry.
+toml_domain_access() {
+	local domain
+	config_get domain "$1" domain
+	case $DOMAINS_DONE in *"<$domain>"*) return 0 ;; esac
+	DOMAINS_DONE="$DOMAINS_DONE<$domain>"
+	is_own_domain "$domain" || return 0
+	if is_closed "$domain" && ! is_among "$domain" "$SHARE_SOURCES"; then
+		echo "[[$2.rule]]"
+		toml_list main clients each_word toml_client
+		! option_is main clients "" || echo 'services = []'
+	else
+		config_foreach toml_rule rule "$domain" "$2"
+	fi
+}
+
+toml_printer() {
+	printf '\n[[printer]]\ndomain = %s\n' "$(toml_quote "$(declared_domain "$1")")"
+	toml_option "$1" uri
+	toml_option "$1" name
+	toml_option "$1" pin
+	toml_domain_access "$1" printer
+}
+
+toml_service() {
+	local check
+	printf '\n[[service]]\ndomain = %s\n' "$(toml_quote "$(declared_domain "$1")")"
+	toml_option "$1" name
+	toml_option "$1" type
+	toml_list "$1" subtypes each_word toml_item
+	toml_option "$1" host
+	toml_list "$1" addresses each_word toml_item
+	printf 'port = %s\n' "$(print_option "$1" port)" # check_service has seen that it is a number
+	toml_list "$1" txt each_text toml_item
+	config_get_bool check "$1" check 0
+	[ "$check" = 0 ] || echo 'check = true'
+	toml_domain_access "$1" service
+}
+
 # check_rule fails loudly, as a rule that is dropped would show everything.
 check_rule() {
 	local link
 	config_get link "$1" link
 	[ -z "$(link_section "$link")" ] || return 0
-	[ -n "$link" ] && is_among "$link" "$SHARE_SOURCES" && return 0
+	is_own_domain "$link" && return 0
+	! is_declared "$link" && is_among "$link" "$SHARE_SOURCES" && return 0
 	echo "a rule is for '$link', which is not the network of a link"
 }
 
-# check_share refuses an unknown option, as a misspelt filter would show everything.
 check_share() {
-	local from to option
+	local from to
 	config_get from "$1" from
 	config_get to "$1" to
 	case $from in "" | *[!A-Za-z0-9_.-]*) echo "a share is from '$from'; name one network, like 'iot'" ;; esac
 	case $to in "" | *[!A-Za-z0-9_.\ -]*) echo "a share is to '$to'; name each network, like 'lan'" ;; esac
+	check_options "$1" share "$SHARE_OPTIONS"
+}
+
+# check_options SECTION TYPE OPTIONS refuses an unknown option, as a misspelt
+# filter would show everything, and a misspelt pin would trust anyone.
+check_options() {
+	local option
 	for option in $(uci -q show "sdproxy.$1" | sed -n 's/^sdproxy\.[^.=]*\.\([A-Za-z0-9_]*\)=.*/\1/p' | words); do
-		is_among "$option" "$SHARE_OPTIONS" || echo "a share has the unknown option '$option'; the options are: $SHARE_OPTIONS"
+		is_among "$option" "$3" || echo "a $2 has the unknown option '$option'; the options are: $3"
 	done
+}
+
+# check_domain SECTION TYPE
+check_domain() {
+	local domain network
+	config_get domain "$1" domain
+	config_get network "$1" network
+	if [ -z "$network" ]; then
+		case $domain in *.*) ;; *) echo "a $2 has the domain '$domain'; set a domain like 'far.home.arpa', or a network" ;; esac
+	elif [ -n "$domain" ]; then
+		echo "a $2 has both a domain and a network; remove one"
+	elif [ -z "$(link_section "$network")" ] && ! is_among "$network" "$SHARE_SOURCES"; then
+		echo "a $2 is on '$network', which is neither a link nor shared; add a share from it, or set a domain instead"
+	fi
+}
+
+check_printer() {
+	check_domain "$1" printer
+	check_options "$1" printer "$PRINTER_OPTIONS"
+}
+
+check_service() {
+	local port
+	config_get port "$1" port
+	case $port in "" | 0?* | *[!0-9]*) echo "a service has the port '$port'; set a number, like '80'" ;; esac
+	check_domain "$1" service
+	check_options "$1" service "$SERVICE_OPTIONS"
+}
+
+# check_sections prints what is wrong, if anything.
+check_sections() {
+	local kind
+	for kind in rule share printer service; do config_foreach "check_$kind" "$kind"; done
 }
 
 # toml_config DNS_PORT PUSH_PORT DHCP_DOMAIN CLIENT_SUBNET
 toml_config() {
-	local clients network
+	local clients network DOMAINS_DONE=""
 	clients=$(each_word main clients toml_client)
 	toml_option main hostname
 	[ "$4" = 0 ] || echo 'trusted_resolvers = ["127.0.0.1"]'
@@ -199,6 +305,8 @@ records_per_name = 1000
 bytes_per_name = 131072
 EOF
 	for network in $LINK_NETWORKS; do toml_link "$network"; done
+	config_foreach toml_printer printer
+	config_foreach toml_service service
 	config_foreach toml_share share
 	config_foreach toml_mirror_as_share mirror
 }
