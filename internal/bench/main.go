@@ -25,6 +25,7 @@ var scenarios = map[string]func(*rig){
 	"mesh":       mesh,
 	"mirror":     mirrorAndReflector,
 	"mix":        mixOfNames,
+	"printers":   declaredPrinters,
 	"resolvers":  coldLookups,
 	"scale":      manyLinks,
 	"sessions":   manySessions,

@@ -68,6 +68,12 @@ func (c *CUPS) AddQueue(name string, args ...string) {
 	c.host.Run("lpadmin", append([]string{"-p", name, "-E", "-v", "file:///dev/null", "-o", "printer-is-shared=true"}, args...)...)
 }
 
+// RemoveQueue deletes a queue.
+func (c *CUPS) RemoveQueue(name string) {
+	c.host.T.Helper()
+	c.host.Run("lpadmin", "-x", name)
+}
+
 // Accepts reports whether a queue exists and takes jobs.
 func (c *CUPS) Accepts(queue string) bool {
 	out, _ := c.host.Try("env", "LC_ALL=C", "lpstat", "-a", queue)
