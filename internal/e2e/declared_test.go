@@ -4,7 +4,6 @@ package e2e
 
 import (
 	"fmt"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"syscall"
@@ -38,7 +37,7 @@ func TestADeclaredPrinterPrintsThroughAShare(t *testing.T) {
 	h := newHome(t)
 	testnet.Need(t, "driverless")
 	far := h.farHost()
-	printer, spool := far.IPPPrinter("Lobby", "application/pdf,image/pwg-raster")
+	printer, spool := far.IPPPrinter("Lobby", "image/pwg-raster")
 	p := startProxy(h.router, declaredBlock(t, "printer"))
 	h.laptop.File("resolv.conf", "") // it knows only multicast
 	h.laptop.Run("sh", "-c", "echo 1 >/proc/sys/net/ipv6/conf/lan/disable_ipv6")
@@ -51,13 +50,8 @@ func TestADeclaredPrinterPrintsThroughAShare(t *testing.T) {
 		return strings.Contains(out, "ipp://Lobby._ipp._tcp.local/")
 	})
 	testnet.Eventually(t, "cups-browsed has made a queue", func() bool { return cups.Accepts("Lobby") })
-	h.laptop.Run("lpadmin", "-p", "direct", "-E", "-v", "ipp://Lobby._ipp._tcp.local/") // with no filter to change the file
-	expectPrinted(t, spool, func(page string) { h.laptop.Run("lp", "-d", "direct", page) })
-	h.laptop.Run("lp", "-d", "Lobby", "-t", "minutes", h.laptop.File("minutes.txt", "A page across subnets\n"))
-	testnet.Eventually(t, "a job arrives from the queue of cups-browsed", func() bool {
-		jobs, _ := filepath.Glob(filepath.Join(spool, "*-minutes.*"))
-		return len(jobs) > 0
-	})
+	h.laptop.Run("lp", "-d", "Lobby", h.laptop.File("minutes.txt", "A page across subnets\n"))
+	printer.Expect("192.168.1.50 (Send-Document|Print-Job) successful-ok")
 
 	watch := h.laptop.Start(binary(t), "watch", farList, "PTR", "--server", gateway, "--pin", p.pin)
 	watch.Expect(`add .* PTR Lobby\.`)
@@ -68,6 +62,8 @@ func TestADeclaredPrinterPrintsThroughAShare(t *testing.T) {
 	t.Logf("it left the list %v after the RECONFIRM", time.Since(began))
 	far.IPPPrinter("Lobby", "application/pdf")
 	watch.Expect(`add .* PTR Lobby\.`)
+	h.laptop.Run("lpadmin", "-p", "direct", "-E", "-v", "ipp://Lobby._ipp._tcp.local/") // with no filter to change the file
+	expectPrinted(t, spool, func(page string) { h.laptop.Run("lp", "-d", "direct", page) })
 
 	commands := strings.NewReplacer("/etc/sdproxy/sdproxy.toml", p.file, "sudo sdproxy", binary(t), "sdproxy check", binary(t)+" check")
 	expectContains(t, h.router.Run("sh", "-ec", commands.Replace(declaredBlock(t, "try"))), "rp=ipp/print")
