@@ -19,7 +19,7 @@ linters:
       ignore-rules: [adress, interfase, analyze, color] # two typos that tests make, and names that others chose
   exclusions:
     rules:
-      - path: (_test\.go|internal/(simnet|testnet|bench)/)
+      - path: (_test\.go|internal/rig/)
         linters: [gosec]
 formatters:
   enable: [gofmt, goimports]

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/sdproxy/sdproxy/bridge"
-	"github.com/sdproxy/sdproxy/internal/simnet"
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/wire"
 )
 

@@ -4,7 +4,7 @@ import (
 	"testing"
 
 	"github.com/sdproxy/sdproxy/bridge"
-	"github.com/sdproxy/sdproxy/internal/simnet"
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 )
 
 const (

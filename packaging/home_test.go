@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/sdproxy/sdproxy/internal/simnet"
-	"github.com/sdproxy/sdproxy/internal/testnet"
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/internal/rig/testnet"
 )
 
 // installBlock returns the block of install.md that follows a marker.

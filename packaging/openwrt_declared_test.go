@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/sdproxy/sdproxy/internal/testnet"
+	"github.com/sdproxy/sdproxy/internal/rig/testnet"
 )
 
 const uciWiki = `config service

@@ -19,7 +19,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/sdproxy/sdproxy/internal/testnet"
+	"github.com/sdproxy/sdproxy/internal/rig/testnet"
 )
 
 // stubCompiler stands in for "go build". Its binary names the target.

@@ -15,8 +15,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/sdproxy/sdproxy/internal/simnet"
-	"github.com/sdproxy/sdproxy/internal/testnet"
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/internal/rig/testnet"
 )
 
 // unpackIPK returns a directory with the package's files, and its control

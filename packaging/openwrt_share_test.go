@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/sdproxy/sdproxy/internal/simnet"
-	"github.com/sdproxy/sdproxy/internal/testnet"
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/internal/rig/testnet"
 )
 
 // pageBlock returns the commands that follow a comment in docs/openwrt.md.

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/sdproxy/sdproxy/internal/testnet"
+	"github.com/sdproxy/sdproxy/internal/rig/testnet"
 )
 
 // A machine is systemd, booted from a throwaway overlay of this machine's root.

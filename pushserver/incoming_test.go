@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/sdproxy/sdproxy/dso"
-	"github.com/sdproxy/sdproxy/internal/simnet"
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 )
 
 func TestRequestsThatComeTogetherAreAnsweredWhereverTheyAreCut(t *testing.T) {

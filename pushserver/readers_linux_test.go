@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/sdproxy/sdproxy/internal/simnet"
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/pushserver"
 	"github.com/sdproxy/sdproxy/wire"

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/sdproxy/sdproxy/dso"
-	"github.com/sdproxy/sdproxy/internal/simnet"
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/pushserver"
 )

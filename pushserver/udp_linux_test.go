@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/sdproxy/sdproxy/internal/simnet"
-	"github.com/sdproxy/sdproxy/internal/testnet"
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/internal/rig/testnet"
 	"github.com/sdproxy/sdproxy/pushserver"
 )
 

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/arrival"
-	"github.com/sdproxy/sdproxy/internal/testnet"
+	"github.com/sdproxy/sdproxy/internal/rig/testnet"
 )
 
 func TestTheInterfaceIsThatOfArrivalNotOfTheAddress(t *testing.T) {

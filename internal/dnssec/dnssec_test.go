@@ -12,7 +12,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/internal/certs"
 	"github.com/sdproxy/sdproxy/internal/dnssec"
-	"github.com/sdproxy/sdproxy/internal/simnet"
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/wire"
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/sdproxy/sdproxy/internal/declared"
 	"github.com/sdproxy/sdproxy/internal/ipp"
 	"github.com/sdproxy/sdproxy/internal/plan"
-	"github.com/sdproxy/sdproxy/internal/simnet"
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/wire"
 )
 

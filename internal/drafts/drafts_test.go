@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/drafts"
-	"github.com/sdproxy/sdproxy/internal/simnet"
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 )
 
 func TestMain(m *testing.M) { simnet.Main(m) }

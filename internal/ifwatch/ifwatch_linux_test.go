@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/ifwatch"
-	"github.com/sdproxy/sdproxy/internal/testnet"
+	"github.com/sdproxy/sdproxy/internal/rig/testnet"
 )
 
 func TestChangesAreSignalledAndListed(t *testing.T) {

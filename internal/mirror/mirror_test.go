@@ -12,7 +12,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/mirror"
-	"github.com/sdproxy/sdproxy/internal/simnet"
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 )
 
 func TestOnlyListedServicesAreMirroredAndOnlyOneWay(t *testing.T) {

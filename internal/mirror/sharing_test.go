@@ -11,7 +11,7 @@ import (
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/mirror"
-	"github.com/sdproxy/sdproxy/internal/simnet"
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 )
 
 var subnets = map[string]netip.Prefix{"b": netip.MustParsePrefix("10.2.0.0/24"), "c": netip.MustParsePrefix("10.3.0.0/24")}

@@ -1,0 +1,229 @@
+//go:build linux
+
+package e2e
+
+import (
+	"fmt"
+	"net"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/internal/rig/testnet"
+)
+
+const (
+	doctorShare  = "[[share]]\nfrom = \"iot\"\nto = \"lan\"\n"
+	doctorMirror = "[[link]]\ninterface = \"lan\"\n[[link.mirror]]\nfrom = \"iot\"\nservices = [\"printers\"]\n"
+	// usualInput is how a router's input chain begins.
+	usualInput = "policy drop\nct state established,related accept\niif lo accept\nmeta l4proto { icmp, ipv6-icmp, igmp } accept\n"
+)
+
+// A diagnosis is a run of the doctor. Several may be under way at once.
+type diagnosis struct {
+	t *testing.T
+	*testnet.Process
+}
+
+func diagnose(t *testing.T, host *testnet.Host, args ...string) diagnosis {
+	t.Helper()
+	return diagnosis{t, host.Start(binary(t), append([]string{"doctor"}, args...)...)}
+}
+
+// expect waits for the end, and returns the report with single spaces.
+func (d diagnosis) expect(code int, wanted ...string) string {
+	d.t.Helper()
+	got := d.Stop(syscall.Signal(0))
+	report := strings.Join(strings.Fields(d.Output()), " ")
+	if got != code {
+		d.t.Errorf("the exit code is %d, not %d", got, code)
+	}
+	expectContains(d.t, report, wanted...)
+	return report
+}
+
+func (d diagnosis) healthy(wanted ...string) string { d.t.Helper(); return d.expect(0, wanted...) }
+func (d diagnosis) broken(wanted ...string) string  { d.t.Helper(); return d.expect(1, wanted...) }
+
+func TestDoctorOnAHealthyShare(t *testing.T) {
+	h := newHome(t)
+	h.router.Plug("lab", "192.168.40.1/24")
+	h.router.Firewall(usualInput + `iifname { "iot", "lan", "lab" } udp dport 5353 accept`)
+	h.device()
+	p := startProxy(h.router, doctorShare+"[[share]]\nfrom = \"lab\"\nto = \"lan\"\n")
+	// Each run takes the answer that the next would have had.
+	for _, d := range []diagnosis{diagnose(t, h.router), diagnose(t, h.router, "--config", p.file), diagnose(t, h.router)} {
+		d.healthy("iot has Office", "offers Office (_ipp._tcp) on lan", "note devices lab is quiet", "Every step works")
+	}
+	expectLacks(t, diagnose(t, h.router, "iot.home.arpa").healthy("iot has Office"), "lab is quiet")
+}
+
+func TestDoctorSaysFirstThatTheProxyIsNotRunning(t *testing.T) {
+	h := newHome(t)
+	h.device()
+	bare := diagnose(t, h.router)
+	for _, args := range [][]string{{"--config", writeConfig(h.router, iotLink)}, {"--share", "iot:lan"}} {
+		expectLacks(t, diagnose(t, h.router, args...).broken("this machine FAIL proxy is not running"), "multicast")
+	}
+	expectLacks(t, bare.broken("this machine note proxy is not running", "FAIL proxy none runs"), "FAIL multicast")
+}
+
+func TestDoctorFindsTheFirewall(t *testing.T) {
+	const drops = "this machine's firewall drops inbound UDP 5353 on "
+	for name, test := range map[string]struct {
+		rules, want, unwanted string
+		quiet                 bool
+	}{
+		"source":       {rules: usualInput + `iifname "lan" accept`, want: "FAIL multicast " + drops + "iot", unwanted: "FAIL target"},
+		"quiet source": {rules: "iif lo accept\niifname \"iot\" udp dport 5353 drop", want: "FAIL multicast " + drops + "iot", unwanted: "is quiet", quiet: true},
+		"target":       {rules: usualInput + `iifname "iot" udp dport 5353 accept`, want: "FAIL target " + drops + "lan", unwanted: "FAIL multicast"},
+		"other hosts":  {rules: "fib saddr type local accept\niifname \"iot\" udp dport 5353 drop", want: "FAIL multicast " + drops + "iot from 192.168.20.9", unwanted: "FAIL target"},
+		"outbound":     {rules: "}\nchain output {\ntype filter hook output priority 0;\noifname \"iot\" udp dport 5353 drop", want: "drops outbound UDP 5353 on iot", unwanted: "inbound"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			h := newHome(t)
+			h.router.Firewall(test.rules)
+			if !test.quiet {
+				h.device()
+			}
+			startProxy(h.router, doctorShare)
+			expectLacks(t, diagnose(t, h.router).broken(test.want, "udp dport 5353 accept"), test.unwanted)
+		})
+	}
+}
+
+func TestDoctorExaminesEveryShareAndMirror(t *testing.T) {
+	h := newHome(t)
+	h.router.Plug("guest", "192.168.30.1/24").Plug("lab", "192.168.40.1/24")
+	h.device()
+	share := func(to, services string) string {
+		return fmt.Sprintf("[[share]]\nfrom = \"iot\"\nto = %q\nservices = [%q]\n", to, services)
+	}
+	p := startProxy(h.router, iotLink+"[[link.rule]]\nclients = [\"lan\"]\nservices = [\"ssh\"]\n"+doctorMirror+
+		share("gone", "all")+share("lab", "cast")+share("guest", "printers"))
+	stale := diagnose(t, h.router, "--config", p.file, "--share", "iot:lab=files")
+	report := diagnose(t, h.router).broken(
+		"FAIL rules leave it empty: rule 1 of iot applies to lan", "lan sees ssh on iot",
+		"FAIL target there is no interface gone",
+		"warn filter leaves it empty: it takes only cast, and so not Office",
+		"offers Office (_ipp._tcp) on guest")
+	expectLacks(t, report, "FAIL resolver", "Every step works")
+	stale.broken("FAIL configuration", "lab sees files on iot")
+}
+
+func TestDoctorWalksTheUnicastPath(t *testing.T) {
+	without := func(snippet, word string) (kept string) {
+		for line := range strings.Lines(snippet) {
+			if !strings.Contains(line, word) {
+				kept += line
+			}
+		}
+		return kept
+	}
+	for _, test := range []struct {
+		step, fix                        string
+		config, firewall, omit, resolver string
+	}{
+		{step: "proxy", fix: "allow", config: "deny = [\"127.0.0.1\"]\n"},
+		{step: "resolver", fix: "resolver-config dnsmasq", omit: "server=/iot"},
+		{step: "rebind filter", fix: "rebind-domain-ok", omit: "rebind-domain-ok"},
+		{step: "enumeration", fix: "enumeration.domains", omit: "_dns-sd .in-addr.arpa .ip6.arpa"},
+		{step: "SOA", fix: "filterwin2k", resolver: "filterwin2k\n"},
+		{step: "Push SRV", fix: "hostname", omit: "interface-name"},
+		{step: "TLS", fix: "firewall", firewall: "tcp dport 853 reject"},
+		{step: "SUBSCRIBE", fix: "over a limit", config: "limits.subscriptions_total = 1\n"},
+		{step: ""},
+	} {
+		t.Run(test.step, func(t *testing.T) {
+			h := newHome(t)
+			h.device()
+			p := startProxy(h.router, "query_wait = \"2s\"\n"+test.config+behindDnsmasq+iotLink)
+			snippet := p.sdproxy("resolver-config", "dnsmasq")
+			for word := range strings.FieldsSeq(test.omit) {
+				snippet = without(snippet, word)
+			}
+			h.router.Dnsmasq(strictDnsmasq + test.resolver + snippet)
+			h.router.Firewall(test.firewall)
+			if test.step == "SUBSCRIBE" {
+				h.laptop.Start(binary(t), "watch", list, "PTR", "--pin", p.pin).Expect("add")
+			}
+			d := diagnose(t, h.router, "--config", p.file)
+			if test.step == "" {
+				expectLacks(t, d.healthy("ok SUBSCRIBE", "Every step works"), "skip")
+				return
+			}
+			_, fix, _ := strings.Cut(d.broken(), "FAIL "+test.step+" ")
+			expectContains(t, fix, test.fix)
+		})
+	}
+}
+
+func TestDoctorNamesTheResolverThatIsThere(t *testing.T) {
+	h := newHome(t)
+	h.device()
+	startProxy(h.router, behindDnsmasq+iotLink)
+	const noUpstream = "local-zone: \".\" refuse\n"
+	h.router.Unbound("127.0.0.1", noUpstream+"hide-version: yes\n")
+	h.Host("dns").Plug("lan", "192.168.1.53/24").Unbound("192.168.1.53", noUpstream)
+	for want, d := range map[string]diagnosis{
+		`resolver-config unbound" to Unbound`:    diagnose(t, h.router),
+		`to Unbound and restart it (the command`: diagnose(t, h.laptop, "iot.home.arpa", "--resolver", "192.168.1.53"),
+		`resolver-config systemd-resolved`:       diagnose(t, h.router, "--resolver", "127.0.0.53"),
+	} {
+		expectLacks(t, d.broken("FAIL resolver", want), "dnsmasq")
+	}
+}
+
+func TestDoctorBlamesARuleAndNotEnumeration(t *testing.T) {
+	h := newHome(t)
+	h.device()
+	p := startProxy(h.router, behindDnsmasq+iotLink+"[[link.rule]]\nclients = [\"lan\"]\n")
+	h.router.Dnsmasq(strictDnsmasq + p.sdproxy("resolver-config", "dnsmasq"))
+	client := diagnose(t, h.laptop, "iot.home.arpa", "--pin", p.pin)
+	expectLacks(t, diagnose(t, h.router).broken("the rules hide the domain", "lan sees everything on iot", "trusted_resolvers"), "enumeration.domains")
+	expectLacks(t, client.broken("a rule"), "enumeration.domains")
+}
+
+func TestDoctorOnAClient(t *testing.T) {
+	for name, test := range map[string]struct {
+		config, forward, want string
+		code                  int
+	}{
+		"mirror":      {config: doctorShare, want: "accepts connections at 192.168.20.9:631"},
+		"DNS":         {config: iotLink, want: "accepts connections at 192.168.20.9:631"},
+		"dropped":     {config: doctorShare, forward: "drop", want: "192.168.20.9:631 is dropped fix: let it through the firewall", code: 1},
+		"rejected":    {config: doctorShare, forward: "reject", want: "192.168.20.9:631 is rejected fix: let it through the firewall", code: 1},
+		"reset":       {config: doctorShare, forward: "meta l4proto tcp reject with tcp reset", want: "192.168.20.9:631 is rejected fix: let it through the firewall", code: 1},
+		"port closed": {config: doctorShare, want: "passes the router and is then refused"},
+		"by DNS, prohibited": {
+			config: iotLink, forward: "reject with icmpx admin-prohibited", want: "192.168.20.9:631 is rejected fix: let it through the firewall", code: 1,
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			h := newHome(t)
+			simnet.NewDevice(h.printer.Multicast("iot"), simnet.Quirks{NoAdditionals: true}, simnet.Printer("Office", "printer", "192.168.20.9")...)
+			if name != "port closed" {
+				openPrinterPort(t, h.printer, ":631")
+			}
+			h.router.Firewall("}\nchain forward {\ntype filter hook forward priority 0;\n" + test.forward)
+			startProxy(h.router, test.config)
+			for _, d := range []diagnosis{diagnose(t, h.laptop), diagnose(t, h.laptop, "iot.home.arpa")} {
+				expectLacks(t, d.expect(test.code, test.want), "FAIL resolver", "FAIL TLS")
+			}
+		})
+	}
+}
+
+// openPrinterPort opens a port, on which the kernel alone completes connections.
+func openPrinterPort(t *testing.T, host *testnet.Host, address string) {
+	t.Helper()
+	var listener net.Listener
+	if err := host.Inside(func() (err error) {
+		listener, err = net.Listen("tcp4", address)
+		return err
+	}); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = listener.Close() })
+}

@@ -1,0 +1,140 @@
+package mdns_test
+
+import (
+	"net/netip"
+	"slices"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/mdns"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// A reflection is a source link, and what a proxy has sent on another link.
+type reflection struct {
+	network, other *simnet.Network
+	source         *mdns.Link
+	sent           []simnet.Sent
+	found          chan netip.Addr
+}
+
+func simulateCopy(t *testing.T, test func(*testing.T, reflection)) {
+	t.Helper()
+	simulate(t, func(t *testing.T, network *simnet.Network, source *mdns.Link) {
+		other, copies, found := simnet.NewNetwork(t), new(mdns.Copies), make(chan netip.Addr, 100)
+		target := other.Link(mdns.Limits{})
+		source.Recognise(copies, func(addr netip.Addr) { found <- addr })
+		target.Recognise(copies, nil)
+		r := mdns.NewResponder(target, mdns.ResponderOptions{Proxy: true})
+		defer r.Close()
+		r.Publish(mdns.Group{Name: hostA.Name, Unique: simnet.Records("host.local. 119 A 10.0.0.9")})
+		pass(5 * second)
+		test(t, reflection{network, other, source, ours(other), found})
+	})
+}
+
+func (r reflection) repeat(s simnet.Sent) {
+	r.network.Inject(mdns.Packet{Data: s.Data, From: stranger, OnLink: true})
+	synctest.Wait()
+}
+
+// rebuild forwards the records alone, as Avahi does.
+func (r reflection) rebuild(s simnet.Sent) {
+	m := s.Msg.Copy()
+	m.Extra = nil
+	inject(r.network, stranger, m)
+}
+
+func TestAReflectorIsNamedAndItsCopiesAreIgnored(t *testing.T) {
+	for name, test := range map[string]struct {
+		forward    func(reflection, simnet.Sent)
+		probesOnly bool
+	}{
+		"whole packets":  {reflection.repeat, false},
+		"records":        {reflection.rebuild, false},
+		"probes rebuilt": {reflection.rebuild, true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulateCopy(t, func(t *testing.T, r reflection) {
+				lost := make(chan wire.Name, 10)
+				responder := mdns.NewResponder(r.source, mdns.ResponderOptions{Proxy: true, Lost: func(name wire.Name, _ bool) { lost <- name }})
+				defer responder.Close()
+				responder.Publish(mdns.Group{Name: hostA.Name, Unique: simnet.Records("host.local. 119 A 10.0.0.9")})
+				pass(5 * second)
+				for _, s := range r.sent {
+					if !test.probesOnly || !s.Msg.Response {
+						test.forward(r, s)
+					}
+				}
+				expectCached(t, r.source, hostA)
+				if got := r.source.Reflectors(); !slices.Equal(got, []netip.Addr{stranger.Addr()}) || len(r.found) != 1 || len(lost) > 0 {
+					t.Errorf("reflectors %v, %d reports, %d names lost", got, len(r.found), len(lost))
+				}
+				pass(11 * time.Minute)
+				if got := r.source.Reflectors(); len(got) > 0 {
+					t.Errorf("%v is still blamed", got)
+				}
+			})
+		})
+	}
+}
+
+func TestOnlyTheCopyIsTakenOutOfAReflectorsPacket(t *testing.T) {
+	simulateCopy(t, func(t *testing.T, r reflection) {
+		inject(r.network, stranger, response("HOST.local. 119 A 10.0.0.9", "other.local. 119 A 10.0.0.10"))
+		expectCached(t, r.source, hostA)
+		expectCached(t, r.source, ask("other.local", dns.TypeA), "10.0.0.10")
+	})
+}
+
+func TestOthersAreNotTakenForReflectors(t *testing.T) {
+	simulateCopy(t, func(t *testing.T, r reflection) {
+		inject(r.network, stranger, response("host.local. 120 A 10.0.0.9"))
+		expectCached(t, r.source, hostA, "10.0.0.9")
+		inject(r.network, stranger, query("host.local.", dns.TypeA, "host.local. 119 A 10.0.0.9"))
+
+		link := r.network.Link(mdns.Limits{})
+		link.Recognise(new(mdns.Copies), nil)
+		anotherProxy := mdns.NewResponder(link, mdns.ResponderOptions{Proxy: true})
+		defer anotherProxy.Close()
+		anotherProxy.Publish(mdns.Group{Name: hostA.Name, Unique: simnet.Records("host.local. 119 A 10.0.0.9")})
+		pass(3 * time.Minute)
+
+		// No cache can hold the copy any more.
+		inject(r.network, stranger, response("host.local. 119 A 10.0.0.9"))
+		expectCached(t, r.source, hostA, "10.0.0.9")
+		if got := r.source.Reflectors(); len(got) > 0 {
+			t.Errorf("%v is blamed", got)
+		}
+	})
+}
+
+func TestReflectorsAreBounded(t *testing.T) {
+	simulateCopy(t, func(t *testing.T, r reflection) {
+		for i := range byte(50) {
+			inject(r.network, netip.AddrPortFrom(netip.AddrFrom4([4]byte{10, 255, 2, i}), 5353), response("host.local. 119 A 10.0.0.9"))
+		}
+		if got := r.source.Reflectors(); len(got) != 16 || len(r.found) != 16 {
+			t.Errorf("%d reflectors, %d reports", len(got), len(r.found))
+		}
+	})
+}
+
+func TestAYieldingCopySaysNoGoodbyeThatWouldBeReflected(t *testing.T) {
+	for _, reflected := range []bool{false, true} {
+		simulateCopy(t, func(t *testing.T, r reflection) {
+			if reflected {
+				r.rebuild(r.sent[len(r.sent)-1])
+			}
+			inject(r.other, stranger, response("host.local. 120 AAAA fd00::9"))
+			pass(time.Minute)
+			if goodbyes := ours(r.other); (len(goodbyes) == 0) != reflected {
+				t.Errorf("reflected: %v; %d goodbyes", reflected, len(goodbyes))
+			}
+		})
+	}
+}
