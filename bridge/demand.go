@@ -30,7 +30,7 @@ type demand struct {
 // most once a second. An asker that keeps asking is backed off.
 func (b *Bridge) Demand(q wire.Question, client lookup.Client, asker netip.Addr) {
 	b.mu.Lock()
-	defer b.unlock()
+	defer b.publishAndUnlock()
 	r, err := b.layout.route(q, client)
 	if err != nil {
 		return

@@ -186,7 +186,7 @@ func (b *Bridge) discharge(p *poll) {
 
 func (b *Bridge) expire(p *poll) {
 	b.mu.Lock()
-	defer b.unlock()
+	defer b.publishAndUnlock()
 	if p.state == ended {
 		return
 	}

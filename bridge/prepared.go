@@ -158,7 +158,7 @@ func (p *prepared) drop(a *preparedAnswer) {
 // uses in the last tick call for.
 func (b *Bridge) sweep() {
 	b.mu.Lock()
-	defer b.unlock()
+	defer b.publishAndUnlock()
 	p := &b.prepared
 	if p.sweeper == nil {
 		return

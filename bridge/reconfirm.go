@@ -16,7 +16,7 @@ import (
 // is unknown, or hidden from client, is ignored.
 func (b *Bridge) Reconfirm(record wire.Record, client lookup.Client) error {
 	b.mu.Lock()
-	defer b.unlock()
+	defer b.publishAndUnlock()
 	r, err := b.layout.route(record.Question(), client)
 	if err != nil {
 		return err

@@ -12,7 +12,7 @@ import (
 // has not changed keeps its views.
 func (b *Bridge) Configure(config Config) {
 	b.mu.Lock()
-	defer b.unlock()
+	defer b.publishAndUnlock()
 	b.layout = newLayout(b, config, b.layout)
 	b.moveSubscriptions()
 	b.prepared.reset(b.layout)

@@ -31,7 +31,7 @@ func (b *Bridge) Resolve(ctx context.Context, q wire.Question, client lookup.Cli
 	answer, err := rep.encode(q)
 
 	b.mu.Lock()
-	defer b.unlock()
+	defer b.publishAndUnlock()
 	if err != nil || rep.layout != b.layout || !b.prepare(rep, q, answer) {
 		rep.prepared.release()
 	}
@@ -78,7 +78,7 @@ func (b *Bridge) await(ctx context.Context, q wire.Question, client lookup.Clien
 	for {
 		b.mu.Lock()
 		rep, wait, woken, err := b.try(q, client, a)
-		b.unlock()
+		b.publishAndUnlock()
 		if rep != nil || err != nil {
 			return rep, err
 		}

@@ -21,6 +21,7 @@ type Source interface {
 
 // A Watch follows one question, as an [mdns.Watch] does.
 type Watch interface {
+	// Take returns the news. It waits for the end of a packet that is being applied.
 	Take() ([]wire.Change, mdns.Progress)
 	Hurry()
 	Close()

@@ -13,7 +13,7 @@ func (v *view) noteStatement(s mdns.Statement) {
 	}
 	s.Announced = s.Announced || out.statement != nil && out.statement.Announced
 	out.statement = &s
-	v.list()
+	v.markChanged()
 }
 
 // takeStatement puts into update what v shows of the device's latest word.

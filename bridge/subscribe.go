@@ -51,7 +51,7 @@ func (v *view) emit(c wire.Change) {
 		out.pending.Apply(c)
 	}
 	if len(out.subscribers) > 0 || out.alias != nil {
-		v.list()
+		v.markChanged()
 	}
 	for _, m := range out.merges {
 		m.merge(c, v.scope.origin)
@@ -65,7 +65,7 @@ func (v *view) emit(c wire.Change) {
 // answers a question of any type (RFC 8765 §2).
 func (b *Bridge) Subscribe(q wire.Question, client lookup.Client, deliver func(*lookup.Update)) (cancel func(), err error) {
 	b.mu.Lock()
-	defer b.unlock()
+	defer b.publishAndUnlock()
 	s := &subscription{question: q, client: client, deliver: deliver}
 	v, err := b.layout.openFor(s)
 	if err != nil {
@@ -77,7 +77,7 @@ func (b *Bridge) Subscribe(q wire.Question, client lookup.Client, deliver func(*
 	deliver(v.snapshot())
 	return func() {
 		b.mu.Lock()
-		defer b.unlock()
+		defer b.publishAndUnlock()
 		s.leave()
 	}, nil
 }

@@ -93,7 +93,7 @@ func (s *scope) open(key viewKey, asker netip.Addr) *view {
 	case key.kind == addressesView:
 		v.follow(wire.Question{Name: key.Name, Type: dns.TypeA}, mdns.Maintain)
 		v.follow(wire.Question{Name: key.Name, Type: dns.TypeAAAA}, mdns.Maintain)
-		v.list()
+		v.markChanged()
 	}
 	return v
 }
@@ -264,19 +264,19 @@ func (v *view) count(more bool) {
 			e.show(e.mayShow())
 		}
 		if v.key.kind == addressesView {
-			v.list()
+			v.markChanged()
 		}
 		if v.key.kind == vouchersView && v.outlet != nil {
 			for _, host := range v.outlet.hosts {
-				host.list()
+				host.markChanged()
 			}
 		}
 		v.noteBrowsed()
 	}
 }
 
-// list has v published when the bridge settles.
-func (v *view) list() {
+// markChanged has v published when the bridge settles.
+func (v *view) markChanged() {
 	if b := v.bridge(); !v.listed {
 		v.listed, b.changed = true, append(b.changed, v)
 	}
