@@ -55,7 +55,12 @@ func (f family) index(fd int) int {
 	if errno != 0 {
 		return 0
 	}
-	messages, _ := unix.ParseSocketControlMessage(control[:length])
+	return f.indexIn(control[:length])
+}
+
+// indexIn returns the index that control messages name, or 0.
+func (f family) indexIn(control []byte) int {
+	messages, _ := unix.ParseSocketControlMessage(control)
 	for _, m := range messages {
 		if int(m.Header.Level) == f.level && int(m.Header.Type) == f.message && len(m.Data) >= f.indexAt+4 {
 			return int(binary.NativeEndian.Uint32(m.Data[f.indexAt:]))

@@ -25,7 +25,8 @@ func TestTheInterfaceIsThatOfArrivalNotOfTheAddress(t *testing.T) {
 		var listener net.Listener
 		var link *net.Interface
 		if err := router.Inside(func() (err error) {
-			if link, err = net.InterfaceByName("guest"); err != nil {
+			link, err = net.InterfaceByName("guest")
+			if err != nil {
 				return err
 			}
 			listener, err = net.Listen(test.network, ":0")

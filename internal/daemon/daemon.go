@@ -195,8 +195,8 @@ func (d *Daemon) withSources(planned bridge.Config) bridge.Config {
 	for _, l := range d.plan.Published() {
 		sources[l.Domain.Fold()] = bridge.LinkSource(d.links[l.Interface].mdns, d.links[l.Interface].verifier)
 	}
-	for i, r := range d.remotes {
-		sources[d.config.Remotes[i].Domain.Fold()] = r.source
+	for _, u := range d.remotes {
+		sources[u.domain.Fold()] = u.source
 	}
 	for domain, source := range d.declared {
 		if link := sources[domain]; link != nil {
@@ -230,7 +230,8 @@ func (d *Daemon) follow(ctx context.Context, changed <-chan struct{}) {
 		} else {
 			d.apply(d.replan(ifaces), false)
 		}
-		if wait = routine; err != nil || d.anyLinkNeedsRetry() {
+		wait = routine
+		if err != nil || d.anyLinkNeedsRetry() {
 			wait = retry
 		}
 		d.mu.Unlock()

@@ -21,7 +21,8 @@ type dialectHint struct {
 }
 
 func (d *Daemon) hintAtDialect(client netip.Addr, msg []byte) {
-	if dialect, ok := drafts.Recognise(msg); ok && d.hints.isNew(dialectHint{client, dialect}) {
+	dialect, ok := drafts.Recognise(msg)
+	if ok && d.hints.isNew(dialectHint{client, dialect}) {
 		d.log.Warn().Stringer("client", client).Msgf("this client speaks a draft; add a listener with dialect %s to listen.drafts", dialect)
 	}
 }

@@ -72,7 +72,8 @@ func (d *Daemon) updateLinks() (removed []*link) {
 	d.links = map[string]*link{}
 	for _, planned := range d.plan.Links {
 		l, known := former[planned.Interface]
-		if delete(former, planned.Interface); !known {
+		delete(former, planned.Interface)
+		if !known {
 			l = &link{mdns: mdns.NewLink(d.plan.Cache)}
 			l.verifier = reconfirm.New(l.mdns, d.plan.Reconfirm)
 			l.mdns.Recognise(&d.copies, func(reflector netip.Addr) { d.warnOfReflector(planned.Interface, reflector) })

@@ -124,7 +124,8 @@ func bindOnce(key listenKey, listen net.ListenConfig) (l *listener, network stri
 	// An address of one family leaves the other free for another entry.
 	address, family := key.address, ""
 	if parsed, err := netip.ParseAddrPort(address); err == nil {
-		if family = "6"; parsed.Addr().Is4() {
+		family = "6"
+		if parsed.Addr().Is4() {
 			family = "4"
 		}
 	}
@@ -140,7 +141,8 @@ func bindOnce(key listenKey, listen net.ListenConfig) (l *listener, network stri
 		l.udp = conn.(*net.UDPConn)
 		address = net.JoinHostPort(host, fmt.Sprint(l.udp.LocalAddr().(*net.UDPAddr).Port))
 	}
-	if l.tcp, err = listen.Listen(context.Background(), "tcp"+family, address); err != nil {
+	l.tcp, err = listen.Listen(context.Background(), "tcp"+family, address)
+	if err != nil {
 		l.close()
 		return nil, "tcp", err
 	}

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -15,6 +14,7 @@ import (
 	"github.com/sdproxy/sdproxy/internal/escape"
 	"github.com/sdproxy/sdproxy/internal/remote"
 	"github.com/sdproxy/sdproxy/pushclient"
+	"github.com/sdproxy/sdproxy/wire"
 )
 
 const defaultGrace = 30 * time.Second
@@ -22,7 +22,7 @@ const defaultGrace = 30 * time.Second
 // An upstream is the source of one remote zone.
 type upstream struct {
 	source *remote.Source
-	domain string
+	domain wire.Name
 	// identity is everything that its connections depend on.
 	identity string
 }
@@ -40,16 +40,15 @@ func (d *Daemon) openRemotes(cfg *config.Config) (remotes []*upstream, err error
 			remotes = append(remotes, d.remotes[i])
 			continue
 		}
-		domain := catalog.Display(r.Domain)
 		source, err := d.openRemote(r, cfg.Push.ConnectionClose)
 		if err != nil {
 			closeRemotes(remotes, d.remotes)
-			return nil, fmt.Errorf("remote %s: %w", domain, err)
+			return nil, fmt.Errorf("remote %s: %w", catalog.Display(r.Domain), err)
 		}
-		if i := slices.IndexFunc(d.remotes, func(former *upstream) bool { return strings.EqualFold(former.domain, domain) }); i >= 0 {
+		if i := slices.IndexFunc(d.remotes, func(former *upstream) bool { return former.domain.Equal(r.Domain) }); i >= 0 {
 			source.Succeed(d.remotes[i].source)
 		}
-		remotes = append(remotes, &upstream{source, domain, identity})
+		remotes = append(remotes, &upstream{source, r.Domain, identity})
 	}
 	// The upstream's limits are not known, so ours stand in for them.
 	for _, u := range remotes {

@@ -43,7 +43,8 @@ func (l *link) suspect(lost []netip.Prefix) {
 	}
 	for _, host := range l.mdns.Hosts() {
 		addresses := append(l.mdns.Lookup(wire.Question{Name: host, Type: dns.TypeA}), l.mdns.Lookup(wire.Question{Name: host, Type: dns.TypeAAAA})...)
-		if stranded := slices.DeleteFunc(addresses, isKept); len(stranded) > 0 {
+		stranded := slices.DeleteFunc(addresses, isKept)
+		if len(stranded) > 0 {
 			l.suspects = append(append(l.suspects, stranded...), l.mdns.Referrers(host)...)
 		}
 	}

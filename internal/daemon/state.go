@@ -30,9 +30,9 @@ func (d *Daemon) State() status.State {
 	for _, l := range d.listeners {
 		state.DroppedQueries += l.dropped()
 	}
-	for i, u := range d.remotes {
+	for _, u := range d.remotes {
 		s := u.source.Status()
-		state.Remotes = append(state.Remotes, status.Remote{Domain: d.config.Remotes[i].Domain, Subscriptions: s.Subscriptions, Problem: describe(s.Err)})
+		state.Remotes = append(state.Remotes, status.Remote{Domain: u.domain, Subscriptions: s.Subscriptions, Problem: describe(s.Err)})
 	}
 	state.Ready = state.Ready && !d.stopping
 	return state

@@ -19,11 +19,15 @@ var interfaceFlags = map[uint32]net.Flags{
 	unix.IFF_LOOPBACK: net.FlagLoopback, unix.IFF_POINTOPOINT: net.FlagPointToPoint, unix.IFF_MULTICAST: net.FlagMulticast,
 }
 
-func interfaces() (ifaces []net.Interface, err error) {
+func interfaces() ([]net.Interface, error) {
 	messages, err := untilWhole(dump, unix.RTM_GETLINK)
 	if err != nil {
 		return nil, err
 	}
+	return parseInterfaces(messages)
+}
+
+func parseInterfaces(messages []syscall.NetlinkMessage) (ifaces []net.Interface, err error) {
 	for _, m := range messages {
 		if m.Header.Type != unix.RTM_NEWLINK || len(m.Data) < unix.SizeofIfInfomsg {
 			continue
@@ -66,6 +70,11 @@ func addresses([]net.Interface) (map[int][]netip.Prefix, error) {
 	if err != nil {
 		return nil, err
 	}
+	return parseAddresses(messages)
+}
+
+// parseAddresses returns the usable addresses by the index of their interface.
+func parseAddresses(messages []syscall.NetlinkMessage) (map[int][]netip.Prefix, error) {
 	addrs := map[int][]netip.Prefix{}
 	for _, m := range messages {
 		if m.Header.Type != unix.RTM_NEWADDR || len(m.Data) < unix.SizeofIfAddrmsg {

@@ -66,9 +66,10 @@ func (p *planner) findLinks(cfg *config.Config) {
 		}
 		for _, iface := range p.resolve(template.Interface) {
 			l, err := template.For(iface.Name)
+			isDomainTaken := domains[l.Domain.Fold()] || domains[l.HostDomain.Fold()] || cfg.Hostname.Within(l.Domain)
 			switch {
 			case template.IsPattern() && taken[iface.Name]:
-			case err != nil || template.IsPattern() && (domains[l.Domain.Fold()] || domains[l.HostDomain.Fold()] || cfg.Hostname.Within(l.Domain)):
+			case err != nil || template.IsPattern() && isDomainTaken:
 				p.warn("interface %q is not served: its domain is taken or too long; give it a [[link]] of its own", iface.Name)
 			default:
 				claim(l)
