@@ -36,7 +36,8 @@ func FuzzPacket(f *testing.F) {
 				t.Fatalf("cached %x, which a client cannot read: %v", b.Bytes(), err)
 			}
 		}
-		if l.Flush(); len(l.nodes) > 0 || l.stats.Records != 0 || l.stats.Bytes != 0 {
+		l.Flush()
+		if len(l.nodes) > 0 || l.stats.Records != 0 || l.stats.Bytes != 0 {
 			t.Fatalf("an empty cache has %d names and %+v", len(l.nodes), l.stats)
 		}
 	})

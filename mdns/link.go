@@ -1,7 +1,3 @@
-// Package mdns speaks Multicast DNS (RFC 6762) on one link.
-//
-// A [Link] caches what it hears and sends queries only while a [Watch] wants
-// the answers. A [Responder] publishes records on a Link.
 package mdns
 
 import (
@@ -84,7 +80,7 @@ func NewLink(limits Limits) *Link {
 // SetLimits replaces the limits. Records already cached stay.
 func (l *Link) SetLimits(limits Limits) {
 	l.mu.Lock()
-	defer l.unlock()
+	defer l.rescheduleAndUnlock()
 	limits = Limits{
 		QueryRate:   cmp.Or(limits.QueryRate, 20),
 		Records:     cmp.Or(limits.Records, 50_000),
@@ -131,7 +127,7 @@ func (l *Link) Run(ctx context.Context, sockets ...Socket) error {
 // network now (RFC 6762 §10.3).
 func (l *Link) Flush() {
 	l.mu.Lock()
-	defer l.unlock()
+	defer l.rescheduleAndUnlock()
 	for len(l.ageing) > 0 {
 		l.remove(l.ageing[len(l.ageing)-1])
 	}
@@ -155,7 +151,7 @@ func (l *Link) attach(sockets []Socket) {
 	if l.responder != nil && sockets != nil {
 		l.responder.restart()
 	}
-	l.unlock()
+	l.rescheduleAndUnlock()
 }
 
 // keepTime is the link's only timer.
@@ -192,8 +188,8 @@ func (l *Link) nextEvent() instant {
 	return min(l.ageing.next(), l.repeating.next(), l.demands.next(), l.outbox.next())
 }
 
-// unlock releases l.mu and wakes the timer if work is now due sooner.
-func (l *Link) unlock() {
+// rescheduleAndUnlock wakes the timer if work is now due sooner, and releases l.mu.
+func (l *Link) rescheduleAndUnlock() {
 	if next := l.nextEvent(); next < l.sleepUntil {
 		l.sleepUntil = next
 		select {

@@ -115,9 +115,10 @@ func (set *rrset) denied() bool {
 func (e *entry) wanted() bool { return e.set.node.wants(e.Type) }
 
 func (n *node) wants(rrtype uint16) bool {
-	set, all := n.set(rrtype), n.set(dns.TypeANY)
-	return rrtype != dns.TypeNSEC && (set != nil && set.keepers > 0 || all != nil && all.keepers > 0)
+	return rrtype != dns.TypeNSEC && (n.set(rrtype).isKept() || n.set(dns.TypeANY).isKept())
 }
+
+func (set *rrset) isKept() bool { return set != nil && set.keepers > 0 }
 
 func (l *Link) node(name wire.Name) *node {
 	key := name.Fold()

@@ -25,7 +25,7 @@ type demands struct {
 func (w *Watch) Demand(asker netip.Addr) time.Time {
 	l, set := w.link, w.set
 	l.mu.Lock()
-	defer l.unlock()
+	defer l.rescheduleAndUnlock()
 	now := l.now()
 	if w.effort != Discover || len(l.sockets) == 0 || !set.open(now) {
 		return time.Time{}

@@ -36,7 +36,7 @@ func (l *Link) Doubted(r wire.Record) (queries int, doubted bool) {
 // Ask sends q once, as soon as the query rate allows.
 func (l *Link) Ask(q wire.Question) {
 	l.mu.Lock()
-	defer l.unlock()
+	defer l.rescheduleAndUnlock()
 	set := l.rrset(q)
 	l.ask(set, verification, l.now()-set.lastSent < staleAfter)
 }
@@ -44,7 +44,7 @@ func (l *Link) Ask(q wire.Question) {
 // Evict removes records at once.
 func (l *Link) Evict(records ...wire.Record) {
 	l.mu.Lock()
-	defer l.unlock()
+	defer l.rescheduleAndUnlock()
 	for _, r := range records {
 		if e := l.find(r); e != nil {
 			l.remove(e)

@@ -54,7 +54,8 @@ func expectCached(t *testing.T, link *mdns.Link, q wire.Question, want ...string
 	for _, r := range link.Lookup(q) {
 		got = append(got, r.DataText())
 	}
-	if slices.Sort(got); !slices.Equal(got, want) {
+	slices.Sort(got)
+	if !slices.Equal(got, want) {
 		t.Errorf("%v has %q, want %q", q, got, want)
 	}
 }
@@ -106,7 +107,8 @@ func TestContinuousQueryIsSharedBacksOffAndStops(t *testing.T) {
 			t.Errorf("the query is %x", queries[0].Data)
 		}
 		last.Close()
-		if pass(4 * time.Hour); len(network.Queries()) > 0 || link.Stats().Questions != 0 {
+		pass(4 * time.Hour)
+		if len(network.Queries()) > 0 || link.Stats().Questions != 0 {
 			t.Error("the query outlived its last watch")
 		}
 	})
@@ -120,7 +122,8 @@ func TestSilentWhileNobodyAsks(t *testing.T) {
 		expectCached(t, link, hostA, "10.0.0.9")
 		pass(second)
 		expectCached(t, link, hostA)
-		if pass(2 * time.Hour); len(network.Queries()) > 0 || link.Stats().Records != 0 || link.Stats().Bytes != 0 {
+		pass(2 * time.Hour)
+		if len(network.Queries()) > 0 || link.Stats().Records != 0 || link.Stats().Bytes != 0 {
 			t.Errorf("sent queries or kept records: %+v", link.Stats())
 		}
 	})
@@ -172,7 +175,8 @@ func TestQuestionsSharePackets(t *testing.T) {
 		for i := range 30 {
 			link.Watch(ask(fmt.Sprintf("_t%d._tcp.local", i), dns.TypePTR), mdns.WatchOptions{})
 		}
-		if pass(500 * ms); len(network.Queries()) != 1 {
+		pass(500 * ms)
+		if len(network.Queries()) != 1 {
 			t.Error("30 questions did not share one packet")
 		}
 	})
@@ -230,7 +234,8 @@ func TestNSECDeniesButNeverContradicts(t *testing.T) {
 		pass(100 * ms)
 		inject(network, stranger, response("host.local. 120 NSEC host.local. A"))
 		network.Queries()
-		if pass(time.Minute); len(network.Queries()) > 0 {
+		pass(time.Minute)
+		if len(network.Queries()) > 0 {
 			t.Error("kept asking for what was denied")
 		}
 		if _, progress := w.Take(); !progress.Denied {
@@ -262,10 +267,12 @@ func TestPOOF(t *testing.T) {
 				inject(network, stranger, test.query)
 				pass(test.gap)
 				inject(network, stranger, test.query)
-				if pass(8 * second); len(link.Lookup(printers)) != 1 {
+				pass(8 * second)
+				if len(link.Lookup(printers)) != 1 {
 					t.Error("gone before ten seconds")
 				}
-				if pass(2 * second); (len(link.Lookup(printers)) == 1) != test.survives || link.Stats().QueriesSent > 0 {
+				pass(2 * second)
+				if (len(link.Lookup(printers)) == 1) != test.survives || link.Stats().QueriesSent > 0 {
 					t.Errorf("cached: %v, stats: %+v", link.Lookup(printers), link.Stats())
 				}
 			})
@@ -286,7 +293,8 @@ func TestAnotherHostsQueryStandsForOurs(t *testing.T) {
 		pass(30 * second)
 		inject(network, stranger, query("_ipp._tcp.local.", dns.TypePTR))
 		network.Queries()
-		if pass(20 * second); len(network.Queries()) > 0 {
+		pass(20 * second)
+		if len(network.Queries()) > 0 {
 			t.Error("repeated the question at 31 s")
 		}
 	})
@@ -394,7 +402,8 @@ func TestOffSpecPacketsAreIgnoredAndCounted(t *testing.T) {
 		for _, packet := range packets {
 			network.Inject(packet)
 		}
-		if synctest.Wait(); link.Stats().Ignored != uint64(len(packets)) || link.Stats().Records != 0 {
+		synctest.Wait()
+		if link.Stats().Ignored != uint64(len(packets)) || link.Stats().Records != 0 {
 			t.Errorf("%+v", link.Stats())
 		}
 	})
@@ -409,10 +418,12 @@ func TestGoodbyeOnOneFamily(t *testing.T) {
 			defer v6.Unplug()
 			link.Watch(printers, mdns.WatchOptions{})
 			pass(20 * second)
-			if v6.Goodbye(); !stillThere {
+			v6.Goodbye()
+			if !stillThere {
 				v4.Unplug()
 			}
-			if pass(second); (len(link.Lookup(printers)) == 1) != stillThere {
+			pass(second)
+			if (len(link.Lookup(printers)) == 1) != stillThere {
 				t.Errorf("still there over IPv4: %v; cached: %v", stillThere, link.Lookup(printers))
 			}
 		})

@@ -67,7 +67,7 @@ type news struct {
 // Watch starts to follow q. The first [Watch.Take] returns what is cached.
 func (l *Link) Watch(q wire.Question, options WatchOptions) *Watch {
 	l.mu.Lock()
-	defer l.unlock()
+	defer l.rescheduleAndUnlock()
 	set := l.rrset(q)
 	w := &Watch{link: l, set: set, notify: options.Notify, effort: options.Effort, statements: options.Statements}
 	for e := range set.node.answers(q.Type) {
@@ -109,7 +109,7 @@ func (w *Watch) Take() (changes []wire.Change, progress Progress) {
 func (w *Watch) Hurry() {
 	l, set := w.link, w.set
 	l.mu.Lock()
-	defer l.unlock()
+	defer l.rescheduleAndUnlock()
 	if w.effort == Discover && set.entries.len() == 0 && l.now()-set.lastSent > staleAfter && !set.denied() {
 		set.firstSent = 0
 		l.ask(set, set.asker.Value(), true)
@@ -120,7 +120,7 @@ func (w *Watch) Hurry() {
 func (w *Watch) Close() {
 	l, set := w.link, w.set
 	l.mu.Lock()
-	defer l.unlock()
+	defer l.rescheduleAndUnlock()
 	i := slices.Index(set.watches, w)
 	if i < 0 {
 		return

@@ -27,7 +27,7 @@ func (l *Link) receive(socket Socket) error {
 // one and it should see the packet too.
 func (l *Link) accept(packet Packet, f family, m *message, parseErr error) *Responder {
 	l.mu.Lock()
-	defer l.unlock()
+	defer l.rescheduleAndUnlock()
 	now := l.now()
 	if parseErr == nil && !m.isResponse() && !mustIgnore(m, packet) {
 		l.cues.noteQuery(m, packet.From.Addr(), now) // our own probes too

@@ -107,7 +107,9 @@ func TestAnswers(t *testing.T) {
 				}
 				for _, s := range sent {
 					delay := s.At - 10*second
-					if delay < test.earliest || delay > test.latest || s.To.IsValid() != test.unicast || len(s.Msg.Question) > 0 || !s.Msg.Authoritative ||
+					onTime := test.earliest <= delay && delay <= test.latest
+					wellFormed := s.To.IsValid() == test.unicast && len(s.Msg.Question) == 0 && s.Msg.Authoritative
+					if !onTime || !wellFormed ||
 						!slices.Equal(types(s.Msg.Answer), test.answers) || !slices.Equal(types(s.Msg.Extra), test.additionals) {
 						t.Errorf("after %v, to %v: %v", delay, s.To, s.Msg)
 					}
@@ -133,7 +135,8 @@ func TestPendingAnswersAreSuppressed(t *testing.T) {
 	established(t, func(t *testing.T, network *simnet.Network, _ *mdns.Responder) {
 		inject(network, stranger, query("_ipp._tcp.local.", dns.TypePTR))
 		inject(network, stranger, response(printerPTR))
-		if pass(5 * second); len(ours(network)) > 0 {
+		pass(5 * second)
+		if len(ours(network)) > 0 {
 			t.Error("repeated another responder's answer")
 		}
 		truncated := query("_ipp._tcp.local.", dns.TypePTR)
@@ -141,7 +144,8 @@ func TestPendingAnswersAreSuppressed(t *testing.T) {
 		inject(network, stranger, truncated)
 		pass(399 * ms)
 		inject(network, stranger, &dns.Msg{Answer: rrs(printerPTR)})
-		if pass(5 * second); len(ours(network)) > 0 {
+		pass(5 * second)
+		if len(ours(network)) > 0 {
 			t.Error("did not wait for the rest of the known answers")
 		}
 	})
@@ -153,7 +157,8 @@ func TestLegacyUnicast(t *testing.T) {
 		q.Id = 77
 		inject(network, from, q)
 		s := ours(network)[0]
-		if header := s.Msg.Answer[0].Header(); s.To != from || s.Msg.Id != 77 || len(s.Msg.Question) != 1 || header.Ttl != 10 || header.Class != dns.ClassINET {
+		echoesQuery := s.Msg.Id == 77 && len(s.Msg.Question) == 1
+		if header := s.Msg.Answer[0].Header(); s.To != from || !echoesQuery || header.Ttl != 10 || header.Class != dns.ClassINET {
 			t.Errorf("to %v: %v", s.To, s.Msg)
 		}
 	})
@@ -162,7 +167,8 @@ func TestLegacyUnicast(t *testing.T) {
 func TestAnotherRespondersGoodbyeIsCorrected(t *testing.T) {
 	established(t, func(t *testing.T, network *simnet.Network, _ *mdns.Responder) {
 		inject(network, stranger, response("_ipp._tcp.local. 0 PTR P._ipp._tcp.local."))
-		if pass(500 * ms); len(ours(network)) != 1 {
+		pass(500 * ms)
+		if len(ours(network)) != 1 {
 			t.Error("did not rescue the record")
 		}
 	})
@@ -191,7 +197,8 @@ func TestConflicts(t *testing.T) {
 					}}, address).Close()
 					pass(test.headStart)
 				}
-				if pass(time.Minute); len(losers) != 1 || <-losers != test.wantLoser {
+				pass(time.Minute)
+				if len(losers) != 1 || <-losers != test.wantLoser {
 					t.Errorf("%s should have lost the name, and only it", test.wantLoser)
 				}
 			})
@@ -203,7 +210,8 @@ func TestWhatAProxySendsIsNotCached(t *testing.T) {
 	simulate(t, func(t *testing.T, network *simnet.Network, link *mdns.Link) {
 		defer publishPrinter(network.Link(mdns.Limits{}), mdns.ResponderOptions{Proxy: true}, "10.0.0.9").Close()
 		link.Watch(printers, mdns.WatchOptions{})
-		if pass(time.Minute); len(network.Responses()) == 0 || link.Stats().Records != 0 {
+		pass(time.Minute)
+		if len(network.Responses()) == 0 || link.Stats().Records != 0 {
 			t.Errorf("%+v", link.Stats())
 		}
 	})

@@ -125,7 +125,7 @@ func (s *udpSocket) open() (err error) {
 	} else if err != nil {
 		return err
 	}
-	if err = s.join(); err != nil {
+	if err := s.join(); err != nil {
 		_ = s.UDPConn.Close()
 		return err
 	}
@@ -163,7 +163,8 @@ func bind(address netip.Addr, iface net.Interface, shared bool) (fd int, err err
 	if address.Is4() {
 		domain, local = unix.AF_INET, &unix.SockaddrInet4{Port: port, Addr: address.As4()}
 	}
-	if fd, err = unix.Socket(domain, unix.SOCK_DGRAM, 0); err != nil {
+	fd, err = unix.Socket(domain, unix.SOCK_DGRAM, 0)
+	if err != nil {
 		return -1, err
 	}
 	unix.CloseOnExec(fd)

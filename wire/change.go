@@ -36,7 +36,8 @@ func (d *Diff) Apply(c Change) {
 	if !known {
 		d.size += c.Len()
 	}
-	if t.after = c.Record; c.Removed {
+	t.after = c.Record
+	if c.Removed {
 		t.after = Record{}
 		if !known {
 			t.before = c.Record

@@ -214,7 +214,7 @@ func (n Name) ZoneText() string {
 	return n.join(func(label string) string {
 		var b []byte
 		for _, c := range []byte(label) {
-			if l := lower(c); 'a' <= l && l <= 'z' || '0' <= c && c <= '9' || c == '-' || c == '_' {
+			if isAlphanumeric(c) || c == '-' || c == '_' {
 				b = append(b, c)
 			} else {
 				b = fmt.Appendf(b, `\%03d`, c)
@@ -222,6 +222,11 @@ func (n Name) ZoneText() string {
 		}
 		return string(b)
 	})
+}
+
+func isAlphanumeric(c byte) bool {
+	l := lower(c)
+	return 'a' <= l && l <= 'z' || '0' <= c && c <= '9'
 }
 
 func (n Name) join(escape func(string) string) string {

@@ -84,7 +84,8 @@ func (r Record) MapNames(replace func(Name) (Name, bool)) (Record, bool) {
 	}
 	original := f.names
 	for i := range f.count {
-		if f.names[i], ok = replace(f.names[i]); !ok {
+		f.names[i], ok = replace(f.names[i])
+		if !ok {
 			return r, false
 		}
 	}

@@ -115,7 +115,8 @@ func (r *Reader) Record() (ClassRecord, error) {
 	record := ClassRecord{Record{Name: q.Name, Type: q.Type, TTL: binary.BigEndian.Uint32(r.msg[r.off:])}, q.Class}
 	length := int(binary.BigEndian.Uint16(r.msg[r.off+4:]))
 	r.off += 6
-	if record.Data, err = r.Data(q.Type, length); err == nil && !nameOK {
+	record.Data, err = r.Data(q.Type, length)
+	if err == nil && !nameOK {
 		err = ErrBadRecord
 	}
 	return record, err
@@ -149,7 +150,8 @@ func expandData(msg []byte, off, end int, l layout) (string, bool) {
 	off += l.before
 	for range l.names {
 		var ok bool
-		if data, off, ok = expandName(data, msg, off); !ok || off > end {
+		data, off, ok = expandName(data, msg, off)
+		if !ok || off > end {
 			return "", false
 		}
 		data = append(data, 0)

@@ -57,7 +57,8 @@ func (r Record) Len() int { return r.Name.Len() + fixedRecordLen + len(r.Data) }
 
 // NewAddress returns an A or AAAA record.
 func NewAddress(name Name, ttl uint32, addr netip.Addr) Record {
-	if addr = addr.Unmap(); addr.Is4() {
+	addr = addr.Unmap()
+	if addr.Is4() {
 		return Record{name, dns.TypeA, ttl, string(addr.AsSlice())}
 	}
 	return Record{name, dns.TypeAAAA, ttl, string(addr.AsSlice())}

@@ -162,7 +162,8 @@ func TestDiffIsTheNetEffect(t *testing.T) {
 				if held, ok := reader[c.Data]; ok != c.Removed || ok && held != c.Record {
 					t.Fatalf("%v does not fit %v", c, reader)
 				}
-				if reader[c.Data] = c.Record; c.Removed {
+				reader[c.Data] = c.Record
+				if c.Removed {
 					delete(reader, c.Data)
 				}
 			}
@@ -180,7 +181,8 @@ func TestDiffIsTheNetEffect(t *testing.T) {
 				read()
 			}
 		}
-		if read(); !cmp.Equal(source, reader) || diff.Size() != 0 {
+		read()
+		if !cmp.Equal(source, reader) || diff.Size() != 0 {
 			t.Fatalf("reader has %v, source %v", reader, source)
 		}
 	})

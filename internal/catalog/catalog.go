@@ -220,7 +220,8 @@ func (c *Catalog) applyPointer(change wire.Change) {
 	domain, _ := dnssd.DomainOf(target)
 	switch pointee, _ := dnssd.Parse(target, domain); {
 	case owner.Shape == dnssd.Types && pointee.Shape == dnssd.Type && domain.Equal(ownerDomain):
-		if q := (wire.Question{Name: target, Type: dns.TypePTR}); !change.Removed {
+		q := wire.Question{Name: target, Type: dns.TypePTR}
+		if !change.Removed {
 			c.open(q)
 		} else if f := c.feeds[q.Fold()]; f != nil {
 			c.release(f)

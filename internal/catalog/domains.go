@@ -43,7 +43,8 @@ func Enumerate(ctx context.Context, client *pushclient.Client, kind string, unde
 	for i, domain := range under {
 		queries.Go(func() error {
 			var name wire.Name
-			if name, errs[i] = dnssd.Join(kind+"."+dnssd.EnumerationPrefix, domain); errs[i] == nil {
+			name, errs[i] = dnssd.Join(kind+"."+dnssd.EnumerationPrefix, domain)
+			if errs[i] == nil {
 				answers[i], errs[i] = client.Query(ctx, wire.Question{Name: name, Type: dns.TypePTR})
 			}
 			return nil

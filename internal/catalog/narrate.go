@@ -64,7 +64,8 @@ func (c *Catalog) Narrate(ctx context.Context, report func(Event) error) error {
 				continue
 			}
 			event, isNews := eventFor(waiting[name].Service, told)
-			if delete(waiting, name); isNews {
+			delete(waiting, name)
+			if isNews {
 				if err := report(event); err != nil {
 					return err
 				}
@@ -88,7 +89,8 @@ func eventFor(s Service, told map[wire.Name]Event) (event Event, isNews bool) {
 		return Event{"remove", last.Summary}, known
 	}
 	event = Event{"update", s.Summary()}
-	if told[s.Name.Fold()] = event; !known {
+	told[s.Name.Fold()] = event
+	if !known {
 		return Event{"add", event.Summary}, true
 	}
 	return event, event.String() != last.String()
@@ -106,7 +108,8 @@ func (c *Catalog) Collect(ctx context.Context, done <-chan struct{}) []Service {
 		case <-c.wake:
 		}
 		for _, s := range c.Changes() {
-			if found[s.Name.Fold()] = s; len(s.Lists) == 0 {
+			found[s.Name.Fold()] = s
+			if len(s.Lists) == 0 {
 				delete(found, s.Name.Fold())
 			}
 		}

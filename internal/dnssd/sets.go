@@ -54,7 +54,9 @@ func Expand(service string) ([]string, error) {
 		return slices.Clone(types), nil
 	}
 	name, protocol, _ := strings.Cut(service, ".")
-	if len(name) < 2 || len(name) > 63 || name[0] != '_' || protocol != "_tcp" && protocol != "_udp" {
+	isServiceLabel := 2 <= len(name) && len(name) <= 63 && name[0] == '_'
+	isProtocol := protocol == "_tcp" || protocol == "_udp"
+	if !isServiceLabel || !isProtocol {
 		return nil, fmt.Errorf("%q is not a service type; write one like _ipp._tcp, or one of %s",
 			service, strings.Join(SetNames(), ", "))
 	}

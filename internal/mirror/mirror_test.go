@@ -55,7 +55,8 @@ func TestTheSourcesRulesApply(t *testing.T) {
 		h.expect("b", reachable, "P._ipp._tcp.local. 0 0 631 host.local.", "host.local. 10.0.0.9")
 
 		p.mirrors["b"].Update(p.configs["b"])
-		if pass(time.Minute); len(h.links["b"].Responses()) > 0 {
+		pass(time.Minute)
+		if len(h.links["b"].Responses()) > 0 {
 			h.Error("a reload that changes nothing was heard")
 		}
 		p.mirrors["b"].Update(mirror.Config{})
@@ -105,12 +106,14 @@ func TestARealDeviceAlwaysWinsItsName(t *testing.T) {
 			simulate(t, func(h *house) {
 				source := h.links["a"].Device(simnet.Quirks{}, printer...)
 				h.proxy("a>b")
-				if pass(time.Minute); roams {
+				pass(time.Minute)
+				if roams {
 					source.Unplug()
 				}
 				h.realPrinterOnB()
 				for range 20 {
-					if pass(second); roams && len(h.cache("b", dns.TypeSRV)) > 1 {
+					pass(second)
+					if roams && len(h.cache("b", dns.TypeSRV)) > 1 {
 						h.Fatal("a renamed ghost appeared")
 					}
 				}
