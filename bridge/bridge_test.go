@@ -57,7 +57,8 @@ func TestAdministrativeNamesAreAnsweredAtOnce(t *testing.T) {
 		} {
 			w.dig(q).is().within(0)
 		}
-		if w.pass(time.Minute); len(w.network.Queries()) > 0 {
+		w.pass(time.Minute)
+		if len(w.network.Queries()) > 0 {
 			w.Error("the link was asked")
 		}
 	})
@@ -145,7 +146,8 @@ func TestAColdBrowseIsComplete(t *testing.T) {
 		}
 		w.pass(15 * second)
 		w.network.Queries()
-		if w.pass(time.Hour); len(w.network.Queries()) > 0 {
+		w.pass(time.Hour)
+		if len(w.network.Queries()) > 0 {
 			w.Error("still asking")
 		}
 	})
@@ -158,7 +160,8 @@ func TestACachedAnswerSendsNothing(t *testing.T) {
 		for _, q := range []string{"P._ipp._tcp.iot.example SRV", "P._ipp._tcp.iot.example TXT", "host.iot.example A"} {
 			w.dig(q).within(0)
 		}
-		if w.pass(time.Minute); len(w.network.Queries()) > 0 {
+		w.pass(time.Minute)
+		if len(w.network.Queries()) > 0 {
 			w.Error("the link was asked")
 		}
 	})
@@ -191,7 +194,8 @@ func TestAnAbsentNameIsAskedForSixSecondsAndRemembered(t *testing.T) {
 		(<-retried).is().within(500 * ms)
 		w.pass(3 * second)
 		w.dig("Gone._ipp._tcp.iot.example SRV").is().within(0)
-		if w.pass(time.Minute); len(w.network.Queries()) != 3 {
+		w.pass(time.Minute)
+		if len(w.network.Queries()) != 3 {
 			w.Error("not exactly three queries")
 		}
 	})
@@ -231,7 +235,8 @@ func TestSubscribersShareOneQueryAndOneUpdate(t *testing.T) {
 		w.pass(999 * ms)
 		all[0].has(pushed)
 		w.pass(ms)
-		if all[0].has(); all[0].last != all[99].last || !all[0].last.Empty {
+		all[0].has()
+		if all[0].last != all[99].last || !all[0].last.Empty {
 			w.Error("the update was not shared")
 		}
 	})
@@ -345,7 +350,8 @@ func TestReconfirmRemovesForEverySubscriber(t *testing.T) {
 			first, other := w.subscribe(browse), w.subscribe(browse)
 			for _, alive := range []bool{true, false} {
 				w.pass(20 * second)
-				if first.saw(1); !alive {
+				first.saw(1)
+				if !alive {
 					device.Unplug()
 				}
 				if err := w.bridge.Reconfirm(simnet.Record(doubted), w.client); err != nil {
@@ -378,7 +384,8 @@ func TestQuestionsInFlightAreLimited(t *testing.T) {
 			w.Errorf("refused %d and %d", first, second)
 		}
 		w.dig("host.iot.example A").is("host.iot.example. 10 A 10.0.0.9") // what is cached costs nothing
-		if w.pass(7 * second); w.bridge.Stats().QuestionsInFlight != 0 {
+		w.pass(7 * second)
+		if w.bridge.Stats().QuestionsInFlight != 0 {
 			w.Errorf("%+v", w.bridge.Stats())
 		}
 	})

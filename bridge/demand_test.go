@@ -58,7 +58,8 @@ func TestDemandWithinTheSecondIsDeferred(t *testing.T) {
 		w.bridge.Demand(question(browse), w.client, laptop)
 		w.pass(650 * ms)
 		list.has()
-		if w.pass(250 * ms); len(list.lines()) != 1 {
+		w.pass(250 * ms)
+		if len(list.lines()) != 1 {
 			w.Errorf("listed: %q", list.lines())
 		}
 	})
@@ -112,7 +113,8 @@ func TestOnlyWhatIsMissingIsDemanded(t *testing.T) {
 		w.backOff()
 		w.device(printer()...)
 		w.bridge.Demand(question(txt), w.client, phone)
-		if w.pass(5 * second); len(s.lines()) != 1 {
+		w.pass(5 * second)
+		if len(s.lines()) != 1 {
 			w.Errorf("found %q", s.lines())
 		}
 		got := w.queriesIn(func() {

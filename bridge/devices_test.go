@@ -226,7 +226,8 @@ func TestDeviceThatFillsAListWithJunk(t *testing.T) {
 		w.pass(time.Minute)
 		w.device(printer()...)
 		w.dig(browse).is(listed)
-		if w.pass(4 * time.Hour); w.link.Stats().Records != 0 {
+		w.pass(4 * time.Hour)
+		if w.link.Stats().Records != 0 {
 			w.Errorf("%+v", w.link.Stats())
 		}
 	})

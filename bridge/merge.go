@@ -32,7 +32,8 @@ func (v *view) merge(c wire.Change, from *origin) {
 	toMerge := func(name wire.Name) (wire.Name, bool) { return name.Rebase(from.Domain, v.scope.merge.apex) }
 	owner, _ := from.parse(c.Name)
 	var ok bool
-	if c.Name, ok = toMerge(c.Name); ok && owner.Shape == dnssd.Types {
+	c.Name, ok = toMerge(c.Name)
+	if ok && owner.Shape == dnssd.Types {
 		c.Record, ok = c.MapNames(toMerge)
 	}
 	switch {

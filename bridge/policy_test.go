@@ -84,7 +84,8 @@ func TestAHiddenRecordCannotBeReconfirmed(t *testing.T) {
 				w.Fatal(err)
 			}
 		}
-		if w.pass(time.Minute); len(w.network.Queries()) > 0 {
+		w.pass(time.Minute)
+		if len(w.network.Queries()) > 0 {
 			w.Error("the link was asked")
 		}
 	})
@@ -123,7 +124,8 @@ func TestANewConfigurationAppliesToLiveSubscriptions(t *testing.T) {
 		printers.saw(2)
 
 		w.configure(func(_ *bridge.Config, z *bridge.Zone) { z.Domain = wire.MustName("renamed.example") })
-		if printers.has(); !errors.Is(printers.last.Err, lookup.ErrNotAuthoritative) {
+		printers.has()
+		if !errors.Is(printers.last.Err, lookup.ErrNotAuthoritative) {
 			w.Errorf("the subscription ended with %v", printers.last.Err)
 		}
 	})

@@ -40,14 +40,16 @@ func (l *layout) route(q wire.Question, client lookup.Client) (route, error) {
 		return r.reverse(q)
 	}
 	parsed, _ := dnssd.Parse(q.Name, z.apex)
-	if r.shape = parsed.Shape; !canOwn(parsed.Shape, q.Type) {
+	r.shape = parsed.Shape
+	if !canOwn(parsed.Shape, q.Type) {
 		return r, nil
 	}
 	r.origin, r.merged = z.origin, z.members != nil && isList(parsed.Shape)
 	first, _ := q.Name.Cut()
 	// Resolvers that minimise their questions ask for addresses on the way down.
-	r.unlikely = isAddressType(q.Type) && (parsed.Shape == dnssd.Instance || first[0] == '_') ||
-		parsed.Shape == dnssd.Instance && q.Type == dns.TypeCNAME
+	isInstance := parsed.Shape == dnssd.Instance
+	isAddressOfNoHost := isAddressType(q.Type) && (isInstance || first[0] == '_')
+	r.unlikely = isAddressOfNoHost || isInstance && q.Type == dns.TypeCNAME
 	return r, nil
 }
 

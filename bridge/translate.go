@@ -57,7 +57,8 @@ func (o *origin) fromSource(r wire.Record, asked wire.Name) (wire.Record, bool) 
 	domain, forward := o.domainOf(asked)
 	if forward {
 		var ok bool
-		if r.Name, ok = r.Name.Rebase(dnssd.Local, domain); !ok {
+		r.Name, ok = r.Name.Rebase(dnssd.Local, domain)
+		if !ok {
 			return r, false
 		}
 	}

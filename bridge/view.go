@@ -200,7 +200,8 @@ func (v *view) add(r wire.Record, gate condition) {
 	}
 	s, e := v.scope, &entry{Record: r, view: v, copies: 1}
 	v.entries.Set(key, e)
-	if target, _ := r.Target(); r.Type == dns.TypeSRV && s.restricted && gate.key.kind != vouchersView {
+	if r.Type == dns.TypeSRV && s.restricted && gate.key.kind != vouchersView {
+		target, _ := r.Target()
 		e.vouches = s.open(s.vouchedFor(target).key, v.asker.Value())
 	}
 	if gate.set {
@@ -214,7 +215,8 @@ func (v *view) add(r wire.Record, gate condition) {
 func (v *view) remove(r wire.Record) {
 	key := keyOf(r)
 	if e, ok := v.entries.Get(key); ok {
-		if e.copies--; e.copies == 0 {
+		e.copies--
+		if e.copies == 0 {
 			v.entries.Delete(key)
 			v.countOnLink(e, -1)
 			e.retire()
@@ -277,7 +279,8 @@ func (v *view) count(more bool) {
 
 // markChanged has v published when the bridge settles.
 func (v *view) markChanged() {
-	if b := v.bridge(); !v.listed {
+	if !v.listed {
+		b := v.bridge()
 		v.listed, b.changed = true, append(b.changed, v)
 	}
 }
@@ -293,7 +296,8 @@ func (v *view) records() []wire.Record {
 }
 
 func (v *view) release() {
-	if v.users--; v.users == 0 {
+	v.users--
+	if v.users == 0 {
 		v.bridge().idle = append(v.bridge().idle, v)
 	}
 }

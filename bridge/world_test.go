@@ -46,7 +46,8 @@ func simulate(t *testing.T, test func(w *world)) {
 		w.bridge = bridge.New(w.config)
 		synctest.Wait()
 		t.Cleanup(func() {
-			if w.bridge.Close(); w.bridge.Stats().Views != 0 || w.link.Stats().Questions != 0 {
+			w.bridge.Close()
+			if w.bridge.Stats().Views != 0 || w.link.Stats().Questions != 0 {
 				t.Errorf("left behind: %+v, %d questions", w.bridge.Stats(), w.link.Stats().Questions)
 			}
 		})
@@ -109,7 +110,8 @@ func (w *world) dig(text string) reply {
 	answer := w.bridge.Prepared(q.Name.Append(nil), q.Type, w.client)
 	if answer == nil {
 		var err error
-		if answer, err = w.bridge.Resolve(w.Context(), q, w.client); err != nil {
+		answer, err = w.bridge.Resolve(w.Context(), q, w.client)
+		if err != nil {
 			w.Fatalf("%s: %v", text, err)
 		}
 	}
@@ -189,7 +191,8 @@ func (w *world) subscribe(text string) *subscriber {
 			if s.records[c.Record] != c.Removed {
 				w.Errorf("%s: %+v does not fit", text, c)
 			}
-			if s.records[c.Record] = true; c.Removed {
+			s.records[c.Record] = true
+			if c.Removed {
 				delete(s.records, c.Record)
 			}
 		}

@@ -102,8 +102,9 @@ func (c *Config) checkListeners(d *document) {
 		host, port, err := net.SplitHostPort(address)
 		_, portErr := strconv.ParseUint(port, 10, 16)
 		_, hostErr := netip.ParseAddr(host)
+		isHost := hostErr == nil || host == "" || host == "localhost"
 		switch {
-		case err != nil || portErr != nil || hostErr != nil && host != "" && host != "localhost":
+		case err != nil || portErr != nil || !isHost:
 			d.report(path, `%q is not an address to listen on; write one like ":53", "192.168.1.1:53" or "[::1]:53"`, address)
 		case used[address] != "" && port != "0":
 			d.report(path, "%q is taken by %s; choose another port", address, used[address])
@@ -120,7 +121,8 @@ func (c *Config) checkListeners(d *document) {
 		check("listen.status", c.Listen.Status)
 	}
 	for _, draft := range c.Listen.Drafts {
-		if check("listen.drafts", draft.Address); !slices.Contains(dialects, draft.Dialect) {
+		check("listen.drafts", draft.Address)
+		if !slices.Contains(dialects, draft.Dialect) {
 			d.report("listen.drafts", "dialect %q is not one of %s", draft.Dialect, strings.Join(dialects, ", "))
 		}
 	}
@@ -142,7 +144,8 @@ func (r Remote) check(d *document, at string) {
 	d.checkPair(at, r.Cert, r.Key)
 	d.checkRules(at, r.Rules)
 	chosen := map[string]bool{"ca": r.CA != "", "pin": r.Pin != "", "dane": r.DANE, "insecure": r.Insecure}
-	if maps.DeleteFunc(chosen, func(_ string, set bool) bool { return !set }); len(chosen) > 1 {
+	maps.DeleteFunc(chosen, func(_ string, set bool) bool { return !set })
+	if len(chosen) > 1 {
 		d.report(at, "has %s; choose one way to trust the server", strings.Join(slices.Sorted(maps.Keys(chosen)), " and "))
 	}
 	if r.DANE && r.Server != "" {
@@ -208,7 +211,8 @@ func (c *Config) checkDomains(doc *document) {
 	d.checkHostname("hostname", c.Hostname)
 	for i, peer := range c.Peers {
 		at := fmt.Sprint("peer.", i, ".hostname")
-		if d.checkHostname(at, peer.Hostname); peer.Hostname.Equal(c.Hostname) {
+		d.checkHostname(at, peer.Hostname)
+		if peer.Hostname.Equal(c.Hostname) {
 			d.report(at, "is this proxy's own hostname; give each proxy its own")
 		}
 	}

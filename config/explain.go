@@ -117,15 +117,16 @@ func (d *document) explain(err error) error {
 	}
 	e := &Error{d.file, line, d.keyAt(line), strings.TrimPrefix(err.Error(), "toml: ")}
 	text := string(lines[min(line, len(lines))-1])
-	switch wanted := expected(e.Key); {
+	switch {
 	case toml.Unmarshal(d.text, new(map[string]any)) != nil: // not even TOML
 		key, _, isPair := strings.Cut(text, "=")
-		if e.Key = strings.TrimSpace(key); !isPair {
+		e.Key = strings.TrimSpace(key)
+		if !isPair {
 			e.Key = ""
 		}
 		e.Problem += "; " + syntaxHint(text, e.Problem)
 	case strings.HasPrefix(e.Problem, "cannot ") || strings.Contains(e.Problem, "cannot be") || strings.Contains(e.Problem, "does not fit"):
-		e.Problem = "wrong kind of value; write " + wanted
+		e.Problem = "wrong kind of value; write " + expected(e.Key)
 	case strings.HasPrefix(e.Problem, "ParseAddr"):
 		e.Problem += `; write an address like "192.168.1.1"`
 	}

@@ -127,7 +127,8 @@ func (flags Flags) Parse(file string, data []byte) (*Config, error) {
 	}
 	flags.replaceListeners(&c.Listen, doc)
 	c.resolvePaths(filepath.Dir(file))
-	if c.check(doc); len(doc.problems) > 0 {
+	c.check(doc)
+	if len(doc.problems) > 0 {
 		return nil, errors.Join(doc.problems...)
 	}
 	return c, nil

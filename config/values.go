@@ -18,7 +18,8 @@ type Duration struct{ time.Duration }
 
 // UnmarshalText reads a duration greater than zero.
 func (d *Duration) UnmarshalText(text []byte) (err error) {
-	if d.Duration, err = time.ParseDuration(strings.TrimSpace(string(text))); err != nil || d.Duration <= 0 {
+	d.Duration, err = time.ParseDuration(strings.TrimSpace(string(text)))
+	if err != nil || d.Duration <= 0 {
 		return fmt.Errorf(`%q is not a length of time; write one with its unit, like "1.5s" or "10m"`, text)
 	}
 	return nil
@@ -110,7 +111,8 @@ func (l Link) For(iface string) (Link, error) {
 // ParseLink reads the value of the --link flag: IFACE or IFACE=DOMAIN.
 func ParseLink(text string) (l Link, err error) {
 	iface, domain, named := strings.Cut(text, "=")
-	if l.Interface, err = iface, checkInterface(iface); err == nil && named {
+	l.Interface, err = iface, checkInterface(iface)
+	if err == nil && named {
 		l.Domain, err = wire.ParseName(domain)
 	}
 	return l, err

@@ -84,7 +84,8 @@ func newOpenWrt(t *testing.T) *openwrt {
 		chroot . /bin/busybox --install -s /bin`, o.root)
 	o.sh("reload_config") // as at boot
 	t.Cleanup(func() {
-		if syslog, _ := os.ReadFile(filepath.Join(o.root, "tmp/syslog")); t.Failed() {
+		if t.Failed() {
+			syslog, _ := os.ReadFile(filepath.Join(o.root, "tmp/syslog"))
 			t.Logf("syslog:\n%s", syslog)
 		}
 	})

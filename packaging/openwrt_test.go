@@ -120,7 +120,8 @@ func TestOpenWrtNeverBreaksDnsmasq(t *testing.T) {
 	} {
 		former, _ := os.ReadFile(filepath.Join(o.root, file))
 		o.write(file, string(former)+content)
-		if o.init("start"); strings.Contains(read(t, o.root, dropinFile), "add-subnet") {
+		o.init("start")
+		if strings.Contains(read(t, o.root, dropinFile), "add-subnet") {
 			t.Errorf("add-subnet is in both the drop-in and %s", file)
 		}
 		o.write(file, string(former))

@@ -88,7 +88,8 @@ func TestBuildsAreReproducible(t *testing.T) {
 	for range 2 {
 		sums = append(sums, read(t, filepath.Dir(build(t, "all", runtime.GOARCH, "1.0.0")), "SHA256SUMS"))
 	}
-	if expectContains(t, sums[0], ".ipk", ".deb", ".oci.tar", ".tar.gz"); sums[0] != sums[1] {
+	expectContains(t, sums[0], ".ipk", ".deb", ".oci.tar", ".tar.gz")
+	if sums[0] != sums[1] {
 		t.Errorf("first:\n%s\nthen:\n%s", sums[0], sums[1])
 	}
 }

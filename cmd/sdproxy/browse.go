@@ -45,7 +45,8 @@ func browse(cmd *cobra.Command, flags *clientFlags, args []string) error {
 	}
 	defer c.Close()
 	if len(domains) == 0 {
-		if domains, err = browseDomains(c); err != nil {
+		domains, err = browseDomains(c)
+		if err != nil {
 			return err
 		}
 	}
@@ -109,7 +110,8 @@ func parseBrowseArgs(args []string) (types []string, domains []wire.Name, err er
 		switch {
 		case i == 0 && isService:
 			prefix, _ := name.Rebase(domain, wire.Name{})
-			if types, name = []string{catalog.Display(prefix)}, domain; domain.IsRoot() {
+			types, name = []string{catalog.Display(prefix)}, domain
+			if domain.IsRoot() {
 				continue
 			}
 		case i == 0 && typeErr == nil:

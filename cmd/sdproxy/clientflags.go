@@ -116,7 +116,8 @@ func (f *clientFlags) connect(cmd *cobra.Command, names ...wire.Name) (*connecti
 		return nil, err
 	}
 	// Nobody offers DNS Push on port 53, so that is a place to ask for it.
-	if options.Server = f.server; strings.HasSuffix(f.server, ":53") {
+	options.Server = f.server
+	if strings.HasSuffix(f.server, ":53") {
 		options.Server, options.Resolvers = "", append(options.Resolvers, f.server)
 	}
 	c := &connection{answered: make(chan struct{}), notes: cmd.ErrOrStderr()}
@@ -168,7 +169,8 @@ func (c *connection) observe(e pushclient.Event) bool {
 	case e.State == pushclient.Live && c.begun && c.state != e.State:
 		fmt.Fprintln(c.notes, "sdproxy: live again")
 	}
-	if c.state = e.State; !c.begun {
+	c.state = e.State
+	if !c.begun {
 		c.begun = true
 		close(c.answered)
 	}
@@ -229,15 +231,18 @@ func (c *connection) result(cmd *cobra.Command) error {
 }
 
 func parseQuestion(name, rrtype string) (q wire.Question, err error) {
-	if q.Name, err = wire.ParseName(name); err != nil {
+	q.Name, err = wire.ParseName(name)
+	if err != nil {
 		return q, err
 	}
 	var known bool
-	if q.Type, known = dns.StringToType[strings.ToUpper(rrtype)]; known {
+	q.Type, known = dns.StringToType[strings.ToUpper(rrtype)]
+	if known {
 		return q, nil
 	}
 	number, err := strconv.ParseUint(strings.TrimPrefix(strings.ToUpper(rrtype), "TYPE"), 10, 16)
-	if q.Type = uint16(number); err != nil {
+	q.Type = uint16(number)
+	if err != nil {
 		return q, fmt.Errorf("%q is not a record type; write one like PTR, SRV, TXT, A, AAAA or ANY", rrtype)
 	}
 	return q, nil

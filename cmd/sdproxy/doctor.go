@@ -28,15 +28,18 @@ func newDoctor() *cobra.Command {
 		Args:    usageArgs(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			options := doctor.Options{Out: cmd.OutOrStdout()}
-			if options.Client, err = trust.options(); err != nil {
+			options.Client, err = trust.options()
+			if err != nil {
 				return err
 			}
 			if len(args) == 1 {
-				if options.Domain, err = wire.ParseName(args[0]); err != nil {
+				options.Domain, err = wire.ParseName(args[0])
+				if err != nil {
 					return err
 				}
 			}
-			if options.Running, err = proxyToExamine(cmd, options.Domain); err != nil {
+			options.Running, err = proxyToExamine(cmd, options.Domain)
+			if err != nil {
 				return err
 			}
 			// A running proxy need not have read the default file.

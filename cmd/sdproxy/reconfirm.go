@@ -122,7 +122,8 @@ func parseRecord(q wire.Question, rdata []string) (wire.Record, error) {
 		var numbers [3]uint16
 		for i := range numbers {
 			n, err := strconv.ParseUint(fields[i], 10, 16)
-			if numbers[i] = uint16(n); err != nil {
+			numbers[i] = uint16(n)
+			if err != nil {
 				return wire.Record{}, bad
 			}
 		}

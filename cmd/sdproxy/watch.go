@@ -67,7 +67,8 @@ func printChange(w io.Writer, c wire.Change, asJSON bool) error {
 
 func printRecord(w io.Writer, event string, r wire.Record, asJSON bool) error {
 	data := r.DataText()
-	switch target, _ := r.Target(); r.Type {
+	target, _ := r.Target()
+	switch r.Type {
 	case dns.TypePTR:
 		data = target.String()
 	case dns.TypeSRV:

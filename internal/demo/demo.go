@@ -103,7 +103,8 @@ func (d *demo) startProxy(stateDir string) error {
 	cfg.Listen = config.Listen{DNS: []string{"127.0.0.1:0"}, TLS: []string{"127.0.0.1:0"}, Status: "127.0.0.1:0"}
 	cfg.Links = []config.Link{{Interface: d.loopback.Name, Domain: wire.MustName(domain)}}
 	d.config = cfg
-	if d.proxy, err = daemon.Start(cfg, zerolog.Nop()); err != nil {
+	d.proxy, err = daemon.Start(cfg, zerolog.Nop())
+	if err != nil {
 		return err
 	}
 	addrs := d.proxy.Addrs()
@@ -113,7 +114,8 @@ func (d *demo) startProxy(stateDir string) error {
 
 func (d *demo) startClient(ctx context.Context) (err error) {
 	options := pushclient.Options{Resolvers: []string{d.proxy.Addrs().DNS.String()}, Pins: []string{d.proxy.State().Pin}, NoPolling: true}
-	if d.client, err = pushclient.New(options); err != nil {
+	d.client, err = pushclient.New(options)
+	if err != nil {
 		return err
 	}
 	services := catalog.New(func(q wire.Question, deliver func([]wire.Change)) func() {

@@ -32,7 +32,8 @@ func dnsmasqLines(w *writer, product string) error {
 		}
 	}
 	for _, r := range w.hostRecords() {
-		if addr, _ := r.Addr(); !local || !r.Name.Equal(w.config.Hostname) {
+		if !local || !r.Name.Equal(w.config.Hostname) {
+			addr, _ := r.Addr()
 			w.line("host-record=%s,%v", bare(r.Name), addr)
 		}
 	}

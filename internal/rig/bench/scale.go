@@ -73,7 +73,8 @@ func (r *rig) costPerChange(vlans []vlan) float64 {
 	for _, v := range vlans {
 		c.join(1, 1, v.texts)
 	}
-	if c.settle(len(vlans) * (1 + servicesPerLink)); c.accepted.Load() != int64(len(vlans)*(1+servicesPerLink)) {
+	c.settle(len(vlans) * (1 + servicesPerLink))
+	if c.accepted.Load() != int64(len(vlans)*(1+servicesPerLink)) {
 		r.Fatalf("the proxy took only %d subscriptions", c.accepted.Load())
 	}
 	r.reportMemory("  and each TXT subscribed to", proxy)

@@ -32,7 +32,8 @@ var (
 func TestMain(m *testing.M) {
 	_ = flag.Set("test.parallel", "6") // they mostly wait
 	var err error
-	if buildDir, err = os.MkdirTemp("", "sdproxy-e2e"); err != nil {
+	buildDir, err = os.MkdirTemp("", "sdproxy-e2e")
+	if err != nil {
 		panic(err)
 	}
 	defer os.RemoveAll(buildDir)

@@ -69,7 +69,8 @@ func TestAPrinterAtASiteReachesASubscriberAtTheHub(t *testing.T) {
 
 	// New settings make a new connection to the site.
 	e.hub.reload(strings.Replace(documented(t, "enterprise.md", "hub"), `"sha256/…"`, fmt.Sprintf("%q\ngrace = \"1m\"", e.west.pin), 1))
-	if time.Sleep(3 * time.Second); strings.Contains(watch.Output(), "remove") {
+	time.Sleep(3 * time.Second)
+	if strings.Contains(watch.Output(), "remove") {
 		t.Errorf("a false removal:\n%s", watch.Output())
 	}
 

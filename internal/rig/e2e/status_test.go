@@ -123,7 +123,8 @@ func TestADevicesTextStaysTextInATerminal(t *testing.T) {
 		h.laptop.Run(binary(t), "watch", list, "PTR", "--once", "--json", "--pin", p.pin) +
 		h.laptop.Run(binary(t), "reconfirm", hostile+"."+list, "TXT", "--pin", p.pin)
 	p.Expect("RECONFIRM")
-	if expectContains(t, out, `\027[2J\226\128\174`); strings.ContainsAny(out+p.Output(), "\x1b\x07\u202e") {
+	expectContains(t, out, `\027[2J\226\128\174`)
+	if strings.ContainsAny(out+p.Output(), "\x1b\x07\u202e") {
 		t.Errorf("a control character got through:\n%q", out+p.Output())
 	}
 }

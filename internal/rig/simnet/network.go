@@ -100,7 +100,8 @@ func (n *Network) deliver(packet mdns.Packet, to netip.AddrPort) {
 	_ = msg.Unpack(packet.Data) // some are malformed on purpose
 	n.log = append(n.log, Sent{time.Since(n.began), packet.From, to, packet.Data, msg})
 	for _, s := range n.sockets {
-		if s.IsIPv6() != packet.From.Addr().Is6() || to.IsValid() && to != s.Addr || s.Addr != packet.From && n.random.Float64() < n.loss {
+		isAddressed := s.IsIPv6() == packet.From.Addr().Is6() && (!to.IsValid() || to == s.Addr)
+		if !isAddressed || s.Addr != packet.From && n.random.Float64() < n.loss {
 			continue
 		}
 		select {

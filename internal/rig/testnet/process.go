@@ -63,7 +63,8 @@ func Start(t T, name string, cmd *exec.Cmd) *Process {
 		close(p.done)
 	}()
 	t.Cleanup(func() {
-		if p.Stop(syscall.SIGKILL); t.Failed() {
+		p.Stop(syscall.SIGKILL)
+		if t.Failed() {
 			output := p.Output()
 			t.Logf("%s printed:\n%s", name, output[max(0, len(output)-4000):])
 		}
