@@ -117,7 +117,8 @@ func (l *Link) Run(ctx context.Context, sockets ...Socket) error {
 	for _, socket := range sockets {
 		_ = socket.Close()
 	}
-	if err := group.Wait(); ctx.Err() == nil {
+	err := group.Wait()
+	if ctx.Err() == nil {
 		return err
 	}
 	return nil

@@ -74,11 +74,15 @@ func (d *Diff) Take() []Change {
 func SkipRetimed(changes []Change) []Change {
 	kept := make([]Change, 0, len(changes))
 	for _, c := range changes {
-		if last := len(kept) - 1; last >= 0 && kept[last].Removed && !c.Removed &&
-			kept[last].Question() == c.Question() && kept[last].Data == c.Data {
+		if last := len(kept) - 1; last >= 0 && c.restores(kept[last]) {
 			kept = kept[:last]
 		}
 		kept = append(kept, c)
 	}
 	return kept
+}
+
+// restores reports whether c adds the record that earlier removed, with any TTL.
+func (c Change) restores(earlier Change) bool {
+	return earlier.Removed && !c.Removed && earlier.Question() == c.Question() && earlier.Data == c.Data
 }
