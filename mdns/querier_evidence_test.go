@@ -62,3 +62,14 @@ func TestARecordWantedInItsLastMomentIsAskedForFirst(t *testing.T) {
 		expectCached(t, link, hostA)
 	})
 }
+
+func TestAFullCacheNeverDropsAWantedRecord(t *testing.T) {
+	simulate(t, func(t *testing.T, network *simnet.Network, link *mdns.Link) {
+		link.SetLimits(mdns.Limits{Records: 1})
+		link.Watch(hostA, mdns.WatchOptions{Effort: mdns.Maintain})
+		link.Watch(printers, mdns.WatchOptions{Effort: mdns.Maintain})
+		inject(network, stranger, response("host.local. 120 A 10.0.0.9", printerPTR))
+		expectCached(t, link, hostA, "10.0.0.9")
+		expectCached(t, link, printers)
+	})
+}

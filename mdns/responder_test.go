@@ -263,3 +263,27 @@ func TestAUniqueSetGoesOutWhole(t *testing.T) {
 		}
 	})
 }
+
+func TestAProxySaysNoGoodbyeToARecordThatADeviceHolds(t *testing.T) {
+	simulate(t, func(t *testing.T, network *simnet.Network, link *mdns.Link) {
+		const held, ownOnly = "10.0.0.9", "10.0.0.8"
+		r := mdns.NewResponder(link, mdns.ResponderOptions{Proxy: true})
+		defer r.Close()
+		r.Publish(mdns.Group{Name: hostA.Name, Unique: simnet.Records("host.local. 120 A "+held, "host.local. 120 A "+ownOnly)})
+		pass(10 * second)
+		network.Responses()
+		inject(network, stranger, response("host.local. 120 A "+held))
+		pass(10 * second)
+		var withdrawn []string
+		for _, s := range ours(network) {
+			for _, rr := range s.Msg.Answer {
+				if a, ok := rr.(*dns.A); ok && a.Hdr.Ttl == 0 {
+					withdrawn = append(withdrawn, a.A.String())
+				}
+			}
+		}
+		if !slices.Equal(slices.Compact(withdrawn), []string{ownOnly}) {
+			t.Errorf("said goodbye to %v", withdrawn)
+		}
+	})
+}
