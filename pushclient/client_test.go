@@ -53,7 +53,8 @@ func follow(t testing.TB, client *pushclient.Client, q wire.Question) *follower 
 				t.Errorf("%+v does not fit", c)
 			}
 			sign, text := "+", c.DataText()
-			if f.records[c.Key()] = true; c.Removed {
+			f.records[c.Key()] = true
+			if c.Removed {
 				sign = "-"
 				delete(f.records, c.Key())
 			}
@@ -73,7 +74,8 @@ func (f *follower) saw(t *testing.T, state pushclient.State, want ...string) {
 	synctest.Wait()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if slices.Sort(f.log); !slices.Equal(f.log, want) || f.last.State != state {
+	slices.Sort(f.log)
+	if !slices.Equal(f.log, want) || f.last.State != state {
 		t.Errorf("saw %q and is %v (%v); want %q and %v", f.log, f.last.State, f.last.Err, want, state)
 	}
 	f.log = nil
@@ -129,7 +131,8 @@ func TestSubscriptionsShareOneConnectionThatStaysAlive(t *testing.T) {
 		same.Close()
 		all.Close()
 		address.Close()
-		if pass(15 * second); len(proxy.Listener.Connections()) != 1 || proxy.Server.Stats().Sessions != 0 || proxy.Server.Stats().Aborted != 0 {
+		pass(15 * second)
+		if len(proxy.Listener.Connections()) != 1 || proxy.Server.Stats().Sessions != 0 || proxy.Server.Stats().Aborted != 0 {
 			t.Errorf("%d connections; %+v", len(proxy.Listener.Connections()), proxy.Server.Stats())
 		}
 	})
@@ -224,11 +227,13 @@ func TestDiscoveryAndFailoverWithNoFalseRemoval(t *testing.T) {
 				names.Bridge.Configure(names.Config)
 				f := follow(t, newClient(t, resolver(names, map[string]*simnet.Proxy{"10.0.0.1:853": first, "10.0.0.2:8853": backup})), printers)
 				pass(time.Hour)
-				if f.saw(t, pushclient.Live, "+P"); backup.Server.Stats().Sessions != 0 {
+				f.saw(t, pushclient.Live, "+P")
+				if backup.Server.Stats().Sessions != 0 {
 					t.Error("priority was ignored")
 				}
 				test.fail(first)
-				if pass(test.took); backup.Server.Stats().Subscriptions != 1 {
+				pass(test.took)
+				if backup.Server.Stats().Subscriptions != 1 {
 					t.Errorf("not moved over after %v", test.took)
 				}
 				pass(time.Minute)
@@ -291,7 +296,8 @@ func TestPollingFallbackAndTheWayBack(t *testing.T) {
 		proxy.Bridge.Configure(proxy.Config)
 		f := follow(t, newClient(t, resolver(proxy, map[string]*simnet.Proxy{"10.0.0.1:853": proxy})), printers)
 		pass(second)
-		if f.saw(t, pushclient.Polling, "+P"); !errors.Is(f.last.Err, pushclient.ErrNoPushServer) {
+		f.saw(t, pushclient.Polling, "+P")
+		if !errors.Is(f.last.Err, pushclient.ErrNoPushServer) {
 			t.Errorf("the reason is %v", f.last.Err)
 		}
 		device.Goodbye()
@@ -391,7 +397,8 @@ func TestPollingRespectsARetryDelay(t *testing.T) {
 		options := direct(proxy)
 		options.NoPolling = false
 		follow(t, newClient(t, options), printers)
-		if pass(59 * second); len(proxy.Listener.Connections()) != 2 {
+		pass(59 * second)
+		if len(proxy.Listener.Connections()) != 2 {
 			t.Errorf("%d connections", len(proxy.Listener.Connections()))
 		}
 	})

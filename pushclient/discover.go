@@ -164,7 +164,8 @@ func (c *Client) addressesOf(ctx context.Context, host wire.Name, port string, g
 		records := matching(given, q)
 		if len(records) == 0 {
 			var r *response
-			if r, err = c.lookup(ctx, q); err == nil {
+			r, err = c.lookup(ctx, q)
+			if err == nil {
 				records, expires = r.answers, earlier(expires, r.expires)
 			}
 		}

@@ -64,7 +64,8 @@ func (s *Subscription) lose(why error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, h := range s.known {
-		if h.confirmBy = (time.Time{}); h.expires.IsZero() {
+		h.confirmBy = time.Time{}
+		if h.expires.IsZero() {
 			h.expires = time.Now().Add(cmp.Or(s.client.options.Grace, time.Duration(h.ttl)*time.Second))
 		}
 	}

@@ -169,7 +169,8 @@ func (p *pool) grow(ctx context.Context, server Server) error {
 			return nil, nil
 		}
 		conn, err := p.client.dialTLS(p.client.ctx, server)
-		if err = p.dialled(err); err != nil {
+		err = p.dialled(err)
+		if err != nil {
 			return nil, err
 		}
 		return p.establish(conn)

@@ -99,7 +99,8 @@ func play(t *testing.T, steps []step, records []wire.Record, questions []wire.Qu
 	followers := map[[2]int]*follower{}
 	for i, s := range steps {
 		r, slot := records[s.Record], [2]int{s.Client, s.Question}
-		switch r.TTL = s.TTL; s.Action {
+		r.TTL = s.TTL
+		switch s.Action {
 		case "announce": // with the cache-flush bit, where that belongs
 			device.Announce(r)
 		case "announce all":

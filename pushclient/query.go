@@ -93,7 +93,8 @@ func (c *Client) askResolvers(ctx context.Context, q wire.Question) (*response, 
 	resolvers, err := c.resolvers()
 	for _, resolver := range resolvers {
 		var r *response
-		if r, err = c.inTheClear(ctx, withPort(resolver, plainPort), q); err == nil {
+		r, err = c.inTheClear(ctx, withPort(resolver, plainPort), q)
+		if err == nil {
 			return r, nil
 		}
 	}
@@ -106,7 +107,8 @@ func (c *Client) inTheClear(ctx context.Context, address string, q wire.Question
 	if err == nil && r.Flags&wire.FlagTruncated != 0 {
 		r, err = c.overStream(ctx, address, msg, func(ctx context.Context) (net.Conn, error) { return c.options.Dial(ctx, "tcp", address) })
 	}
-	if r, err = checked(r, err); err != nil {
+	r, err = checked(r, err)
+	if err != nil {
 		return nil, fmt.Errorf("ask %s for %v: %w", address, q, err)
 	}
 	return r, nil
@@ -173,7 +175,8 @@ func (c *Client) overStream(ctx context.Context, key string, msg []byte, dial fu
 	for reused := conn != nil; ; reused = false {
 		var err error
 		if !reused {
-			if conn, err = dial(ctx); err != nil {
+			conn, err = dial(ctx)
+			if err != nil {
 				return nil, err
 			}
 		}

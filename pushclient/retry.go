@@ -133,7 +133,8 @@ var (
 func (b *budget) take() (wait time.Duration) {
 	now := time.Now()
 	paid := later(b.paid, now).Add(b.gap)
-	if wait = paid.Sub(now) - time.Duration(b.burst)*b.gap; wait > 0 {
+	wait = paid.Sub(now) - time.Duration(b.burst)*b.gap
+	if wait > 0 {
 		return wait
 	}
 	b.paid = paid

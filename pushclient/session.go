@@ -196,7 +196,8 @@ func (s *session) write() {
 func (s *session) checkTimers(now time.Time) (next time.Time, err error) {
 	// Any message shows that the server lives, however long its queue is.
 	if s.unanswered > 0 {
-		if next = later(s.waitingSince, s.heard).Add(answerTimeout); !now.Before(next) {
+		next = later(s.waitingSince, s.heard).Add(answerTimeout)
+		if !now.Before(next) {
 			return next, errSilent
 		}
 		return next, nil
@@ -206,7 +207,8 @@ func (s *session) checkTimers(now time.Time) (next time.Time, err error) {
 	if s.active == 0 && !now.Before(idleAt) { // RFC 8490 §6.4.1
 		return next, errIdle
 	}
-	if next = s.heard.Add(s.client.options.Keepalive); s.timers.KeepaliveAt().Before(next) {
+	next = s.heard.Add(s.client.options.Keepalive)
+	if s.timers.KeepaliveAt().Before(next) {
 		next = s.timers.KeepaliveAt()
 	}
 	if !now.Before(next) {
@@ -297,8 +299,9 @@ func (s *session) handleResponse(m dso.Message) error {
 	if r != nil && !isAccepted {
 		s.unanswered--
 	}
+	wasIssued := m.ID != 0 && (s.wrapped || m.ID <= s.lastID)
 	switch {
-	case r == nil && refusal != nil && m.ID != 0 && (s.wrapped || m.ID <= s.lastID):
+	case r == nil && refusal != nil && wasIssued:
 		return nil // the server cancelled what we were cancelling
 	case r == nil || isAccepted && refusal == nil:
 		return protocolError("a response to no request") // RFC 8490 §5.5.2

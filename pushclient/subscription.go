@@ -127,7 +127,8 @@ func (s *Subscription) subscribe() (t *tap, held hold) {
 	c, name := s.client, s.question.Name
 	wasPlaced := s.zone != nil && s.zone != c.unplaced
 	if wasPlaced {
-		if t, held = s.zone.subscribe(s.ctx, s.question, s.notAuth); t != nil {
+		t, held = s.zone.subscribe(s.ctx, s.question, s.notAuth)
+		if t != nil {
 			return t, held
 		}
 	}

@@ -128,7 +128,8 @@ func TestAFailedVerificationNeverFallsBack(t *testing.T) {
 			pass(time.Minute)
 			s.change(func() { clear(s.proxies) })
 			pass(time.Minute)
-			if f.saw(t, pushclient.Offline); !isReason(f.last.Err) {
+			f.saw(t, pushclient.Offline)
+			if !isReason(f.last.Err) {
 				t.Errorf("the reason is %v", f.last.Err)
 			}
 		})
@@ -169,7 +170,8 @@ func TestDANENeedsBothRecordsValidated(t *testing.T) {
 			options := s.options()
 			options.TLS, options.DANE = nil, true
 			err := newClient(t, options).Reach(t.Context(), domain)
-			if test.srv && test.tlsa && err != nil || test.srv != test.tlsa && !failedVerification(err) {
+			bothValidated := test.srv && test.tlsa
+			if bothValidated && err != nil || !bothValidated && !failedVerification(err) {
 				t.Errorf("%+v: %v", test, err)
 			}
 		})
@@ -195,7 +197,8 @@ func TestAnUnvalidatedTargetElsewhereIsWarnedOf(t *testing.T) {
 			options := test.options
 			options.Resolvers, options.Dial, options.Warn = []string{resolverAddress}, s.dial, func(err error) { warnings <- err }
 			follow(t, newClient(t, options), question(dns.TypeA, "h.iot.example.com"))
-			if pass(time.Minute); len(warnings) != test.want {
+			pass(time.Minute)
+			if len(warnings) != test.want {
 				t.Fatalf("case %d: %d warnings", i, len(warnings))
 			}
 			for range test.want {

@@ -57,7 +57,8 @@ func (z *zone) subscribe(ctx context.Context, q wire.Question, notAuth disowned)
 		failure := notAuth[p]
 		if !failure.applies() {
 			var r reach
-			if t, r, failure = p.subscribe(ctx, server, q); t != nil {
+			t, r, failure = p.subscribe(ctx, server, q)
+			if t != nil {
 				return true
 			}
 			if r == thisName {
@@ -213,7 +214,8 @@ func (z *zone) onSession(ctx context.Context, f func(*session) error) error {
 // query asks the zone's DNS Push servers an ordinary question over verified TLS.
 func (z *zone) query(ctx context.Context, q wire.Question) (r *response, err error) {
 	err = z.ask(ctx, func(server Server, p *pool) (err error) {
-		if err = p.sentAway(); err == nil {
+		err = p.sentAway()
+		if err == nil {
 			r, err = z.client.overTLS(ctx, server, q)
 		}
 		return err

@@ -64,10 +64,12 @@ func TestPollingThroughTheResolverIsPaced(t *testing.T) {
 		s := newSite().add("iot.example", "", "10.0.0.1").add("hosts.example", "", "10.0.0.1")
 		s.noDirect = true
 		followers := browse(t, newClient(t, s.options()), 300)
-		if pass(time.Minute); s.asked() > 450 {
+		pass(time.Minute)
+		if s.asked() > 450 {
 			t.Errorf("%d queries in a minute", s.asked())
 		}
-		if pass(3 * time.Minute); count(followers, pushclient.Polling) != len(followers) {
+		pass(3 * time.Minute)
+		if count(followers, pushclient.Polling) != len(followers) {
 			t.Errorf("only %d were answered", count(followers, pushclient.Polling))
 		}
 	})
@@ -132,7 +134,8 @@ func TestSessionsOpenAsTheyFillAndCloseWhenSpare(t *testing.T) {
 		for _, f := range rest {
 			f.Close()
 		}
-		if pass(time.Minute); count(kept, pushclient.Live) != len(kept) || proxy.Server.Stats().Sessions != 1 {
+		pass(time.Minute)
+		if count(kept, pushclient.Live) != len(kept) || proxy.Server.Stats().Sessions != 1 {
 			t.Errorf("%+v", proxy.Server.Stats())
 		}
 	})
@@ -148,13 +151,15 @@ func TestRoomIsTakenUpSoonAfterItAppears(t *testing.T) {
 				proxy := emptyProxy(t, limits)
 				client := newClient(t, direct(proxy))
 				first, waiting := hosts(t, client, 0, 40), hosts(t, client, 40, 45)
-				if pass(10 * second); count(waiting, pushclient.Live) == len(waiting) || len(proxy.Listener.Connections()) > 3 {
+				pass(10 * second)
+				if count(waiting, pushclient.Live) == len(waiting) || len(proxy.Listener.Connections()) > 3 {
 					t.Fatalf("%d connections; %+v", len(proxy.Listener.Connections()), proxy.Server.Stats())
 				}
 				for _, f := range first {
 					f.Close()
 				}
-				if pass(3 * second); count(waiting, pushclient.Live) != len(waiting) {
+				pass(3 * second)
+				if count(waiting, pushclient.Live) != len(waiting) {
 					t.Errorf("%d are live", count(waiting, pushclient.Live))
 				}
 			})
@@ -182,7 +187,8 @@ func TestAQuestionThatAlwaysFailsSparesTheOthers(t *testing.T) {
 		follow(t, client, question(dns.TypeTXT, "bad.iot.example"))
 		for i := range 20 {
 			good := hosts(t, client, i, i+1)
-			if pass(5 * second); count(good, pushclient.Live) != 1 {
+			pass(5 * second)
+			if count(good, pushclient.Live) != 1 {
 				t.Fatalf("number %d is held back", i)
 			}
 		}

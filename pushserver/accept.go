@@ -54,7 +54,9 @@ func (s *Server) serveTLS(listener net.Listener, role lookup.Role, config *tls.C
 			}
 			_ = c.stream.SetReadDeadline(time.Time{})
 			if translate != nil {
-				c.start(translate(c.tls))
+				translated := translate(c.tls)
+				c.attach(translated)
+				c.start(translated)
 			} else {
 				c.start(c.tls)
 			}

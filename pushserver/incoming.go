@@ -2,9 +2,11 @@ package pushserver
 
 import (
 	"encoding/binary"
+	"errors"
 	"time"
 
 	"github.com/sdproxy/sdproxy/dso"
+	"github.com/sdproxy/sdproxy/internal/translation"
 )
 
 // readAhead is how much is read past a message's end, if it has arrived. It
@@ -22,11 +24,20 @@ func (c *session) serve() {
 			c.end(notReading)
 			return
 		}
-		if err != nil {
+		var fault string
+		untranslatable, isFault := errors.AsType[translation.Fault](err)
+		switch {
+		case err == nil:
+			fault = c.handle(msg)
+		case isFault:
+			heeded := c.endMessage()
+			if heeded {
+				fault = string(untranslatable)
+			}
+		default:
 			c.finish()
 			return
 		}
-		fault := c.handle(msg)
 		if fault != "" {
 			c.flush() // the responses to the messages before it
 			c.end(cause(fault))
@@ -49,14 +60,27 @@ func (f *frameSource) Read(buf []byte) (int, error) {
 	c := (*session)(f)
 	n, err := c.read(buf)
 	if n > 0 {
-		c.mu.Lock()
-		if c.midMessage.IsZero() {
-			c.midMessage = time.Now()
-			c.rearm()
-		}
-		c.mu.Unlock()
+		c.beginMessage()
 	}
 	return n, err
+}
+
+// beginMessage starts the time limit on a message, unless it is running.
+func (c *session) beginMessage() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.midMessage.IsZero() {
+		c.midMessage = time.Now()
+		c.rearm()
+	}
+}
+
+// endMessage stops that limit, and reports whether the message is to be heeded.
+func (c *session) endMessage() (heeded bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.midMessage = time.Time{}
+	return c.state < dismissed
 }
 
 // read holds no buffer while it waits for the length that begins a message.

@@ -177,7 +177,9 @@ func FuzzSession(f *testing.F) {
 				p = r.dial()
 			}
 			p.SendBytes(msg[:min(len(msg), 30_000)])
-			if got, err := p.Next(2 * second); err == nil && (len(got) < 12 || got[2]&0x80 == 0 || got[0] != msg[0] || got[1] != msg[1]) {
+			got, err := p.Next(2 * second)
+			isResponse := len(got) >= 12 && got[2]&0x80 != 0 && got[0] == msg[0] && got[1] == msg[1]
+			if err == nil && !isResponse {
 				r.Errorf("%x got %x", msg, got)
 			}
 		})

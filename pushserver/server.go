@@ -1,5 +1,3 @@
-// Package pushserver serves ordinary DNS over UDP, TCP and TLS, and DNS Push
-// (RFC 8765 over RFC 8490), from a [Backend].
 package pushserver
 
 import (

@@ -47,10 +47,7 @@ type session struct {
 
 // handle acts on one message. It returns what is wrong if that is fatal.
 func (c *session) handle(msg []byte) (fault string) {
-	c.mu.Lock()
-	c.midMessage = time.Time{}
-	heeded := c.state < dismissed
-	c.mu.Unlock()
+	heeded := c.endMessage()
 	switch {
 	case !heeded:
 		return ""

@@ -76,7 +76,8 @@ func TestTheOperatorsCertificateFollowsItsFiles(t *testing.T) {
 			if err := os.Rename(filepath.Join(next, step.file), filepath.Join(live, step.file)); err != nil {
 				t.Fatal(err)
 			}
-			if time.Sleep(lookEvery); source.Get().Leaf.DNSNames[0] != step.want {
+			time.Sleep(lookEvery)
+			if source.Get().Leaf.DNSNames[0] != step.want {
 				t.Errorf("after %s changed it serves %v", step.file, source.Get().Leaf.DNSNames)
 			}
 		}

@@ -16,7 +16,8 @@ type Trust struct {
 func (t Trust) Config() (config *tls.Config, err error) {
 	config = &tls.Config{ServerName: t.ServerName, InsecureSkipVerify: t.Insecure} //nolint:gosec // the user's choice
 	if t.CA != "" {
-		if config.RootCAs, err = ReadPool(t.CA); err != nil {
+		config.RootCAs, err = ReadPool(t.CA)
+		if err != nil {
 			return nil, fmt.Errorf("load the certificate authority: %w", err)
 		}
 	}

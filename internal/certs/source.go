@@ -90,7 +90,8 @@ func FromFiles(certFile, keyFile string, log zerolog.Logger) (*Source, error) {
 		}
 		seen = state
 		cert, err := tls.X509KeyPair(certPEM, keyPEM)
-		if err = cmp.Or(certErr, keyErr, err); err != nil {
+		err = cmp.Or(certErr, keyErr, err)
+		if err != nil {
 			return nil, fmt.Errorf("load tls.cert %s with tls.key %s: %w", certFile, keyFile, err)
 		}
 		return &cert, nil

@@ -13,6 +13,7 @@ import (
 	"sync"
 
 	"github.com/sdproxy/sdproxy/dso"
+	"github.com/sdproxy/sdproxy/internal/translation"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -64,8 +65,11 @@ func Recognise(msg []byte) (Dialect, bool) {
 		}
 		return Push2017, true // only there does a client answer a PUSH
 	}
-	switch t := m.TLVs[0].Type; {
-	case t&ackBit != 0 && (t&^ackBit == dso.TypeKeepalive || dso.TypeSubscribe <= t&^ackBit && t&^ackBit <= dso.TypeReconfirm):
+	t := m.TLVs[0].Type
+	bare := t &^ ackBit
+	isKnown := bare == dso.TypeKeepalive || dso.TypeSubscribe <= bare && bare <= dso.TypeReconfirm
+	switch {
+	case t&ackBit != 0 && isKnown:
 		return Signal05, true
 	case m.ID != 0 && (t == dso.TypeUnsubscribe || t == dso.TypeReconfirm),
 		m.ID == 0 && (t == dso.TypeKeepalive || t == dso.TypeSubscribe):
@@ -79,7 +83,7 @@ func Recognise(msg []byte) (Dialect, bool) {
 // draft client is told in answer to its RECONFIRM.
 func (d Dialect) Translate(client net.Conn, serves func(wire.Name) bool) net.Conn {
 	return &conn{
-		Conn: client, dialect: d, serves: serves,
+		Conn: client, dialect: d, serves: serves, session: unattached{},
 		operations: map[uint16]*operation{}, byDraftID: map[uint16]*operation{}, awaited: map[uint16]dso.Type{},
 	}
 }
@@ -90,11 +94,10 @@ type conn struct {
 	serves  func(wire.Name) bool
 
 	// Only the reader uses these.
-	unread  []byte  // translated frames
-	first   [1]byte // of the client's frame, if begun
-	begun   bool
-	greeted bool // the server has seen a request
-	overdue bool // the client has outstayed a Retry Delay
+	session translation.Session
+	unread  []byte // translated frames
+	fault   error  // ends the present Read
+	overdue bool   // the client has outstayed a Retry Delay
 
 	mu          sync.Mutex
 	owed        []dso.Message         // responses, due once the server has acted on unread
@@ -118,8 +121,18 @@ type operation struct {
 	accepted    bool
 }
 
+// unattached is the session of a connection that no server times.
+type unattached struct{}
+
+func (unattached) MessageBegan() {}
+func (unattached) MessageEnded() {}
+func (unattached) NoteRequest()  {}
+
+// Attach implements [translation.Conn].
+func (c *conn) Attach(session translation.Session) { c.session = session }
+
 func (c *conn) Read(buf []byte) (int, error) {
-	if len(c.unread) == 0 {
+	for len(c.unread) == 0 {
 		err := c.fill()
 		if err != nil {
 			return 0, err
@@ -133,37 +146,39 @@ func (c *conn) Read(buf []byte) (int, error) {
 	return n, nil
 }
 
-// fill reads the first byte of a frame, or the rest. The server limits how long
-// a message may take, so it gets a first byte as soon as we do. That is always
-// zero, since every translation starts with a short frame.
-func (c *conn) fill() (err error) {
-	var msg []byte
-	if c.begun {
-		msg, err = dso.ReadFrame(io.MultiReader(bytes.NewReader(c.first[:]), c.Conn))
-	} else {
-		err = c.pay()
-		if err == nil {
-			_, err = io.ReadFull(c.Conn, c.first[:])
-		}
-	}
+// fill translates the client's next message, which may leave nothing to read.
+func (c *conn) fill() error {
+	msg, err := c.receive()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded) && c.terminated && !c.overdue:
 		c.overdue = true
-		c.fail()
+		return translation.Fault("still connected after a Retry Delay")
 	case err != nil:
 		return err
-	case !c.begun:
-		c.begun, c.unread = true, []byte{0}
-		return nil
-	default:
-		c.translateIn(msg)
 	}
-	if c.begun {
-		c.begun, c.unread = false, c.unread[1:]
+	c.translateIn(msg)
+	fault := c.fault
+	if fault != nil {
+		c.fault, c.unread = nil, nil
 	}
-	return nil
+	return fault
+}
+
+// receive sends the responses that are owed, and waits for a message.
+func (c *conn) receive() ([]byte, error) {
+	err := c.pay()
+	if err != nil {
+		return nil, err
+	}
+	var first [1]byte
+	_, err = io.ReadFull(c.Conn, first[:])
+	if err != nil {
+		return nil, err
+	}
+	c.session.MessageBegan()
+	return dso.ReadFrame(io.MultiReader(bytes.NewReader(first[:]), c.Conn))
 }
 
 func (c *conn) pay() error {

@@ -9,26 +9,17 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/dso"
+	"github.com/sdproxy/sdproxy/internal/translation"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
 func (c *conn) forward(m dso.Message) { c.unread = dso.AppendFrame(c.unread, m.Bytes()) }
 
-// fail has the server reset the connection, by a message that is fatal to it.
-func (c *conn) fail() { c.forward(dso.Message{TLVs: []dso.TLV{{Type: typeUnknown}}}) }
+// fail has the server reset the connection.
+func (c *conn) fail(why translation.Fault) { c.fault = why }
 
-// touch resets the server's timers and does nothing else.
-func (c *conn) touch(greeted bool) {
-	if greeted {
-		c.forward(dso.Message{TLVs: []dso.TLV{dso.Unsubscribe(0)}}) // matches no subscription
-	} else { // the RFC wants a request first
-		c.begin(&operation{silent: true}, []dso.TLV{{Type: typeUnknown}})
-	}
-}
-
-// translateIn queues at least one frame, of which the first is short.
+// translateIn queues the frames, if any, that stand for msg.
 func (c *conn) translateIn(msg []byte) {
-	greeted := c.greeted
 	switch {
 	case c.terminated: // ignored (-05, Outstanding Operations)
 	case dso.IsDSO(msg):
@@ -38,10 +29,12 @@ func (c *conn) translateIn(msg []byte) {
 	}
 	// A message that ends here is activity too (-05, Inactive DSO Sessions),
 	// and so is an Idle Timeout (-01, Session Lifecycle).
-	if frames := c.unread; len(frames) == 0 || frames[0] != 0 || c.dialect == Signal01 {
-		c.unread = nil
-		c.touch(greeted)
-		c.unread = append(c.unread, frames...)
+	endsHere := len(c.unread) == 0
+	if endsHere || c.dialect == Signal01 {
+		c.session.NoteRequest()
+	}
+	if endsHere {
+		c.session.MessageEnded()
 	}
 }
 
@@ -53,17 +46,17 @@ func (c *conn) translateDSO(msg []byte) {
 	m, err := parse(msg)
 	switch {
 	case len(msg) < headerLen, err != nil && m.Response, c.dialect == Signal01 && !m.Response && m.Rcode != 0:
-		c.fail()
+		c.fail("a malformed message")
 	case err != nil:
 		c.malformed(m.ID, msg[shortHeaderLen:headerLen], msg[headerLen:])
 	case m.Response:
 		asked, known := c.awaited[m.ID]
 		delete(c.awaited, m.ID)
 		if !known || asked == dso.TypePush && m.Rcode != dns.RcodeSuccess {
-			c.fail()
+			c.fail("a response to no request, or a refused PUSH")
 		}
 	case c.byDraftID[m.ID] != nil:
-		c.fail()
+		c.fail("the message ID of a subscription used again")
 	case c.dialect == Signal01:
 		c.request01(m)
 	default:
@@ -88,7 +81,7 @@ func (c *conn) malformed(id uint16, counts, tlvs []byte) {
 // begin forwards a request under a new ID.
 func (c *conn) begin(op *operation, tlvs []dso.TLV) {
 	if len(c.operations) >= math.MaxUint16 {
-		c.fail()
+		c.fail("too many operations at once")
 		return
 	}
 	for c.lastID++; c.lastID == 0 || c.operations[c.lastID] != nil; {
@@ -99,7 +92,6 @@ func (c *conn) begin(op *operation, tlvs []dso.TLV) {
 	if op.primary == dso.TypeSubscribe {
 		c.byDraftID[op.draftID] = op
 	}
-	c.greeted = true
 	c.forward(dso.Message{ID: op.id, TLVs: tlvs})
 }
 
@@ -114,7 +106,7 @@ func (c *conn) request01(m dso.Message) {
 	op := &operation{draftID: m.ID, asked: m.TLVs[0].Type}
 	switch tlv := m.TLVs[0]; {
 	case tlv.Type == typeTerminate:
-		c.fail()
+		c.fail("a message that only a server may send")
 	case tlv.Type != typeIdleTimeout:
 		c.begin(op, []dso.TLV{{Type: typeUnknown}})
 	case len(tlv.Data) != 4:
@@ -144,7 +136,7 @@ func (c *conn) request(draft dso.Message) {
 	op := &operation{draftID: m.ID, silent: !answered}
 	switch {
 	case primary.Type == typeRetryDelay, primary.Type == dso.TypePush, primary.Type == dso.TypeKeepalive && !answered:
-		c.fail()
+		c.fail("a message that a client may not send")
 	case primary.Type == dso.TypeUnsubscribe:
 		reply(c.unsubscribe(primary.Data))
 	case primary.Type == dso.TypeReconfirm:
@@ -211,8 +203,8 @@ func (c *conn) reconfirm(data []byte, answered bool) (rcode int) {
 		return dns.RcodeFormatError
 	case answered && !c.established: // NOERROR establishes it (-05, DSO Session Establishment)
 		c.begin(&operation{silent: true, greeting: true}, []dso.TLV{dso.Timeouts{Inactivity: dso.DefaultTimeout, Keepalive: dso.Forever}.TLV()})
-	case !c.greeted:
-		c.touch(false)
+	default: // it was a request in the draft, so it may come first
+		c.session.NoteRequest()
 	}
 	c.forward(m)
 	return dns.RcodeSuccess

@@ -80,7 +80,8 @@ func New(options pushclient.Options, changed func(error)) (*Source, error) {
 	for i := range s.clients {
 		var err error
 		options.Hops = uint8(i + 1)
-		if s.clients[i], err = pushclient.New(options); err != nil {
+		s.clients[i], err = pushclient.New(options)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -84,7 +84,8 @@ func (s *subscriber) saw(t *testing.T, want ...string) {
 	synctest.Wait()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if slices.Sort(s.log); !slices.Equal(s.log, want) {
+	slices.Sort(s.log)
+	if !slices.Equal(s.log, want) {
 		t.Errorf("saw %q, want %q", s.log, want)
 	}
 	s.log = nil
@@ -106,7 +107,8 @@ func TestAHubRelaysOnDemand(t *testing.T) {
 		device := network.Device(simnet.Quirks{}, simnet.Printer("P", "host", "10.0.0.9")...)
 		startSite(t, network, site)
 		hub := simnet.NewProxy(t, remoteZone(t, "site.example", site))
-		if pass(time.Minute); len(site.Load().Listener.Connections()) > 0 {
+		pass(time.Minute)
+		if len(site.Load().Listener.Connections()) > 0 {
 			t.Error("connected before anyone asked")
 		}
 		for rrtype, want := range map[uint16]int{dns.TypeA: 1, dns.TypeAAAA: 0} {
@@ -119,7 +121,8 @@ func TestAHubRelaysOnDemand(t *testing.T) {
 			all = append(all, browse(t, hub, "site.example"))
 		}
 		pass(time.Minute)
-		if all[49].saw(t, "+P"); site.Load().Server.Stats().Subscriptions != 1 {
+		all[49].saw(t, "+P")
+		if site.Load().Server.Stats().Subscriptions != 1 {
 			t.Errorf("%+v", site.Load().Server.Stats())
 		}
 		device.Unplug()
@@ -199,7 +202,8 @@ func TestHubsThatNameEachOtherHoldNothingAlive(t *testing.T) {
 		west.saw(t, "+P", "-P")
 		east.cancel()
 		west.cancel()
-		if pass(second); hubs[0].Load().Server.Stats().Subscriptions+hubs[1].Load().Server.Stats().Subscriptions+link.Stats().Questions != 0 {
+		pass(second)
+		if hubs[0].Load().Server.Stats().Subscriptions+hubs[1].Load().Server.Stats().Subscriptions+link.Stats().Questions != 0 {
 			t.Error("the subscriptions keep each other alive")
 		}
 	})
