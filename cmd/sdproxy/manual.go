@@ -22,7 +22,7 @@ func newManual() *cobra.Command {
 		Hidden: true,
 		Args:   usageArgs(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			pages := map[string]string{"sdproxy.1": commandPage(cmd.Root()), "sdproxy.toml.5": configPage()}
+			pages := map[string]string{"sdproxy.1": commandPage(cmd.Root()), "sdproxy.toml.5": configPage(config.Reference())}
 			for _, sub := range cmd.Root().Commands() {
 				if sub.IsAvailableCommand() {
 					pages[pageName(sub)+".1"] = commandPage(sub)
@@ -67,11 +67,6 @@ func commandPage(cmd *cobra.Command) string {
 		fmt.Fprintf(&page, ".SH EXAMPLE\n%s\n", roff(strings.TrimSpace(cmd.Example)))
 	}
 	return page.String() + ".SH SEE ALSO\n.BR sdproxy (1),\n.BR sdproxy.toml (5)\n"
-}
-
-func configPage() string {
-	return pageHeader("sdproxy.toml", 5, "configuration of sdproxy") +
-		".SH DESCRIPTION\n.nf\n" + roff(config.Reference()) + ".fi\n.SH SEE ALSO\n.BR sdproxy (1)\n"
 }
 
 func roff(text string) string {
