@@ -62,8 +62,8 @@ func (d Declared) loopbacks() (subnets []netip.Prefix) {
 			addrs = []netip.Addr{addr.Unmap()}
 		}
 		for _, addr := range addrs {
-			if subnet := netip.PrefixFrom(addr, addr.BitLen()); addr.IsLoopback() {
-				subnets = append(subnets, subnet)
+			if addr.IsLoopback() {
+				subnets = append(subnets, netip.PrefixFrom(addr, addr.BitLen()))
 			}
 		}
 	}
