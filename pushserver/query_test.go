@@ -168,21 +168,22 @@ func FuzzSession(f *testing.F) {
 	for _, seed := range []string{subscribe, keepalive + "0003 0000", plainDNS, "0005 0000 0001 0000 0000 0001" + name + "0001 0001 00 0029 04d0 00000000 000b 0008 0007 0001 1800 0a0000"} {
 		f.Add(simnet.Hex(seed))
 	}
-	serverTLS, clientTLS := simnet.TLS(f)
+	b, all := newBackend(), prefixes("10.0.0.0/8")
+	server := pushserver.New(b, pushserver.Options{Allow: all, TrustedResolvers: all})
 	f.Fuzz(func(t *testing.T, msg []byte) {
-		simulateWith(t, serverTLS, clientTLS, func(r *rig) {
-			r.configure(func(o *pushserver.Options) { o.TrustedResolvers = o.Allow })
-			p := r.dialClear()
-			if len(msg)%2 == 1 {
-				p = r.dial()
+		b.clients, b.doubted = nil, nil
+		msg = msg[:min(len(msg), 30_000)]
+		for _, secure := range []bool{false, true} {
+			frames := server.Converse(secure, msg)
+			isResponse := len(frames) >= 14 && frames[4]&0x80 != 0 && frames[2] == msg[0] && frames[3] == msg[1]
+			if len(frames) > 0 && !isResponse {
+				t.Errorf("%x got %x", msg, frames)
 			}
-			p.SendBytes(msg[:min(len(msg), 30_000)])
-			got, err := p.Next(2 * second)
-			isResponse := len(got) >= 12 && got[2]&0x80 != 0 && got[0] == msg[0] && got[1] == msg[1]
-			if err == nil && !isResponse {
-				r.Errorf("%x got %x", msg, got)
-			}
-		})
+		}
+		server.Converse(true, simnet.Hex(subscribe), msg) // where it may be unidirectional
+		if s := server.Stats(); len(b.sinks)+s.Sessions+s.Subscriptions+s.WaitingQueries > 0 {
+			t.Errorf("%x left behind %+v", msg, s)
+		}
 	})
 }
 
