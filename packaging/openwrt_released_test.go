@@ -1,0 +1,30 @@
+//go:build linux
+
+package packaging
+
+import (
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+	"github.com/pelletier/go-toml/v2"
+)
+
+// Each .toml in testdata/released is what release cc1215a made of the .uci beside it.
+// TestOpenWrtPackage covers the one other option, config_file.
+func TestOpenWrtKeepsReleasedOptions(t *testing.T) {
+	t.Parallel()
+	o := newOpenWrt(t)
+	decode := func(text string) (tables map[string]any) {
+		if err := toml.Unmarshal([]byte(text), &tables); err != nil {
+			t.Fatal(err)
+		}
+		return tables
+	}
+	for _, name := range []string{"shipped", "every-option"} {
+		o.write("etc/config/sdproxy", read(t, "testdata/released", name+".uci"))
+		o.init("start")
+		if diff := cmp.Diff(decode(read(t, "testdata/released", name+".toml")), decode(o.file(tomlFile))); diff != "" {
+			t.Errorf("%s.uci (-released +now):\n%s", name, diff)
+		}
+	}
+}
