@@ -16,7 +16,7 @@ linters:
         - G404 # jitter needs no secrecy
     misspell:
       locale: UK
-      ignore-rules: [adress, interfase, analyze, color] # two typos that tests make, and names that others chose
+      ignore-rules: [adress, interfase, analyze, color, catalogs] # two typos that tests make, and names that others chose or a package has
   exclusions:
     rules:
       - path: (_test\.go|internal/rig/)

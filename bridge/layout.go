@@ -48,7 +48,7 @@ func newLayout(b *Bridge, config Config, former *layout) *layout {
 		config.Mailbox, _ = config.Self.Name.Child("hostmaster")
 	}
 	l := &layout{Config: config, bridge: b, zones: map[wire.Name]*zone{}, enumerated: map[wire.Name]bool{}, scopes: map[scopeKey]*scope{}}
-	l.fixed = &scope{layout: l}
+	l.fixed = &scope{bridge: b, layout: l}
 	subnets := slices.Clone(config.Enumeration.Subnets)
 	if former != nil && !reflect.DeepEqual(former.Realms, config.Realms) {
 		former = nil // every view depends on those

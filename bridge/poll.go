@@ -83,7 +83,7 @@ func (b *Bridge) pollFor(r route, s *scope, q wire.Question, client lookup.Clien
 		return nil, lookup.ErrBusy
 	}
 	asker := client.Subnet.Addr()
-	p := &poll{view: s.open(key, asker), isList: isList(r.shape) || q.Type == dns.TypeANY, began: time.Now()}
+	p := &poll{view: s.open(key, asker), isList: isList(r.shape) || q.Type == dns.TypeANY, state: gathering, began: time.Now()}
 	p.view.connect().poll = p
 	// Even a new view may share a query with the subscribers of another scope.
 	if d := p.view.outlet.demand; !b.pollersOf(d).isBackedOff(d, asker) {

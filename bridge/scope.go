@@ -12,6 +12,7 @@ import (
 // A scope holds the views of all clients that see a zone alike.
 type scope struct {
 	scopeKey
+	bridge     *Bridge // sources read it without the lock, and a reload changes layout
 	layout     *layout
 	grant      access.Grant
 	restricted bool                              // the grant hides something
@@ -75,7 +76,7 @@ func (l *layout) mergeScopeOf(z *zone, client lookup.Client, passive bool) *scop
 func (l *layout) intern(key scopeKey) *scope {
 	s := l.scopes[key]
 	if s == nil {
-		s = &scope{scopeKey: key, layout: l, views: map[viewKey]*view{}}
+		s = &scope{scopeKey: key, bridge: l.bridge, layout: l, views: map[viewKey]*view{}}
 		l.scopes[key] = s
 	}
 	return s

@@ -73,7 +73,7 @@ func (v *view) held() []*view {
 	return v.outlet.held
 }
 
-func (v *view) bridge() *Bridge { return v.scope.layout.bridge }
+func (v *view) bridge() *Bridge { return v.scope.bridge }
 
 // open returns the view for key, up to date, with one more user.
 func (s *scope) open(key viewKey, asker netip.Addr) *view {

@@ -28,7 +28,7 @@ func BenchmarkHeapOfAService(b *testing.B) {
 		network, link := simnet.NewNetwork(b), mdns.NewLink(mdns.Limits{})
 		device, socket := network.Device(simnet.Quirks{}), network.Socket(false)
 		ctx, stop := context.WithCancel(b.Context())
-		go link.Run(ctx, socket)
+		go func() { _ = link.Run(ctx, socket) }()
 		before, text := heap(), 0
 		for i := range services {
 			records := simnet.Printer(fmt.Sprint("Printer-", i), fmt.Sprint("host-", i), "10.0.0.9")

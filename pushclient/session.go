@@ -287,13 +287,7 @@ func (s *session) handleResponse(m dso.Message) error {
 	r := s.pending[m.ID]
 	var refusal *RefusedError
 	if m.Rcode != dns.RcodeSuccess {
-		delay := dso.DefaultRetryDelay(m.Rcode)
-		if tlv, ok := m.Find(dso.TypeRetryDelay); ok {
-			if given, err := tlv.Delay(); err == nil {
-				delay = given
-			}
-		}
-		refusal = &RefusedError{m.Rcode, delay}
+		refusal = &RefusedError{m.Rcode, retryDelayOf(m)}
 	}
 	isAccepted := r != nil && r.feed != nil && r.feed.state == accepted
 	if r != nil && !isAccepted {
@@ -332,4 +326,13 @@ func (s *session) adoptTimeouts(tlv dso.TLV) error {
 	s.timers.Set(timeouts, s.heard)
 	s.rouse()
 	return nil
+}
+
+// retryDelayOf falls back on the RCODE's default (RFC 8765 §6.2.2).
+func retryDelayOf(m dso.Message) time.Duration {
+	tlv, found := m.Find(dso.TypeRetryDelay)
+	if delay, err := tlv.Delay(); found && err == nil {
+		return delay
+	}
+	return dso.DefaultRetryDelay(m.Rcode)
 }

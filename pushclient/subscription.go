@@ -169,9 +169,10 @@ func (s *Subscription) follow(t *tap) {
 		}
 	}
 	r, held := t.outcome()
-	if r == thisName {
+	switch r {
+	case thisName:
 		s.notAuth[t.session.pool] = held
-	} else if r == wholeServer {
+	case wholeServer:
 		s.zone.demote(t.session.pool)
 	}
 	s.lose(held.why)

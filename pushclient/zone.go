@@ -42,7 +42,7 @@ type zone struct {
 }
 
 func newZone(c *Client, soa wire.Record) *zone {
-	z := &zone{client: c, apex: soa.Name, primary: primaryOf(soa), warned: map[wire.Name]bool{}}
+	z := &zone{client: c, state: undiscovered, apex: soa.Name, primary: primaryOf(soa), warned: map[wire.Name]bool{}}
 	z.poller = poller{zone: z, turn: make(chan struct{}, 1), slots: make(chan struct{}, maxPolls)}
 	return z
 }

@@ -14,9 +14,9 @@ func TestRequestsThatComeTogetherAreAnsweredWhereverTheyAreCut(t *testing.T) {
 		first := 2 + len(simnet.Hex(keepalive))
 		for cut := first; cut <= len(frames); cut++ {
 			p := r.dial()
-			_, _ = p.Conn.Write(frames[:cut])
+			_, _ = p.Write(frames[:cut])
 			p.Expect(kept) // without waiting for the rest of the second
-			_, _ = p.Conn.Write(frames[cut:])
+			_, _ = p.Write(frames[cut:])
 			p.Expect(accepted)
 		}
 	})
@@ -26,7 +26,7 @@ func TestMoreRequestsThanAreReadAheadAreAnswered(t *testing.T) {
 	simulate(t, func(r *rig) {
 		p := r.dial()
 		many := slices.Repeat(dso.AppendFrame(nil, simnet.Hex(keepalive)), 100)
-		_, _ = p.Conn.Write(many)
+		_, _ = p.Write(many)
 		for range 100 {
 			p.Expect(kept)
 		}

@@ -367,3 +367,46 @@ func TestAServicesPortIsChecked(t *testing.T) {
 		t.Error("a closed port passed")
 	}
 }
+
+func TestWhatNobodyWantsIsNotKeptPastItsCheck(t *testing.T) {
+	simulate(t, false, func(o *office) {
+		o.set("10.20.0.9", lobby)
+		o.declare("10.20.0.9")
+		o.count(list, dns.TypePTR)
+		pass(time.Hour)
+		o.expect(o.subscribeWhile(silent))
+	})
+}
+
+// subscribeWhile subscribes to the list once the printer has become m.
+func (o *office) subscribeWhile(m machine) *subscriber {
+	o.set("10.20.0.9", m)
+	return o.subscribe(list, dns.TypePTR)
+}
+
+func TestASlowPrinterSurvivesADoubt(t *testing.T) {
+	simulate(t, false, func(o *office) {
+		o.declare("10.20.0.9")
+		s := o.subscribeWhile(machine{queues: lobby.queues, takes: 8 * second})
+		pass(10 * second)
+		_ = o.bridge.Reconfirm(simnet.Record(list+". 120 PTR Lobby."+list+"."), lookup.Client{})
+		pass(time.Minute)
+		o.expect(s, "Lobby")
+		if s.removals > 0 {
+			t.Error("it was removed")
+		}
+	})
+}
+
+func TestAnEntryThatComesUpReplacesADevice(t *testing.T) {
+	simulate(t, true, func(o *office) {
+		o.network.Device(simnet.Quirks{}, simnet.Printer("Lobby", "device", "10.0.0.9")...)
+		srv := o.subscribe("Lobby."+list, dns.TypeSRV)
+		pass(second)
+		o.expect(srv, "device")
+		o.set("10.20.0.9", lobby)
+		o.declare("10.20.0.9")
+		pass(second)
+		o.expect(srv, "printer-10-20-0-9")
+	})
+}

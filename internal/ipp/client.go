@@ -75,7 +75,7 @@ func (c *client) exchange(ctx context.Context, op goipp.Op, limit int64) ([]attr
 		return nil, fmt.Errorf("%w; check that the printer is on and has IPP enabled", err)
 	}
 	defer tcp.Close()
-	defer context.AfterFunc(ctx, func() { tcp.Close() })()
+	defer context.AfterFunc(ctx, func() { _ = tcp.Close() })()
 	if addr, ok := tcp.RemoteAddr().(*net.TCPAddr); ok {
 		c.peer = addr.AddrPort().Addr().Unmap().WithZone("")
 	}

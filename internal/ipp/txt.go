@@ -9,7 +9,7 @@ import (
 
 const (
 	appleRaster = "image/urf"
-	pwgRaster   = "image/pwg-raster"
+	pwgRaster   = "image/pwg-raster" //nolint:gosec // no password
 	anyFormat   = "application/octet-stream"
 )
 

@@ -87,7 +87,8 @@ func groupFeeds(feeds []Feed) (groups []feedGroup) {
 		}
 		slices.SortFunc(joined.domains, wire.Name.Compare)
 		joined.domains = slices.Compact(joined.domains)
-		groups = append(apart, joined)
+		apart = append(apart, joined)
+		groups = apart
 	}
 	slices.SortFunc(groups, func(a, b feedGroup) int { return slices.Min(a.feeds) - slices.Min(b.feeds) })
 	return groups

@@ -47,7 +47,7 @@ func (s *sheet) addProcess() {
 	for line := range strings.Lines(samples.String()) {
 		series, _, _ := strings.Cut(line, " ")
 		name, _, _ := strings.Cut(series, "{")
-		s.family(familyOf(name)).WriteString(line)
+		_, _ = s.family(familyOf(name)).WriteString(line)
 	}
 }
 

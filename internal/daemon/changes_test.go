@@ -1,0 +1,77 @@
+package daemon
+
+import (
+	"net/netip"
+	"path/filepath"
+	"testing"
+	"testing/synctest"
+
+	"github.com/rs/zerolog"
+
+	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/certs"
+	"github.com/sdproxy/sdproxy/internal/ifwatch"
+	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/internal/status"
+	"github.com/sdproxy/sdproxy/mdns"
+	"github.com/sdproxy/sdproxy/reconfirm"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+func TestOnlyTheHostsOfALostSubnetAreDoubted(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		network, before := simnet.NewNetwork(t), interfaceAt(1, "10.0.0.1/24")
+		before.Addrs = append(before.Addrs, netip.MustParsePrefix("10.1.0.1/24"))
+		l := &link{mdns: network.Link(mdns.Limits{}), state: before, done: make(chan struct{})}
+		l.stop = func() { close(l.done) }
+		l.verifier = reconfirm.New(l.mdns, reconfirm.Options{})
+		defer l.close()
+		network.Device(simnet.Quirks{}).Announce(simnet.Records("kept.local. 120 A 10.0.0.9", "stranded.local. 120 A 10.1.0.9")...)
+		synctest.Wait()
+		l.follow(interfaceAt(1, "10.0.0.1/24"))
+		if doubted := len(l.suspects) + int(l.verifier.Stats().Started); doubted != 1 {
+			t.Errorf("%d records are doubted", doubted)
+		}
+	})
+}
+
+func TestARemoteIsOpenedAnewWhenItsAuthorityChanges(t *testing.T) {
+	dir, d, cfg := t.TempDir(), &Daemon{log: zerolog.Nop(), sampled: zerolog.Nop()}, config.Default()
+	d.status = status.New(d)
+	cfg.Remotes = []config.Remote{{Domain: wire.MustName("far.example"), Server: "127.0.0.1:1", CA: filepath.Join(dir, certs.CertFile)}}
+	open := func(hostname string) *upstream {
+		if _, err := certs.Generated(dir, hostname, nil, zerolog.Nop()); err != nil {
+			t.Fatal(err)
+		}
+		remotes, err := d.openRemotes(cfg)
+		if err != nil {
+			t.Fatal(err)
+		}
+		closeRemotes(d.remotes, remotes)
+		d.remotes = remotes
+		return remotes[0]
+	}
+	first, same, changed := open("one.example"), open("one.example"), open("other.example")
+	closeRemotes(d.remotes, nil)
+	if same != first || changed == first {
+		t.Errorf("kept with the same file: %v; with another: %v", same == first, changed == first)
+	}
+}
+
+func TestADeniedNetworksNewSubnetReachesTheServer(t *testing.T) {
+	cfg, err := config.Parse("", []byte("deny = ['guest']\n[[link]]\ninterface = 'iot'\n"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	guest := interfaceAt(1, "192.168.30.1/24")
+	guest.Name = "guest"
+	before, after := plan.Make(cfg, []ifwatch.Interface{guest}), plan.Make(cfg, []ifwatch.Interface{guest})
+	if !servesAlike(before, after) {
+		t.Error("nothing has changed")
+	}
+	after.Server.Deny = append(after.Server.Deny, netip.MustParsePrefix("192.168.31.0/24"))
+	if servesAlike(before, after) {
+		t.Error("the server would not be told")
+	}
+}
