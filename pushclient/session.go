@@ -307,7 +307,7 @@ func (s *session) handleResponse(m dso.Message) error {
 	delete(s.pending, m.ID)
 	if refusal != nil {
 		r.answered <- refusal
-		return nil
+		return nil //nolint:nilerr // the refusal is the asker's, and the session goes on
 	}
 	tlv, _ := m.Find(dso.TypeKeepalive)
 	if err := s.adoptTimeouts(tlv); err != nil {
