@@ -61,6 +61,7 @@ func trimMemory(ctx context.Context, handshakes func() int) {
 	pace := &pacer{handshakes: handshakes}
 	pace.follow(ctx)
 	debug.FreeOSMemory() // start-up is the first burst
+	unmapCode()
 	const (
 		interval = 2 * time.Second
 		calm     = 256 << 10 // allocated in one interval, or more with a large heap
@@ -79,6 +80,7 @@ func trimMemory(ctx context.Context, handshakes func() int) {
 		allocated, live := samples[0].Value.Uint64(), samples[1].Value.Uint64()
 		if allocated-atLastLook < max(calm, live/32) && allocated-atLastTrim > max(least, live/8) {
 			debug.FreeOSMemory()
+			unmapCode()
 			atLastTrim = allocated
 		}
 		atLastLook = allocated
