@@ -24,6 +24,9 @@ const (
 	// aside is not published: the rival is its twin, or another name would be
 	// of no use to those who ask.
 	aside
+	// reflected is a host that a reflector shows on the link. Its services keep
+	// its name: the device would take an SRV with an alias for a conflict.
+	reflected
 )
 
 func (s standing) isPublished() bool { return s == underOwnName || s == renamed }
@@ -137,6 +140,9 @@ func (m *Mirror) displace(r *replica, isTwin bool) {
 	r.standing = renamed
 	if foundOnlyByName := len(r.shown.Lists) == 0 && r.services.Len() == 0; isTwin || foundOnlyByName {
 		r.standing = aside
+		m.releaseName(r)
+	} else if !r.isService() && m.isReflected(r) {
+		r.standing = reflected
 		m.releaseName(r)
 	}
 	r.due = r.lastLoss.Add(min(firstTrial<<min(r.losses-1, 4), lastTrial))

@@ -176,3 +176,19 @@ func TestAServiceReturnsUnderItsHostsOwnName(t *testing.T) {
 		}
 	})
 }
+
+// A device renames itself if a reflector shows it its service on another host.
+func TestAHostsOwnReflectionIsNoRival(t *testing.T) {
+	simulate(t, func(h *house) {
+		h.links["a"].Device(simnet.Quirks{}, printer...)
+		h.proxy("a>b")
+		pass(time.Minute)
+		h.listen("b")
+		h.links["b"].Device(simnet.Quirks{}, printer[4]).Announce()
+		pass(5 * time.Minute)
+		if said := h.said("b", dns.TypeSRV); slices.ContainsFunc(said, func(line string) bool { return line != text(printer[1]) }) {
+			h.Errorf("said %q", said)
+		}
+		h.expect("b", reachable, "P._ipp._tcp.local. 0 0 631 host.local.", "host.local. 10.0.0.9")
+	})
+}

@@ -188,7 +188,7 @@ func (m *Mirror) settleServices(host *replica) {
 }
 
 func (r *replica) showsService() bool {
-	hostHasName := r.host == nil || r.host == r || !r.host.local.IsRoot()
+	hostHasName := r.host == nil || r.host == r || !r.host.local.IsRoot() || r.host.standing == reflected
 	return r.isService() && hostHasName
 }
 

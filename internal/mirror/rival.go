@@ -96,3 +96,14 @@ func (m *Mirror) doubtSource(r *replica) {
 		}
 	}
 }
+
+// isReflected reports whether a host's rival may be only its own reflection.
+func (m *Mirror) isReflected(host *replica) bool {
+	if len(m.link.Reflectors()) > 0 {
+		return true
+	}
+	return host.addresses != nil && slices.ContainsFunc(*host.addresses, func(own wire.Record) bool {
+		theirs := m.link.Lookup(wire.Question{Name: host.ownName(), Type: own.Type})
+		return slices.ContainsFunc(theirs, func(r wire.Record) bool { return r.Data == own.Data })
+	})
+}
