@@ -26,7 +26,7 @@ type Listener interface {
 const (
 	minSilence = 10 * time.Second
 	// All checks move in rounds, so that their questions share packets.
-	roundGap     = 500 * time.Millisecond
+	roundGap     = minGap
 	checkRounds  = int(9 * time.Second / roundGap)
 	checkQueries = 12
 	// checkBatch is how many checks begin in a second: about one packet.

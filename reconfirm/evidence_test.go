@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/miekg/dns"
+
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/reconfirm"
@@ -35,7 +37,7 @@ func TestRemovalTakesQueriesThatWentOut(t *testing.T) {
 		lossy  bool
 		needed int32
 	}{
-		"a doubt":                 {doubt, false, 2},
+		"a doubt":                 {doubt, false, 7},
 		"a doubt on a lossy link": {doubt, true, 14},
 		"a check":                 {check, false, 12},
 	} {
@@ -53,6 +55,44 @@ func TestRemovalTakesQueriesThatWentOut(t *testing.T) {
 						t.Errorf("after %d queries, the record stays: %v", sent, stays)
 					}
 				})
+			}
+		})
+	}
+}
+
+func TestTheFirstDoubtOnALossyLinkSurvivesEightLostQueries(t *testing.T) {
+	simulate(t, simnet.Quirks{}, func(t *testing.T, b bench) {
+		b.network.SetLoss(1, 1)
+		b.doubt(t, srv)
+		for lost := 0; lost < 8; lost += len(b.network.Queries()) {
+			if got := b.cachedAfter(100 * time.Millisecond); len(got) != len(printer) {
+				t.Fatalf("after %d queries only %v remain", lost, got)
+			}
+		}
+		b.network.SetLoss(0, 1)
+		b.cachedAfter(time.Minute)
+		if stats := b.verifier.Stats(); stats.Confirmed != 1 || stats.Removed != 0 {
+			t.Errorf("%+v", stats)
+		}
+	})
+}
+
+func TestADoubtTakesItsWaitAndFewQueries(t *testing.T) {
+	for wait, want := range map[time.Duration]time.Duration{
+		time.Second: 2 * time.Second, 3 * time.Second: 3 * time.Second, 5200 * time.Millisecond: 5200 * time.Millisecond,
+		10 * time.Second: 10 * time.Second, time.Minute: time.Minute,
+	} {
+		simulate(t, simnet.Quirks{}, func(t *testing.T, b bench) {
+			b.verifier.Configure(reconfirm.Options{Wait: wait})
+			b.device.Unplug()
+			b.doubt(t, srv)
+			before, after := b.cachedAfter(want-time.Millisecond), b.cachedAfter(time.Millisecond)
+			if !slices.Contains(before, srv) || slices.Contains(after, srv) {
+				t.Errorf("with a wait of %v, %v remain just before %v, and then %v", wait, before, want, after)
+			}
+			isOther := func(s simnet.Sent) bool { return s.Msg.Question[0].Qtype != dns.TypeSRV }
+			if asked := len(slices.DeleteFunc(b.network.Queries(), isOther)); asked > 12 {
+				t.Errorf("%d queries in %v", asked, wait)
 			}
 		})
 	}

@@ -42,17 +42,11 @@ type Stats struct {
 	Checked, CheckedDead uint64
 }
 
-// askAt is when the queries go out. Each also ends a verification that has
-// been answered.
-var askAt = []time.Duration{0, time.Second, 3 * time.Second}
-
 const (
-	// A record is removed only if this many queries really went out, which on
-	// a busy link can take longer than Wait.
-	minQueries      = 2
-	lossyMinQueries = 14
 	// patience outlasts two known-answer lists of the longest kind.
 	patience = 3 * time.Minute
+	// longList is about as many PTRs as one query can list as known.
+	longList = 32
 )
 
 // A Verifier handles the doubts about one link. It is safe for concurrent use.
@@ -124,7 +118,22 @@ func (v *Verifier) Doubt(r wire.Record) error {
 		return ErrBusy
 	}
 	v.begin(r)
+	v.doubtServiceInLongList(r)
 	return nil
+}
+
+// doubtServiceInLongList verifies a PTR through its SRV too. Each query for a long
+// list takes many packets and a pause (RFC 6762 §7.2), so its verdict comes late.
+func (v *Verifier) doubtServiceInLongList(r wire.Record) {
+	if r.Type != dns.TypePTR || v.open[r.Key()] == nil || len(v.link.Lookup(r.Question())) < longList {
+		return
+	}
+	instance, _ := r.Target()
+	for _, srv := range v.link.Lookup(wire.Question{Name: instance, Type: dns.TypeSRV}) {
+		if v.open[srv.Key()] == nil && len(v.open) < v.options.Limit {
+			v.begin(srv)
+		}
+	}
 }
 
 func (v *Verifier) begin(r wire.Record) {
@@ -143,41 +152,17 @@ func (v *Verifier) begin(r wire.Record) {
 	v.open[r.Key()] = c
 	v.stats.Started++
 	v.ask(c.doubted)
-	c.timer = time.AfterFunc(v.nextStep(0), func() { v.step(c) })
+	c.timer = time.AfterFunc(v.pace().next(0), func() { v.step(c) })
 }
 
-// nextStep returns the time from elapsed to the next query or the deadline.
-func (v *Verifier) nextStep(elapsed time.Duration) time.Duration {
-	if v.isLossy() {
-		return roundGap
-	}
-	for _, at := range askAt {
-		if at > elapsed && at < v.options.Wait {
-			return at - elapsed
-		}
-	}
-	if elapsed < v.options.Wait {
-		return v.options.Wait - elapsed
-	}
-	return time.Second
-}
-
+// step asks again, or ends the verification.
 func (v *Verifier) step(c *verification) {
-	if v.advance(c) && c.record.Type == dns.TypePTR {
-		// A long list takes long to ask for. The service's own name is quicker.
-		instance, _ := c.record.Target()
-		v.Check(wire.Question{Name: instance, Type: dns.TypeSRV})
-	}
-}
-
-// advance takes c's next step, and reports whether its verdict is overdue.
-func (v *Verifier) advance(c *verification) (overdue bool) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if v.open[c.record.Key()] != c {
-		return false
+		return
 	}
-	elapsed := time.Since(c.began)
+	elapsed, pace := time.Since(c.began), v.pace()
 	queries, unanswered := v.link.Doubted(c.record)
 	c.doubted = slices.DeleteFunc(c.doubted, func(r wire.Record) bool {
 		_, doubted := v.link.Doubted(r)
@@ -190,29 +175,24 @@ func (v *Verifier) advance(c *verification) (overdue bool) {
 		if c.again {
 			v.begin(c.record)
 		}
-	case elapsed < v.options.Wait || queries < v.queriesNeeded():
+	case elapsed < pace.wait || queries < pace.queries:
 		v.ask(c.doubted)
-		c.timer.Reset(v.nextStep(elapsed))
-		return elapsed >= v.options.Wait
+		c.timer.Reset(pace.next(elapsed))
 	default:
-		delete(v.open, c.record.Key())
-		v.stats.Removed++
 		v.evict(c.doubted)
 	}
-	return false
 }
 
-func (v *Verifier) isLossy() bool { return v.listener != nil && v.listener.Lossy() }
-
-func (v *Verifier) queriesNeeded() int {
-	if v.isLossy() {
-		return lossyMinQueries
-	}
-	return minQueries
-}
-
+// evict removes records and their dependants, which ends any verification of them.
 func (v *Verifier) evict(records []wire.Record) {
 	dead := v.withDependants(records)
+	for _, r := range dead {
+		if c := v.open[r.Key()]; c != nil {
+			c.timer.Stop()
+			delete(v.open, r.Key())
+			v.stats.Removed++
+		}
+	}
 	v.link.Evict(dead...)
 	v.ask(dead) // so that a mistake heals
 }

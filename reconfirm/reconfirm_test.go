@@ -129,11 +129,11 @@ func TestManyDoubtsCostOneVerification(t *testing.T) {
 			time.Sleep(4 * time.Millisecond)
 		}
 		b.cachedAfter(time.Minute)
-		var at []int
+		var at []float64
 		for _, q := range b.network.Queries() {
-			at = append(at, int(q.At.Seconds())-10)
+			at = append(at, q.At.Round(100*time.Millisecond).Seconds()-10)
 		}
-		if !slices.Equal(at, []int{0, 1, 3, 5}) {
+		if !slices.Equal(at, []float64{0, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.5, 5}) {
 			t.Errorf("asked at %v s", at)
 		}
 	})
@@ -143,7 +143,7 @@ func TestAMistakeHeals(t *testing.T) {
 	simulate(t, simnet.Quirks{}, func(t *testing.T, b bench) {
 		b.device.Set()
 		b.doubt(t, srv)
-		time.Sleep(4 * time.Second)
+		time.Sleep(4800 * time.Millisecond)
 		b.device.Set(printer...)
 		if got := b.cachedAfter(2 * time.Second); len(got) != len(printer) || b.verifier.Stats().Removed != 1 {
 			t.Errorf("%v remain; %+v", got, b.verifier.Stats())
