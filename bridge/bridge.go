@@ -28,6 +28,7 @@ type Bridge struct {
 	subscribed map[*view]struct{}
 	polls      map[*poll]struct{}
 	inFlight   inFlight
+	presumed   presumptions
 	changed    []*view // have something to publish
 	idle       []*view // may have lost their last user
 	stats      Stats
@@ -52,6 +53,7 @@ func (b *Bridge) Close() {
 		b.pollers[i].close()
 	}
 	b.prepared.reset(b.layout)
+	b.endPresumptions()
 }
 
 // Serves reports whether name is in one of the zones.

@@ -24,7 +24,8 @@
 //   - A view is the live answers to one question in one scope. Its inputs are
 //     watches on the source, and its outlet has its subscribers and its poll.
 //   - An entry is a record in a view. Its gate is another view, without whose
-//     records it is hidden.
+//     records it is hidden. After a reload, one that was showing is presumed
+//     until a new gate has had time to fill.
 //   - A voucher is a visible service that points at a host. Under a rule that
 //     restricts, a host shows only while it has one.
 //   - A poll keeps a view open for ordinary queries.

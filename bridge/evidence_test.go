@@ -30,8 +30,10 @@ type campus struct {
 }
 
 func campusPrinter(i int) []wire.Record {
-	return simnet.Printer(fmt.Sprint("Printer-", i), fmt.Sprint("host-", i), fmt.Sprintf("10.0.%d.%d", i/250, i%250+1))
+	return simnet.Printer(fmt.Sprint("Printer-", i), fmt.Sprint("host-", i), campusAddress(i))
 }
+
+func campusAddress(i int) string { return fmt.Sprintf("10.0.%d.%d", i/250, i%250+1) }
 
 func simulateCampus(t *testing.T, size int, test func(*campus)) {
 	t.Helper()
@@ -91,8 +93,11 @@ func (c *campus) expect(listed, removed int) {
 }
 
 func (c *campus) doubt(i int) {
-	r := simnet.Record(fmt.Sprintf("_ipp._tcp.iot.example. 10 PTR Printer-%d._ipp._tcp.iot.example.", i))
-	if err := c.bridge.Reconfirm(r, c.client); err != nil {
+	c.reconfirm(fmt.Sprintf("_ipp._tcp.iot.example. 10 PTR Printer-%d._ipp._tcp.iot.example.", i))
+}
+
+func (c *campus) reconfirm(record string) {
+	if err := c.bridge.Reconfirm(simnet.Record(record), c.client); err != nil {
 		c.Error(err)
 	}
 }
@@ -170,29 +175,65 @@ func TestADeviceThatAnswersIsNeverRemoved(t *testing.T) {
 		size, loss := 1+random.IntN(3<<seed), []float64{0, 0.1, 0.2}[seed%3]
 		t.Run(fmt.Sprintf("seed %d, %d services, loss %v", seed, size, loss), func(t *testing.T) {
 			simulateCampus(t, size, func(c *campus) {
-				if got := len(c.dig(campusList).Answer); got != size {
-					c.Fatalf("a browse has %d", got)
-				}
+				c.browse()
 				c.run(time.Duration(random.IntN(200)) * second)
 				c.follow()
 				c.run(second)
 				c.network.SetLoss(loss, seed)
 				for range 60 {
-					// Until the link has noticed loss, three lost queries settle a doubt.
-					mayDoubt := loss == 0 || c.link.Lossy()
-					switch action := random.IntN(4); {
-					case action == 0:
-						subnets := prefixes("10.0.0.0/16", fmt.Sprintf("fd00:%d::/64", random.IntN(100)))
-						c.configure(func(_ *bridge.Config, z *bridge.Zone) { z.Subnets = subnets })
-					case action == 1 && mayDoubt:
-						c.doubt(random.IntN(size))
-					default:
-						c.resolve(random.IntN(size))
-					}
+					c.disturb(random)
 					c.run(time.Duration(random.IntN(10_000)) * ms)
 				}
 				c.expect(size, 0)
+				c.browse()
 			})
+		})
+	}
+}
+
+func (c *campus) browse() {
+	c.Helper()
+	if got := len(c.dig(campusList).Answer); got != c.size {
+		c.Fatalf("a browse has %d of %d", got, c.size)
+	}
+}
+
+// disturb does something that is no reason to remove a service.
+func (c *campus) disturb(random *rand.Rand) {
+	const outlivesSRV = 130 * second
+	printer := random.IntN(c.size)
+	switch random.IntN(12) {
+	case 0, 1:
+		subnets := prefixes("10.0.0.0/16", fmt.Sprintf("fd00:%d::/64", random.IntN(100)))
+		c.configure(func(_ *bridge.Config, z *bridge.Zone) { z.Subnets = subnets })
+	case 2:
+		c.configure(func(_ *bridge.Config, z *bridge.Zone) { z.KeepUnusable = !z.KeepUnusable })
+		c.run(outlivesSRV)
+	case 3:
+		rules := [][]bridge.Rule{nil, printersOnly}[random.IntN(2)]
+		c.configure(func(_ *bridge.Config, z *bridge.Zone) { z.Rules = rules })
+	case 4, 5:
+		c.doubt(printer)
+	case 6:
+		c.reconfirm(fmt.Sprintf("Printer-%d._ipp._tcp.iot.example. 10 SRV 0 0 631 host-%[1]d.iot.example.", printer))
+	case 7:
+		c.reconfirm(fmt.Sprintf("host-%d.iot.example. 10 A %s", printer, campusAddress(printer)))
+	default:
+		c.resolve(printer)
+	}
+}
+
+func TestADoubtedDeadServiceLeavesAListOfAnyLengthInTime(t *testing.T) {
+	t.Parallel()
+	for _, size := range []int{3, 30, 100, 300, 3000} {
+		simulateCampus(t, size, func(c *campus) {
+			mortal := c.device(campusPrinter(size)...)
+			c.follow()
+			c.run(20 * second)
+			mortal.Unplug()
+			c.doubt(size)
+			c.run(6 * second)
+			c.expect(size+1, 1)
 		})
 	}
 }

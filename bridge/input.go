@@ -18,6 +18,7 @@ type input struct {
 	askedAt, heardAt stamp
 	records          int32 // before any was hidden
 	denied           bool  // the name's owner says that it has no such type
+	queued           bool  // its next query waits for the source's budget
 	seeking          bool  // it is there only to make the source ask
 }
 
@@ -96,7 +97,7 @@ func (in *input) read() (changed bool) {
 	}
 	v := in.view
 	changes, progress := in.watch.Take()
-	in.askedAt, in.denied = v.bridge().stamp(progress.Asked), progress.Denied
+	in.askedAt, in.denied, in.queued = v.bridge().stamp(progress.Asked), progress.Denied, progress.Queued
 	for _, c := range changes {
 		switch {
 		case v.isAlias(c.Type):

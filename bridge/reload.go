@@ -3,6 +3,8 @@ package bridge
 import (
 	"reflect"
 
+	"github.com/miekg/dns"
+
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -89,17 +91,20 @@ func (b *Bridge) moveSubscriptions() {
 		isServed := l.stillServes(v)
 		for _, s := range v.outlet.subscribers {
 			if !isServed || scopeOf(viewer{v.scope.origin, s.client}) != v.scope {
-				to, err := l.openFor(s)
-				moves[s] = move{v, to, err}
+				moves[s] = l.moveFor(s)
 			}
 		}
 	}
-	b.settle()
 	updates := map[move]*lookup.Update{}
 	for _, m := range moves {
-		if updates[m] == nil {
-			updates[m] = m.difference()
-		}
+		updates[m] = nil
+	}
+	for m := range updates {
+		m.presume()
+	}
+	b.settle()
+	for m := range updates {
+		updates[m] = m.difference()
 	}
 	for s, m := range moves {
 		s.leave()
@@ -109,6 +114,27 @@ func (b *Bridge) moveSubscriptions() {
 		}
 		if update := updates[m]; len(update.Changes) > 0 || update.Err != nil {
 			s.deliver(update)
+		}
+	}
+}
+
+// moveFor opens the view that s has in l.
+func (l *layout) moveFor(s *subscription) move {
+	if r, err := l.route(s.question, s.client); err == nil {
+		r.scope(s.question, s.client, false).inheritBrowsed(s.view.scope)
+	}
+	to, err := l.openFor(s)
+	return move{s.view, to, err}
+}
+
+// inheritBrowsed keeps the hosts vouched for whose devices list no types.
+func (s *scope) inheritBrowsed(former *scope) {
+	if s == nil || !s.restricted {
+		return
+	}
+	for list := range former.browsed.Keys() {
+		if s.mayAsk(wire.Question{Name: list, Type: dns.TypePTR}) {
+			s.rememberBrowsed(list)
 		}
 	}
 }

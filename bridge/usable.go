@@ -67,7 +67,7 @@ func (e *entry) isOnLink() bool {
 
 // mayShow reports whether e has what it waits for, and no better address.
 func (e *entry) mayShow() bool {
-	if e.gate != nil && e.gate.visible == 0 {
+	if e.gate != nil && e.gate.visible == 0 && !e.isPresumed() {
 		return false
 	}
 	return e.view.onLink == 0 || !e.isForeign()

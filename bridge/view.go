@@ -168,11 +168,17 @@ func (v *view) followVouchers() {
 
 // noteBrowsed remembers a list that has shown a restricted client a service.
 func (v *view) noteBrowsed() {
-	const most = 64
-	if s := v.scope; s.restricted && v.key.Type == dns.TypePTR && s.browsed.Len() < most {
+	if s := v.scope; s.restricted && v.key.Type == dns.TypePTR {
 		if parsed, _ := s.origin.parse(v.key.Name); parsed.Shape == dnssd.Type || parsed.Shape == dnssd.Subtype {
-			s.browsed.Set(v.key.Name, struct{}{})
+			s.rememberBrowsed(v.key.Name)
 		}
+	}
+}
+
+func (s *scope) rememberBrowsed(list wire.Name) {
+	const most = 64
+	if s.browsed.Len() < most {
+		s.browsed.Set(list, struct{}{})
 	}
 }
 
@@ -227,6 +233,7 @@ func (v *view) remove(r wire.Record) {
 func (e *entry) retire() {
 	e.show(false)
 	if e.gate != nil {
+		e.dropPresumption()
 		e.gate.dependants.Delete(e)
 		e.gate.release()
 	}
@@ -263,6 +270,7 @@ func (v *view) count(more bool) {
 	}
 	if wasEmpty != (v.visible == 0) {
 		for e := range v.dependants.All() {
+			e.dropPresumption()
 			e.show(e.mayShow())
 		}
 		if v.key.kind == addressesView {

@@ -42,6 +42,8 @@ type Progress struct {
 	Asked time.Time
 	// Denied is set if the name's owner says that it has no such type.
 	Denied bool
+	// Queued is set while a query for it waits for the link's budget.
+	Queued bool
 	// Statement, if not nil, is the latest since the last Take.
 	Statement *Statement
 }
@@ -100,7 +102,7 @@ func (w *Watch) Take() (changes []wire.Change, progress Progress) {
 	if w.set.firstSent != 0 {
 		progress.Asked = w.link.epoch.Add(w.set.firstSent)
 	}
-	progress.Denied = w.set.denied()
+	progress.Denied, progress.Queued = w.set.denied(), w.set.isQueued()
 	return changes, progress
 }
 
