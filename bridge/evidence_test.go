@@ -170,21 +170,26 @@ func TestAStarvedLinkRemovesNothing(t *testing.T) {
 
 func TestADeviceThatAnswersIsNeverRemoved(t *testing.T) {
 	t.Parallel()
+	oddOnes := []simnet.Quirks{{FlushesPTRs: true}, {NoAddressAnswers: true}, {Picky: true}, {NoAdditionals: true}}
 	for seed := range uint64(10) {
 		random := rand.New(rand.NewPCG(seed, 8766))
 		size, loss := 1+random.IntN(3<<seed), []float64{0, 0.1, 0.2}[seed%3]
 		t.Run(fmt.Sprintf("seed %d, %d services, loss %v", seed, size, loss), func(t *testing.T) {
 			simulateCampus(t, size, func(c *campus) {
+				for _, quirks := range oddOnes[:random.IntN(len(oddOnes)+1)] {
+					c.network.Device(quirks, campusPrinter(c.size)...)
+					c.size++
+				}
 				c.browse()
 				c.run(time.Duration(random.IntN(200)) * second)
 				c.follow()
-				c.run(second)
+				c.run(5 * second)
 				c.network.SetLoss(loss, seed)
 				for range 60 {
 					c.disturb(random)
 					c.run(time.Duration(random.IntN(10_000)) * ms)
 				}
-				c.expect(size, 0)
+				c.expect(c.size, 0)
 				c.browse()
 			})
 		})

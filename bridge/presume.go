@@ -92,6 +92,7 @@ func (b *Bridge) reviewPresumptions() {
 			in.read() // a source does not notify when a query leaves its queue
 		}
 	}
+	views := map[*view]struct{}{}
 	for e := range p.failures {
 		awaited := e.awaited()
 		if !slices.ContainsFunc(awaited, (*input).hasQueryToCome) {
@@ -101,8 +102,12 @@ func (b *Bridge) reviewPresumptions() {
 			e.dropPresumption()
 			e.show(e.mayShow())
 		} else {
-			e.gate.askAfresh(e.view.asker.Value())
+			// Some devices send the gate's records only along with e.
+			views[e.gate], views[e.view] = struct{}{}, struct{}{}
 		}
+	}
+	for v := range views {
+		v.askAfresh(v.asker.Value())
 	}
 	if len(p.failures) == 0 {
 		b.endPresumptions()

@@ -134,6 +134,19 @@ func TestAReloadKeepsAHostWhoseDeviceListsNoTypes(t *testing.T) {
 	})
 }
 
+func TestAReloadKeepsADeviceThatAnswersOnlyABrowse(t *testing.T) {
+	t.Parallel()
+	simulateCampus(t, 300, func(c *campus) {
+		c.network.Device(simnet.Quirks{OnlyPTRAnswers: true}, campusPrinter(c.size)...)
+		c.configure(keepUnusable)
+		c.follow()
+		c.run(300 * second)
+		c.configure(suppress)
+		c.run(time.Minute)
+		c.expect(c.size+1, 0)
+	})
+}
+
 func TestAReloadWaitsForTheQueryBudget(t *testing.T) {
 	t.Parallel()
 	simulateCampus(t, 300, func(c *campus) {
