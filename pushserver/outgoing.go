@@ -1,9 +1,7 @@
 package pushserver
 
 import (
-	"runtime"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/miekg/dns"
@@ -27,6 +25,8 @@ type outgoing struct {
 	behind    []*subscription
 	collapsed int  // bytes that those are owed
 	scheduled bool // in the flusher's queue
+
+	nextToFlush *session // guarded by the flusher
 
 	following bool                     // guarded by writing; followBacklog is running
 	spare     []item                   // guarded by writing
@@ -218,44 +218,4 @@ func (c *session) untold(it item) (news []wire.Change) {
 		}
 	}
 	return news
-}
-
-// A flusher writes to sessions with at most one goroutine for each processor.
-type flusher struct {
-	mu      sync.Mutex
-	queue   []*session
-	workers int
-}
-
-const flushBatch = 64
-
-func (f *flusher) add(c *session) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.queue = append(f.queue, c)
-	if f.workers == 0 || len(f.queue)%flushBatch == 0 && f.workers < runtime.GOMAXPROCS(0) {
-		f.workers++
-		go f.work()
-	}
-}
-
-func (f *flusher) work() {
-	for batch := f.take(); batch != nil; batch = f.take() {
-		for _, c := range batch {
-			c.flush()
-		}
-	}
-}
-
-func (f *flusher) take() (batch []*session) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if len(f.queue) == 0 {
-		f.queue = nil
-		f.workers--
-		return nil
-	}
-	n := min(len(f.queue), flushBatch)
-	batch, f.queue = f.queue[:n:n], f.queue[n:]
-	return batch
 }
