@@ -163,11 +163,13 @@ func (v *Verifier) step(c *verification) {
 		return
 	}
 	elapsed, pace := time.Since(c.began), v.pace()
-	queries, unanswered := v.link.Doubted(c.record)
 	c.doubted = slices.DeleteFunc(c.doubted, func(r wire.Record) bool {
 		_, doubted := v.link.Doubted(r)
 		return !doubted
 	})
+	// An answer can come at any moment. Read last, unanswered means that the
+	// record is still in c.doubted, so that evict ends c.
+	queries, unanswered := v.link.Doubted(c.record)
 	switch {
 	case !unanswered || elapsed > v.options.Wait+patience:
 		delete(v.open, c.record.Key())
