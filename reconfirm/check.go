@@ -163,6 +163,16 @@ func (v *Verifier) continueChecks() {
 	v.evict(dead)
 }
 
+// isFailingCheck reports whether r is being checked and has not answered.
+func (v *Verifier) isFailingCheck(r wire.Record) bool {
+	c := v.checks.running[r.Question().Fold()]
+	if c == nil || c.record.Key() != r.Key() {
+		return false
+	}
+	_, unanswered := v.link.Doubted(r)
+	return unanswered
+}
+
 func (v *Verifier) beginChecks() {
 	c, now := &v.checks, time.Now()
 	room := map[urgency]int{novel: maxChecks}

@@ -46,3 +46,16 @@ func TestAnAnswerAtTheDeadlineEndsTheVerification(t *testing.T) {
 		}
 	})
 }
+
+func TestADoubtDoesNotDelayACheck(t *testing.T) {
+	simulate(t, simnet.Quirks{}, func(t *testing.T, b bench) {
+		b.device.Unplug()
+		time.Sleep(time.Second)
+		b.verifier.Check(printer[srv].Question())
+		time.Sleep(8 * time.Second)
+		b.doubt(t, srv)
+		if got := b.cachedAfter(2 * time.Second); slices.Contains(got, srv) {
+			t.Errorf("%v remain", got)
+		}
+	})
+}

@@ -137,7 +137,8 @@ func (v *Verifier) doubtServiceInLongList(r wire.Record) {
 }
 
 func (v *Verifier) begin(r wire.Record) {
-	if !v.link.Doubt(r) {
+	// Doubting it anew would forget the queries that a check has seen fail.
+	if !v.isFailingCheck(r) && !v.link.Doubt(r) {
 		return
 	}
 	c := &verification{record: r, doubted: []wire.Record{r}, began: time.Now()}
