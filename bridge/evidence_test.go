@@ -306,3 +306,20 @@ func TestResolvingEverythingForEverStarvesNoCheck(t *testing.T) {
 		c.expect(c.size+1, 1)
 	})
 }
+
+func TestASecondDoubtInALongListIsAsQuick(t *testing.T) {
+	t.Parallel()
+	for _, pause := range []time.Duration{900 * ms, 2 * second} {
+		simulateCampus(t, 3000, func(c *campus) {
+			mortal := c.device(campusPrinter(c.size)...)
+			c.follow()
+			c.run(20 * second)
+			c.doubt(c.size)
+			c.run(pause)
+			mortal.Unplug()
+			c.doubt(c.size)
+			c.run(6 * second)
+			c.expect(c.size+1, 1)
+		})
+	}
+}

@@ -67,6 +67,8 @@ type verification struct {
 	began   time.Time
 	timer   *time.Timer
 	again   bool // doubted anew after the device had answered
+
+	inLongList bool
 }
 
 // New returns a Verifier for link.
@@ -108,29 +110,33 @@ func (v *Verifier) Doubt(r wire.Record) error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if c := v.open[r.Key()]; c != nil {
-		_, unanswered := v.link.Doubted(r)
-		c.again = c.again || !unanswered
+		v.join(c)
 		v.stats.Joined++
-		return nil
-	}
-	if len(v.open) >= v.options.Limit {
+	} else if len(v.open) < v.options.Limit {
+		v.begin(r)
+	} else {
 		v.stats.Refused++
 		return ErrBusy
 	}
-	v.begin(r)
-	v.doubtServiceInLongList(r)
+	if c := v.open[r.Key()]; c != nil && c.inLongList {
+		v.doubtService(r)
+	}
 	return nil
 }
 
-// doubtServiceInLongList verifies a PTR through its SRV too. Each query for a long
-// list takes many packets and a pause (RFC 6762 §7.2), so its verdict comes late.
-func (v *Verifier) doubtServiceInLongList(r wire.Record) {
-	if r.Type != dns.TypePTR || v.open[r.Key()] == nil || len(v.link.Lookup(r.Question())) < longList {
-		return
-	}
-	instance, _ := r.Target()
+func (v *Verifier) join(c *verification) {
+	_, unanswered := v.link.Doubted(c.record)
+	c.again = c.again || !unanswered
+}
+
+// doubtService verifies a PTR through its SRV too. Each query for a long list
+// takes many packets and a pause (RFC 6762 §7.2), so its verdict comes late.
+func (v *Verifier) doubtService(ptr wire.Record) {
+	instance, _ := ptr.Target()
 	for _, srv := range v.link.Lookup(wire.Question{Name: instance, Type: dns.TypeSRV}) {
-		if v.open[srv.Key()] == nil && len(v.open) < v.options.Limit {
+		if c := v.open[srv.Key()]; c != nil {
+			v.join(c)
+		} else if len(v.open) < v.options.Limit {
 			v.begin(srv)
 		}
 	}
@@ -142,6 +148,7 @@ func (v *Verifier) begin(r wire.Record) {
 		return
 	}
 	c := &verification{record: r, doubted: []wire.Record{r}, began: time.Now()}
+	c.inLongList = r.Type == dns.TypePTR && len(v.link.Lookup(r.Question())) >= longList
 	// Whether a dead address takes services with it depends on the others.
 	if _, isAddress := r.Addr(); isAddress {
 		for _, other := range v.addresses(r.Name) {
