@@ -57,20 +57,31 @@ func (v *view) presumeFrom(former *view) {
 	}
 }
 
-// awaited returns the inputs that have brought nothing yet, and whose records
-// could open e's gate. A voucher has none: access fails closed.
+// awaited returns the inputs whose answers are not in yet, and could open e's
+// gate. A voucher has none: access fails closed.
 func (e *entry) awaited() (inputs []*input) {
 	gate := e.gate
 	if gate == nil || gate.visible > 0 || gate.key.kind == vouchersView {
 		return nil
 	}
-	if !gate.heardAny() {
+	if gate.isUnheard() {
 		return gate.inputs
 	}
 	for _, behind := range gate.entries.All() {
 		inputs = append(inputs, behind.awaited()...)
 	}
 	return inputs
+}
+
+// isUnheard reports whether v is empty only for lack of an answer. IPv6 addresses
+// are not the whole of one: by IPv6, Avahi sends its link-local address and no A.
+func (v *view) isUnheard() bool {
+	if v.key.kind == addressesView && len(v.inputs) > 0 {
+		if ipv4 := v.inputs[0]; !ipv4.denied {
+			return ipv4.records == 0
+		}
+	}
+	return !v.heardAny()
 }
 
 func (b *Bridge) beginPresumption(e, former *entry) {

@@ -162,3 +162,16 @@ func TestAReloadWaitsForTheQueryBudget(t *testing.T) {
 		c.expect(c.size, 0)
 	})
 }
+
+func TestAReloadKeepsAServiceOfWhichOnlyALinkLocalAddressIsKnown(t *testing.T) {
+	simulate(t, func(w *world) {
+		records := simnet.Printer("P", "host", "10.0.0.9", "fe80::9")
+		device := w.device(records...)
+		s := w.subscribeUntilLapsed(campusList)
+		device.Announce(records[1], records[5]) // the SRV and AAAA, as Avahi answers by IPv6
+		w.pass(2 * second)
+		w.configure(suppress)
+		w.pass(time.Minute)
+		s.saw(1)
+	})
+}
