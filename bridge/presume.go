@@ -106,9 +106,10 @@ func (b *Bridge) reviewPresumptions() {
 	views := map[*view]struct{}{}
 	for e := range p.failures {
 		awaited := e.awaited()
-		if !slices.ContainsFunc(awaited, (*input).hasQueryToCome) {
-			p.failures[e]++
+		if slices.ContainsFunc(awaited, (*input).hasQueryToCome) {
+			continue // asking for the others again could keep the queue from ever emptying
 		}
+		p.failures[e]++
 		if len(awaited) == 0 || p.failures[e] >= presumeRounds {
 			e.dropPresumption()
 			e.show(e.mayShow())

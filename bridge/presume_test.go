@@ -175,3 +175,23 @@ func TestAReloadKeepsAServiceOfWhichOnlyALinkLocalAddressIsKnown(t *testing.T) {
 		s.saw(1)
 	})
 }
+
+func TestATypeWithManyDeadServicesIsNotPresumedForEver(t *testing.T) {
+	t.Parallel()
+	simulateCampus(t, 0, func(c *campus) {
+		var records []wire.Record
+		for i := range 1000 { // more than a second's budget can ask for
+			records = append(records, campusPrinter(i)...)
+		}
+		device := c.device(records...)
+		c.configure(keepUnusable)
+		c.dig(campusList)
+		s := c.subscribe("_services._dns-sd._udp.iot.example PTR")
+		c.run(300 * second)
+		s.saw(1)
+		device.Unplug()
+		c.configure(restrict)
+		c.run(5 * time.Minute)
+		s.has()
+	})
+}
