@@ -3,6 +3,9 @@ package bridge
 import (
 	"slices"
 	"time"
+
+	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/wire"
 )
 
 // A reload can put a gate before a record that a subscriber holds. Nobody wanted
@@ -17,6 +20,8 @@ const (
 
 type presumptions struct {
 	failures map[*entry]int
+	// borrowed are entries with a copy that the source has not given, and their failures.
+	borrowed map[*entry]int
 	timer    *time.Timer // nil while there are none
 }
 
@@ -49,6 +54,7 @@ func (v *view) membersOrSelf() []*view {
 }
 
 func (v *view) presumeFrom(former *view) {
+	v.borrowTypes(former)
 	for key, e := range v.entries.All() {
 		before, had := former.entries.Get(key)
 		if had && before.visible && len(e.awaited()) > 0 {
@@ -84,11 +90,62 @@ func (v *view) isUnheard() bool {
 	return !v.heardAny()
 }
 
-func (b *Bridge) beginPresumption(e, former *entry) {
+// borrowTypes keeps the types that a former rule named, if the new one allows
+// them, until the source has listed its own. Nobody had asked it for those.
+func (v *view) borrowTypes(former *view) {
+	if len(v.inputs) == 0 || v.shape() != dnssd.Types {
+		return
+	}
+	b, wereNamed := v.bridge(), len(former.inputs) == 0
+	for key, before := range former.entries.All() {
+		failures, wasBorrowed := b.presumed.borrowed[before]
+		_, isKnown := v.entries.Get(key)
+		if isKnown || !before.visible {
+			continue
+		}
+		if wereNamed || wasBorrowed {
+			v.admit(wire.Change{Record: before.Record})
+		}
+		if e, isAdmitted := v.entries.Get(key); isAdmitted {
+			b.startPresumptions().borrowed[e] = failures
+		}
+	}
+}
+
+// reviewBorrowed drops the borrowed copies that are confirmed or have failed, and
+// adds the views of the others to toAsk.
+func (p *presumptions) reviewBorrowed(toAsk map[*view]struct{}) {
+	for e := range p.borrowed {
+		if e.view.closed {
+			delete(p.borrowed, e)
+			continue
+		}
+		in := e.view.inputs[0]
+		in.read()
+		if !in.hasQueryToCome() {
+			p.borrowed[e]++
+		}
+		if e.copies > 1 || p.borrowed[e] >= presumeRounds {
+			delete(p.borrowed, e)
+			e.view.remove(e.Record)
+		} else {
+			toAsk[e.view] = struct{}{}
+		}
+	}
+}
+
+// startPresumptions sets the rounds going, unless they are.
+func (b *Bridge) startPresumptions() *presumptions {
 	p := &b.presumed
 	if p.timer == nil {
-		p.failures, p.timer = map[*entry]int{}, time.AfterFunc(presumeGap, b.reviewPresumptions)
+		p.failures, p.borrowed = map[*entry]int{}, map[*entry]int{}
+		p.timer = time.AfterFunc(presumeGap, b.reviewPresumptions)
 	}
+	return p
+}
+
+func (b *Bridge) beginPresumption(e, former *entry) {
+	p := b.startPresumptions()
 	p.failures[e] = p.failures[former] // or frequent reloads would keep the dead
 	e.show(e.mayShow())
 }
@@ -104,6 +161,7 @@ func (b *Bridge) reviewPresumptions() {
 		}
 	}
 	views := map[*view]struct{}{}
+	p.reviewBorrowed(views)
 	for e := range p.failures {
 		awaited := e.awaited()
 		if slices.ContainsFunc(awaited, (*input).hasQueryToCome) {
@@ -121,7 +179,7 @@ func (b *Bridge) reviewPresumptions() {
 	for v := range views {
 		v.askAfresh(v.asker.Value())
 	}
-	if len(p.failures) == 0 {
+	if len(p.failures)+len(p.borrowed) == 0 {
 		b.endPresumptions()
 	} else {
 		p.timer.Reset(presumeGap)
