@@ -109,12 +109,13 @@ func (v *Verifier) Close() {
 func (v *Verifier) Doubt(r wire.Record) error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if c := v.open[r.Key()]; c != nil {
+	switch c := v.open[r.Key()]; {
+	case c != nil:
 		v.join(c)
 		v.stats.Joined++
-	} else if len(v.open) < v.options.Limit {
+	case len(v.open) < v.options.Limit:
 		v.begin(r)
-	} else {
+	default:
 		v.stats.Refused++
 		return ErrBusy
 	}
