@@ -17,7 +17,7 @@ const (
 	// rushGCPercent holds while rush or more TLS handshakes are in progress. Each
 	// leaves 50 KiB of garbage, which at gcPercent takes a quarter of the CPU.
 	// More than this leaves holes that make each session dearer for good.
-	rushGCPercent = 40
+	rushGCPercent = 55
 	rush          = 4
 )
 
