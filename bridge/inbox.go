@@ -1,6 +1,12 @@
 package bridge
 
-import "sync"
+import (
+	"sync"
+	"time"
+)
+
+// maxCatchUp keeps a flood of packets from holding up subscribers and queries.
+const maxCatchUp = 2 * time.Millisecond
 
 // An inbox lists the inputs that have news. Sources write to it while they
 // are locked, so it has a lock of its own.
@@ -20,22 +26,24 @@ func (b *Bridge) notify(in *input) {
 	}
 }
 
-// drain publishes at the ends of packets, so that one packet makes one update.
 func (b *Bridge) drain() {
 	for b.inbox.keepsDraining() {
 		b.mu.Lock()
-		b.awaitEndOfPackets()
-		b.readRestOfPackets()
+		b.catchUp()
 		b.publishAndUnlock()
 	}
 }
 
-// awaitEndOfPackets returns when each source that has news has applied the whole
-// of the packet that brought it, which is what [Watch.Take] waits for.
-func (b *Bridge) awaitEndOfPackets() { readAll(b.inbox.take()) }
-
-// readRestOfPackets reads the inputs that those packets have listed since.
-func (b *Bridge) readRestOfPackets() { readAll(b.inbox.take()) }
+// catchUp reads until the inbox is empty. That is the end of a packet at every
+// source, as each lists all of a packet's inputs before it gives any of its news.
+// So a packet that changes several inputs makes one update.
+func (b *Bridge) catchUp() {
+	readAll(b.inbox.take())
+	deadline := time.Now().Add(maxCatchUp)
+	for !b.inbox.isEmpty() && time.Now().Before(deadline) {
+		readAll(b.inbox.take())
+	}
+}
 
 func readAll(inputs []*input) {
 	for _, in := range inputs {
@@ -49,6 +57,12 @@ func (i *inbox) take() []*input {
 	inputs := i.inputs
 	i.inputs = nil
 	return inputs
+}
+
+func (i *inbox) isEmpty() bool {
+	i.mu.Lock()
+	defer i.mu.Unlock()
+	return len(i.inputs) == 0
 }
 
 // keepsDraining reports whether there is news. If not, the next starts a drain.
