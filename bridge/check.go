@@ -3,11 +3,8 @@ package bridge
 // A client resolves a service in order to use it, and Apple's never says when
 // that fails. So a resolve has a service that has been silent checked.
 
-// A checker is a [Watch] on a service that can have that done, at its own rate.
-type checker interface{ Check() }
-
 func check(w Watch) {
-	if c, ok := w.(checker); ok {
+	if c, ok := w.(Checker); ok {
 		c.Check()
 	}
 }

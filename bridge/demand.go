@@ -11,12 +11,6 @@ import (
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-// A demander is a [Watch] that can have its question asked afresh, as
-// mdns.Watch.Demand describes.
-type demander interface {
-	Demand(asker netip.Addr) time.Time
-}
-
 // A demand is the state of the fresh queries for one view. pollers.mu guards it.
 type demand struct {
 	// gathered is when the answers to the last query that went at once are in.
@@ -133,7 +127,7 @@ func (v *view) subscribed(client lookup.Client) {
 // for. It returns when v's own queries are due, or failing those the others.
 func (v *view) askAfresh(asker netip.Addr) (due time.Time) {
 	for _, in := range v.inputs {
-		if source, ok := in.watch.(demander); ok {
+		if source, ok := in.watch.(Demander); ok {
 			due = later(due, source.Demand(asker))
 		}
 	}

@@ -2,6 +2,8 @@ package bridge
 
 import (
 	"errors"
+	"net/netip"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -21,10 +23,23 @@ type Source interface {
 
 // A Watch follows one question, as an [mdns.Watch] does.
 type Watch interface {
-	// Take returns the news. It waits for the end of a packet that is being applied.
+	// Take returns the news of whole packets: every watch that they changed has
+	// been notified by then.
 	Take() ([]wire.Change, mdns.Progress)
 	Hurry()
 	Close()
+}
+
+// A Demander is a [Watch] that can have its question asked afresh, as
+// [mdns.Watch.Demand] describes.
+type Demander interface {
+	Demand(asker netip.Addr) time.Time
+}
+
+// A Checker is a [Watch] on a service that is told when a client resolves it, so
+// that it can check, at its own rate, one that has been silent.
+type Checker interface {
+	Check()
 }
 
 // LinkSource returns the source for a local link.

@@ -86,18 +86,19 @@ func (w *pairWatch) allDevices(removed bool) (changes []wire.Change) {
 
 func (w *pairWatch) Hurry() { w.link.Hurry() }
 
-// Demand passes on to the link, as mdns.Watch.Demand describes.
+// Demand implements [bridge.Demander].
 func (w *pairWatch) Demand(asker netip.Addr) time.Time {
-	link, ok := w.link.(interface{ Demand(netip.Addr) time.Time })
+	link, ok := w.link.(bridge.Demander)
 	if !ok || w.areHidden {
 		return time.Time{}
 	}
 	return link.Demand(asker)
 }
 
+// Check implements [bridge.Checker].
 func (w *pairWatch) Check() {
 	w.own.Check()
-	if link, ok := w.link.(interface{ Check() }); ok {
+	if link, ok := w.link.(bridge.Checker); ok {
 		link.Check()
 	}
 }
