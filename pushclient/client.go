@@ -25,6 +25,7 @@ import (
 	"golang.org/x/sync/singleflight"
 
 	"github.com/sdproxy/sdproxy/dso"
+	"github.com/sdproxy/sdproxy/internal/certs"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -101,7 +102,7 @@ const (
 // concurrent use.
 type Client struct {
 	options Options
-	pins    [][]byte
+	pins    []certs.Pin
 	ctx     context.Context
 	cancel  context.CancelCauseFunc
 	work    sync.WaitGroup
@@ -129,9 +130,9 @@ func New(options Options) (*Client, error) {
 		pollTurn: make(chan struct{}, 1), pollBudget: pollBudget, doubtBudget: doubtBudget,
 	}
 	for _, text := range options.Pins {
-		pin, err := parsePin(text)
-		if err != nil {
-			return nil, err
+		pin, ok := certs.ParsePin(text)
+		if !ok {
+			return nil, fmt.Errorf("pin %q is not %s and a SHA-256 hash in base64; the server logs its pin when it starts", text, certs.PinPrefix)
 		}
 		c.pins = append(c.pins, pin)
 	}

@@ -1,18 +1,15 @@
 package pushclient
 
 import (
-	"bytes"
 	"crypto/sha256"
 	"crypto/sha512"
 	"crypto/tls"
 	"crypto/x509"
-	"encoding/base64"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
+	"github.com/sdproxy/sdproxy/internal/certs"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -88,29 +85,9 @@ func isUntrusted(err error) bool {
 	return failed || vetoed
 }
 
-const pinPrefix = "sha256/"
-
 // Pin returns the pin of a certificate's key: "sha256/" and the base64 of the
 // hash of its SubjectPublicKeyInfo (RFC 7858 §4.2).
-func Pin(cert *x509.Certificate) string {
-	hash := sha256.Sum256(cert.RawSubjectPublicKeyInfo)
-	return pinPrefix + base64.StdEncoding.EncodeToString(hash[:])
-}
-
-// parsePin also takes the hash bare, in hex, and as curl writes it.
-func parsePin(text string) ([]byte, error) {
-	bare := strings.TrimPrefix(strings.TrimPrefix(text, pinPrefix), "sha256:")
-	for _, decode := range []func() ([]byte, error){
-		func() ([]byte, error) { return base64.StdEncoding.DecodeString(bare) },
-		func() ([]byte, error) { return base64.StdEncoding.DecodeString(strings.TrimPrefix(bare, "/")) },
-		func() ([]byte, error) { return hex.DecodeString(bare) },
-	} {
-		if hash, err := decode(); err == nil && len(hash) == sha256.Size {
-			return hash, nil
-		}
-	}
-	return nil, fmt.Errorf("pin %q is not %s and a SHA-256 hash in base64; the server logs its pin when it starts", text, pinPrefix)
-}
+func Pin(cert *x509.Certificate) string { return certs.PinOf(cert).String() }
 
 // tlsConfig returns how to verify server. A failure of any kind but the
 // caller's own check is a [tls.CertificateVerificationError].
@@ -157,8 +134,7 @@ func (c *Client) tlsConfig(server Server) *tls.Config {
 }
 
 func (c *Client) isPinned(cert *x509.Certificate) bool {
-	hash := sha256.Sum256(cert.RawSubjectPublicKeyInfo)
-	return slices.ContainsFunc(c.pins, func(pin []byte) bool { return bytes.Equal(pin, hash[:]) })
+	return slices.Contains(c.pins, certs.PinOf(cert))
 }
 
 // usableTLSA reports whether RDATA is of usage DANE-EE, with a known selector

@@ -10,10 +10,7 @@ import (
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-const (
-	hostTTL, otherTTL = 120, 4500 // RFC 6762 §10
-	maxLabel          = 63
-)
+const hostTTL, otherTTL = 120, 4500 // RFC 6762 §10
 
 // printerLists are the lists on which a printer may turn out to be.
 var printerLists = []wire.Name{
@@ -45,7 +42,7 @@ func (e Entry) services(d ipp.Description) (services []Service) {
 // printerHost returns a name like printer-10-20-0-9.local.
 func printerHost(t ipp.Target) wire.Name {
 	words := strings.FieldsFunc(dnssd.Fold(t.Host()), func(c rune) bool { return (c < 'a' || c > 'z') && (c < '0' || c > '9') })
-	label := strings.TrimRight(cut("printer-"+strings.Join(words, "-"), maxLabel), "-")
+	label := strings.TrimRight(dnssd.Shorten("printer-"+strings.Join(words, "-"), dnssd.MaxLabel), "-")
 	host, _ := dnssd.Local.Child(label) // it is short enough
 	return host
 }
@@ -62,15 +59,7 @@ func qualified(name string, t ipp.Target) string {
 	}
 	// The end says most: the last part of an address, the port and the queue.
 	suffix := " (" + strings.ToValidUTF8(place[max(0, len(place)-maxPlace):], "") + ")"
-	return cut(name, maxLabel-len(suffix)) + suffix
-}
-
-// cut shortens text to at most n bytes, between characters.
-func cut(text string, n int) string {
-	if len(text) <= n {
-		return text
-	}
-	return strings.ToValidUTF8(text[:n], "")
+	return dnssd.WithSuffix(name, suffix)
 }
 
 // The configuration and package ipp have checked the lengths of these names.

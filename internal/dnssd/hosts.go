@@ -41,7 +41,6 @@ func MatchesHost(patterns []string, host wire.Name) bool {
 // ParseHostPattern reads a host's name or a pattern, with or without .local,
 // and returns it in lower case and without.
 func ParseHostPattern(text string) (string, error) {
-	const maxLabel = 63
 	pattern, isLocal := strings.CutSuffix(strings.TrimSuffix(Fold(strings.TrimSpace(text)), "."), ".local")
 	labels := strings.Split(pattern, ".")
 	_, notAddress := netip.ParseAddr(pattern)
@@ -56,8 +55,8 @@ func ParseHostPattern(text string) (string, error) {
 		return "", fmt.Errorf("%q is a service type; list it in services", text)
 	case len(labels) > 1 && !isLocal:
 		return "", fmt.Errorf("%q is not in .local; write the name without its domain, like %q", text, labels[0])
-	case slices.ContainsFunc(labels, func(label string) bool { return len(label) > maxLabel }):
-		return "", fmt.Errorf("%q is longer than a host's name can be; keep it to %d bytes", text, maxLabel)
+	case slices.ContainsFunc(labels, func(label string) bool { return len(label) > MaxLabel }):
+		return "", fmt.Errorf("%q is longer than a host's name can be; keep it to %d bytes", text, MaxLabel)
 	}
 	return pattern, nil
 }

@@ -2,11 +2,8 @@ package ipp
 
 import (
 	"bufio"
-	"bytes"
 	"context"
-	"crypto/sha256"
 	"crypto/tls"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"io"
@@ -19,6 +16,8 @@ import (
 	"time"
 
 	"github.com/OpenPrinting/goipp"
+
+	"github.com/sdproxy/sdproxy/internal/certs"
 )
 
 const (
@@ -99,10 +98,9 @@ func (c *client) handshake(tcp net.Conn) (net.Conn, error) {
 	if err := conn.Handshake(); err != nil {
 		return nil, fmt.Errorf("TLS handshake: %s; check that the port offers TLS 1.2 or later, or use ipp://", printable(err))
 	}
-	seen := sha256.Sum256(conn.ConnectionState().PeerCertificates[0].RawSubjectPublicKeyInfo)
-	if c.pin != nil && !bytes.Equal(c.pin, seen[:]) {
-		return nil, fmt.Errorf("the certificate does not match the pin; if the printer's key has changed, set pin to %s%s",
-			pinPrefix, base64.StdEncoding.EncodeToString(seen[:]))
+	seen := certs.PinOf(conn.ConnectionState().PeerCertificates[0])
+	if c.pin != nil && *c.pin != seen {
+		return nil, fmt.Errorf("the certificate does not match the pin; if the printer's key has changed, set pin to %s", seen)
 	}
 	return conn, nil
 }

@@ -5,11 +5,12 @@ import (
 	"strconv"
 	"strings"
 	"unicode"
-	"unicode/utf8"
+
+	"github.com/sdproxy/sdproxy/internal/dnssd"
 )
 
 const (
-	maxLabel    = 63   // RFC 6763 §4.1.1
+	maxLabel    = dnssd.MaxLabel
 	maxString   = 255  // RFC 6763 §6.1
 	maxTXT      = 1100 // with the longest owner name, still within one Ethernet packet (RFC 6763 §6.2)
 	maxResource = maxString - len("rp=")
@@ -31,15 +32,12 @@ func cleanText(s string) string {
 
 func cleanName(s string) string { return strings.TrimSpace(cleanText(s)) }
 
-// cut shortens s to at most limit bytes, between characters.
+// cut is [dnssd.Shorten], but leaves no space where it cuts.
 func cut(s string, limit int) string {
 	if len(s) <= limit {
 		return s
 	}
-	for limit > 0 && !utf8.RuneStart(s[limit]) {
-		limit--
-	}
-	return strings.TrimSpace(s[:limit])
+	return strings.TrimSpace(dnssd.Shorten(s, limit))
 }
 
 // label joins name and suffix in one DNS label, at the name's expense.

@@ -1,20 +1,18 @@
 package ipp
 
 import (
-	"crypto/sha256"
-	"encoding/base64"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"net/netip"
 	"net/url"
 	"strconv"
 	"strings"
+
+	"github.com/sdproxy/sdproxy/internal/certs"
 )
 
 const (
 	defaultPort = 631 // of both schemes (RFC 7472 §4.3)
-	pinPrefix   = "sha256/"
 	exampleURI  = "ipp://192.0.2.9/ipp/print"
 )
 
@@ -32,7 +30,7 @@ type endpoint struct {
 	port     uint16
 	resource string // the path and query, escaped as in an HTTP request
 	rp       string // the same, as the TXT record has it; empty at the root
-	pin      []byte
+	pin      *certs.Pin
 }
 
 // Check reports what is wrong with t. It contacts nothing.
@@ -91,8 +89,12 @@ func (t Target) endpoint() (endpoint, error) {
 	if !e.secure {
 		return endpoint{}, errors.New("pin needs TLS; use an ipps:// uri, or remove the pin")
 	}
-	e.pin, err = parsePin(t.Pin)
-	return e, err
+	pin, ok := certs.ParsePin(t.Pin)
+	if !ok {
+		return endpoint{}, fmt.Errorf("pin %q is no SHA-256 hash of a key; write %s and the hash in base64", t.Pin, certs.PinPrefix)
+	}
+	e.pin = &pin
+	return e, nil
 }
 
 // resourcePath returns the TXT record's rp, which clients escape by themselves.
@@ -135,18 +137,4 @@ func isHostName(host string) bool {
 		}
 	}
 	return true
-}
-
-// parsePin also takes the hash bare, in hex, and as curl writes it.
-func parsePin(text string) ([]byte, error) {
-	bare := strings.TrimPrefix(strings.TrimPrefix(text, pinPrefix), "sha256:")
-	for _, spelling := range []string{bare, strings.TrimPrefix(bare, "/")} {
-		if hash, err := base64.StdEncoding.DecodeString(spelling); err == nil && len(hash) == sha256.Size {
-			return hash, nil
-		}
-	}
-	if hash, err := hex.DecodeString(bare); err == nil && len(hash) == sha256.Size {
-		return hash, nil
-	}
-	return nil, fmt.Errorf("pin %q is no SHA-256 hash of a key; write %s and the hash in base64", text, pinPrefix)
 }

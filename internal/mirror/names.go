@@ -89,9 +89,9 @@ func (m *Mirror) own(r *replica, name wire.Name) {
 
 // alias returns a name like "Printer (office)", or "printer-office" for a host.
 func (r *replica) alias() (wire.Name, bool) {
-	const maxLabel, maxOrigin = 63, 24
+	const maxOrigin = 24
 	origin, _ := r.zone.Domain.Cut()
-	origin = cut(origin, maxOrigin)
+	origin = dnssd.Shorten(origin, maxOrigin)
 	if r.renames > 0 {
 		origin += " " + strconv.Itoa(int(r.renames)+1)
 	}
@@ -102,16 +102,8 @@ func (r *replica) alias() (wire.Name, bool) {
 		}), "-")
 	}
 	label, parent := r.ownName().Cut()
-	name, err := parent.Child(cut(label, maxLabel-len(suffix)) + suffix)
+	name, err := parent.Child(dnssd.WithSuffix(label, suffix))
 	return name, err == nil
-}
-
-// cut shortens text to at most n bytes, between characters.
-func cut(text string, n int) string {
-	if len(text) <= n {
-		return text
-	}
-	return strings.ToValidUTF8(text[:n], "")
 }
 
 func (m *Mirror) releaseName(r *replica) {

@@ -1,0 +1,17 @@
+package dnssd
+
+import "strings"
+
+// MaxLabel is the most bytes in an instance's name or a host's (RFC 6763 §4.1.1).
+const MaxLabel = 63
+
+// Shorten cuts text to at most n bytes, between characters.
+func Shorten(text string, n int) string {
+	if len(text) <= n {
+		return text
+	}
+	return strings.ToValidUTF8(text[:n], "")
+}
+
+// WithSuffix joins name and suffix in one label, at the name's expense.
+func WithSuffix(name, suffix string) string { return Shorten(name, MaxLabel-len(suffix)) + suffix }
