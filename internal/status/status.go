@@ -109,6 +109,8 @@ type Options struct {
 	// InUse returns the lists and instances that clients are being served, and
 	// Cached the lists that the links have heard. Neither may wait for Configure.
 	InUse, Cached func() []wire.Name
+
+	sharing [][]access.Rule // made from Zones
 }
 
 // A Handler is the status listener's. It serves only connections from
@@ -151,6 +153,7 @@ func New(daemon Daemon) *Handler {
 
 // Configure replaces the options.
 func (h *Handler) Configure(options Options) {
+	options.sharing = sharingRules(options.Zones)
 	h.access.Store(&options)
 	h.survey.configure(&options)
 }
@@ -199,14 +202,27 @@ func (o *Options) clientAt(origin arrival.Origin) (client lookup.Client, known b
 
 // sharesAllWith reports whether client sees all of every zone that has shares.
 func (o *Options) sharesAllWith(client lookup.Client) bool {
-	return !slices.ContainsFunc(o.Zones, func(z bridge.Zone) bool {
+	for _, rules := range o.sharing {
+		if grant := o.Gate.Machine.Decide(rules, client); !grant.IsEverything() {
+			return false
+		}
+	}
+	return true
+}
+
+// sharingRules returns the rules of each zone that has a share.
+func sharingRules(zones []bridge.Zone) (sharing [][]access.Rule) {
+	for _, z := range zones {
+		if !slices.ContainsFunc(z.Rules, func(r bridge.Rule) bool { return r.Shared }) {
+			continue
+		}
 		var rules []access.Rule
 		for _, r := range z.Rules {
 			rules = append(rules, access.Rule(r))
 		}
-		grant := o.Gate.Machine.Decide(rules, client)
-		return slices.ContainsFunc(rules, func(r access.Rule) bool { return r.Shared }) && !grant.IsEverything()
-	})
+		sharing = append(sharing, rules)
+	}
+	return sharing
 }
 
 func (o *Options) knowsHost(host string) bool {
