@@ -39,13 +39,19 @@ func Get(ctx context.Context, dial Dialer, route string) ([]byte, error) {
 	defer conn.Close()
 	_ = conn.SetDeadline(time.Now().Add(timeout))
 	fmt.Fprintf(conn, "GET %s HTTP/1.0\r\nHost: localhost\r\n\r\n", route)
-	response, err := io.ReadAll(io.LimitReader(conn, maxLen))
+	response, err := io.ReadAll(io.LimitReader(conn, maxLen+1))
 	if len(response) == 0 {
 		return nil, errNoResponse
 	}
 	if status, _, _ := bytes.Cut(response, []byte("\r\n")); !bytes.HasPrefix(status, []byte("HTTP/1.0 200 ")) {
 		return nil, StatusError(status)
 	}
-	_, body, _ := bytes.Cut(response, []byte("\r\n\r\n"))
+	_, body, hasBody := bytes.Cut(response, []byte("\r\n\r\n"))
+	switch {
+	case len(response) > maxLen:
+		return nil, fmt.Errorf("the response is over %d MiB", maxLen>>20)
+	case err == nil && !hasBody:
+		return nil, errors.New("the response ends within its header")
+	}
 	return body, err
 }
