@@ -3,6 +3,7 @@
 package packaging
 
 import (
+	"strings"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
@@ -26,5 +27,11 @@ func TestOpenWrtKeepsReleasedOptions(t *testing.T) {
 		if diff := cmp.Diff(decode(read(t, "testdata/released", name+".toml")), decode(o.file(tomlFile))); diff != "" {
 			t.Errorf("%s.uci (-released +now):\n%s", name, diff)
 		}
+	}
+
+	disabled := strings.Replace(o.file("etc/config/sdproxy"), "option enabled '1'", "option enabled '0'", 1)
+	o.write("etc/config/sdproxy", disabled)
+	if told := o.init("start"); strings.Contains(told, "procd_open_instance") || o.file(dropinFile) != "" {
+		t.Errorf("with enabled '0', it starts or dnsmasq still forwards to it:\n%s", told)
 	}
 }

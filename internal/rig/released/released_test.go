@@ -85,7 +85,7 @@ func expectKept(t *testing.T, file string, facts []string) {
 
 func TestCommandsAndFlags(t *testing.T) {
 	t.Parallel()
-	flagLine := regexp.MustCompile(`(?m)^ +(?:(-\w), )?(--[\w-]+)( \S)?`)
+	flagLine := regexp.MustCompile(`(?m)^ +(?:(-\w), )?(--[\w-]+)( \S)?.*?(?:\(default ([^,)]*).*)?$`)
 	var facts []string
 	for _, command := range []string{
 		"", "browse", "check", "completion", "completion bash", "completion fish", "completion powershell", "completion zsh",
@@ -105,6 +105,9 @@ func TestCommandsAndFlags(t *testing.T) {
 			facts = append(facts, fact)
 			if m[1] != "" {
 				facts = append(facts, fact+" is also "+m[1])
+			}
+			if m[4] != "" {
+				facts = append(facts, fact+" defaults to "+m[4])
 			}
 		}
 	}
