@@ -1,7 +1,6 @@
 package daemon_test
 
 import (
-	"context"
 	"fmt"
 	"net"
 	"strings"
@@ -9,10 +8,8 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
-	"github.com/rs/zerolog"
 
 	"github.com/sdproxy/sdproxy/config"
-	"github.com/sdproxy/sdproxy/internal/daemon"
 	"github.com/sdproxy/sdproxy/internal/local"
 )
 
@@ -32,15 +29,7 @@ func TestDeclaredServicesAlone(t *testing.T) {
 				{domain = "far.example", name = "Dead", type = "_http._tcp", host = "dead", addresses = ["127.0.0.1"], port = %d, check = true},
 			]`, stateDir, name, port.Addr().(*net.TCPAddr).Port))
 	}
-	cfg, err := load()
-	if err != nil {
-		t.Fatal(err)
-	}
-	d, err := daemon.Start(cfg, zerolog.Nop())
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer d.Stop(context.Background())
+	d := start(t, load)
 
 	await := func(get func() string, want string) {
 		t.Helper()
@@ -55,11 +44,8 @@ func TestDeclaredServicesAlone(t *testing.T) {
 		return fmt.Sprint(reply, err)
 	}
 	route := func(path string) func() string {
-		dial := func(ctx context.Context) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "tcp", d.Addrs().Status.String())
-		}
 		return func() string {
-			body, err := local.Get(t.Context(), dial, path)
+			body, err := local.Get(t.Context(), local.TCP(d.Addrs().Status.String()), path)
 			return fmt.Sprint(string(body), err)
 		}
 	}

@@ -35,6 +35,21 @@ func loopback(t *testing.T) ifwatch.Interface {
 	return ifaces[i]
 }
 
+// start runs a daemon until the test ends.
+func start(t *testing.T, load func() (*config.Config, error)) *daemon.Daemon {
+	t.Helper()
+	cfg, err := load()
+	if err != nil {
+		t.Fatal(err)
+	}
+	d, err := daemon.Start(cfg, zerolog.Nop())
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { d.Stop(context.Background()) })
+	return d
+}
+
 func liveHeap() uint64 {
 	runtime.GC()
 	runtime.GC()
@@ -53,15 +68,7 @@ func TestSoak(t *testing.T) {
 			listen = {dns = ["127.0.0.1:0"], tls = ["127.0.0.1:0"], status = ""}
 			link = [{interface = %q, domain = "soak.example", rule = [{deny_instances = ["*%d"]}]}]`, stateDir, lo.Name, rand.N(10)))
 	}
-	cfg, err := load()
-	if err != nil {
-		t.Fatal(err)
-	}
-	d, err := daemon.Start(cfg, zerolog.Nop())
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer d.Stop(context.Background())
+	d := start(t, load)
 	sockets, err := mdns.Listen(lo.Interface, lo.Addrs)
 	if err != nil {
 		t.Fatal(err)
