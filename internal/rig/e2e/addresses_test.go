@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"strings"
@@ -93,10 +94,16 @@ func listenShared(host *testnet.Host, network string, options []int) (conn net.P
 			}
 		})
 	}}
-	if err := host.Inside(func() (err error) {
-		conn, err = config.ListenPacket(context.Background(), network, ":5353")
-		return err
-	}); err != nil {
+	var err error
+	// A child that another test has forked holds a closed socket until its exec.
+	testnet.Eventually(host.T, "port 5353 can be shared", func() bool {
+		err = host.Inside(func() (err error) {
+			conn, err = config.ListenPacket(context.Background(), network, ":5353")
+			return err
+		})
+		return !errors.Is(err, unix.EADDRINUSE)
+	})
+	if err != nil {
 		host.T.Fatalf("%v", err)
 	}
 	return conn
