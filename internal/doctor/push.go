@@ -35,7 +35,7 @@ func (w *walk) pushSRV(ctx context.Context) finding {
 	w.server = servers[0]
 	name := escape.Unseen(w.server.Name)
 	address, _ := netip.ParseAddrPort(w.server.Addresses[0])
-	if address.Addr().IsLoopback() && !w.isOnLoopback() {
+	if address.Addr().IsLoopback() && !w.isOnLoopback() && !w.isLoopbackOnlyForUs() {
 		return fault(stepPushSRV, name+" is a loopback address", `set "addresses" to the proxy's own, or `+w.remedy(ctx))
 	}
 	return ok(stepPushSRV, name+" at "+strings.Join(w.server.Addresses, ", "))
@@ -54,6 +54,18 @@ func (w *walk) isOnLoopback() bool {
 	}
 	l, _ := w.proxy.linkOf(w.domain)
 	return slices.ContainsFunc(l.State.Subnets(), func(p netip.Prefix) bool { return p.Addr().IsLoopback() })
+}
+
+// isLoopbackOnlyForUs reports whether the proxy gave a loopback address only because
+// we asked it there. Clients ask it at another, and are given that.
+func (w *walk) isLoopbackOnlyForUs() bool {
+	resolver := firstResolver(w.Client.Resolvers)
+	if w.proxy == nil || len(w.proxy.config.Addresses) > 0 || !w.proxy.listensAt(resolver) {
+		return false
+	}
+	return slices.ContainsFunc(w.proxy.plan.Addresses(), func(own netip.Addr) bool {
+		return w.proxy.listensAt(netip.AddrPortFrom(own, 53))
+	})
 }
 
 // isTurnedAway reports whether the running proxy would keep us from its TLS

@@ -109,7 +109,7 @@ func TestDoctorExaminesEveryShareAndMirror(t *testing.T) {
 		"warn filter leaves it empty: it takes only cast, and so not Office",
 		"offers Office (_ipp._tcp) on guest")
 	expectLacks(t, report, "FAIL resolver", "Every step works")
-	stale.broken("FAIL configuration", "lab sees files on iot")
+	stale.broken("FAIL configuration", "[lab sees files on iot]")
 }
 
 func TestDoctorWalksTheUnicastPath(t *testing.T) {
@@ -226,4 +226,24 @@ func openPrinterPort(t *testing.T, host *testnet.Host, address string) {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = listener.Close() })
+}
+
+// The proxy's name has the address that a query arrived on, unless "addresses" is set.
+func TestDoctorAskingTheProxyOnLoopback(t *testing.T) {
+	const loopback = "FAIL Push SRV sdproxy.home.arpa is a loopback address"
+	for name, test := range map[string]struct {
+		config, want string
+		code         int
+	}{
+		"clients ask elsewhere":   {want: "ok SUBSCRIBE"},
+		"nowhere else to ask":     {config: "listen.dns = [\"127.0.0.1:53\"]\n", want: loopback, code: 1},
+		"configured for everyone": {config: "addresses = [\"127.0.0.1\"]\n", want: loopback, code: 1},
+	} {
+		t.Run(name, func(t *testing.T) {
+			h := newHome(t)
+			h.device()
+			startProxy(h.router, test.config+iotLink)
+			diagnose(t, h.router, "--resolver", "127.0.0.1").expect(test.code, test.want)
+		})
+	}
 }
