@@ -182,6 +182,16 @@ type copyJSON struct {
 	Local     string `json:"local"` // empty while held back
 }
 
+// describe names the copied service, and the copy too if clients see another name.
+func (c copyJSON) describe(source service) string {
+	name, _ := wire.ParseName(c.Local)
+	listed, isService := serviceNamed(name, dnssd.Local)
+	if !isService || listed.instance == source.instance {
+		return source.String()
+	}
+	return source.String() + " as " + listed.String()
+}
+
 // examineCopies asks on the target as a client would, since a mirror of all
 // types copies only those that are wanted, and waits for a copy.
 func (p *proxy) examineCopies(ctx context.Context, f plan.Feed, passed []service) finding {
@@ -228,7 +238,7 @@ func (p *proxy) judgeCopies(f plan.Feed, copies []copyJSON) finding {
 		case c.Local == "":
 			held = append(held, s.String())
 		default:
-			published = append(published, s.String())
+			published = append(published, c.describe(s))
 		}
 	}
 	target := wire.Printable(f.Target)

@@ -85,10 +85,18 @@ func (p *proxy) judgeItself(expected *config.Config) []finding {
 	served := summarise(p.config, p.plan)
 	lacking := slices.DeleteFunc(summarise(expected, plan.Make(expected, p.ifaces)), func(line string) bool { return slices.Contains(served, line) })
 	if len(lacking) > 0 {
-		findings = append(findings, fault("configuration", "the running proxy has another, which lacks: "+few(lacking),
+		findings = append(findings, fault("configuration", "the running proxy has another, which lacks "+few(bracketed(lacking)),
 			"reload it with SIGHUP and read its log; what follows is about the running one"))
 	}
 	return findings
+}
+
+// bracketed keeps lines apart that have commas of their own.
+func bracketed(lines []string) (marked []string) {
+	for _, line := range lines {
+		marked = append(marked, "["+line+"]")
+	}
+	return marked
 }
 
 // summarise says in lines what a configuration serves to whom.
@@ -100,7 +108,7 @@ func summarise(cfg *config.Config, p *plan.Plan) []string {
 		}
 	}
 	for _, domain := range domainsOf(p) {
-		lines = append(lines, catalog.Display(domain))
+		lines = append(lines, "the domain "+catalog.Display(domain))
 	}
 	for _, d := range p.Declared {
 		for _, e := range d.Entries {

@@ -116,9 +116,10 @@ func TestCopies(t *testing.T) {
 	p := router(t, share)
 	const source = "Office._ipp._tcp.iot.home.arpa"
 	for want, c := range map[string]copyJSON{
-		"ok mirror offers Office":       {"lan", source, "Office._ipp._tcp.local"},
-		"warn mirror holds back Office": {"lan", source, ""},
-		"warn mirror offers nothing":    {"guest", source, "Office._ipp._tcp.local"},
+		"ok mirror offers Office (_ipp._tcp) on lan":          {"lan", source, "Office._ipp._tcp.local"},
+		"ok mirror offers Office (_ipp._tcp) as Office (iot)": {"lan", source, `Office\ \(iot\)._ipp._tcp.local`},
+		"warn mirror holds back Office":                       {"lan", source, ""},
+		"warn mirror offers nothing":                          {"guest", source, "Office._ipp._tcp.local"},
 	} {
 		expect(t, want, p.judgeCopies(p.plan.Feeds[0], []copyJSON{c}))
 	}
