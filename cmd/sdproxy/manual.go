@@ -47,7 +47,7 @@ func pageHeader(name string, section int, summary string) string {
 func commandPage(cmd *cobra.Command) string {
 	var page strings.Builder
 	page.WriteString(pageHeader(pageName(cmd), 1, cmd.Short))
-	fmt.Fprintf(&page, ".SH SYNOPSIS\n%s\n.SH DESCRIPTION\n%s\n", roff(cmd.UseLine()), roff(cmp.Or(cmd.Long, cmd.Short)))
+	fmt.Fprintf(&page, ".SH SYNOPSIS\n%s\n.SH DESCRIPTION\n%s\n", synopsis(cmd), roff(cmp.Or(cmd.Long, cmd.Short)))
 	if cmd.HasAvailableSubCommands() {
 		page.WriteString(".SH COMMANDS\n")
 	}
@@ -66,7 +66,28 @@ func commandPage(cmd *cobra.Command) string {
 	if cmd.Example != "" {
 		fmt.Fprintf(&page, ".SH EXAMPLE\n%s\n", roff(strings.TrimSpace(cmd.Example)))
 	}
-	return page.String() + ".SH SEE ALSO\n.BR sdproxy (1),\n.BR sdproxy.toml (5)\n"
+	return page.String() + seeAlso(cmd)
+}
+
+// synopsis lets a long list of choices break at its bars.
+func synopsis(cmd *cobra.Command) string {
+	if cmd.HasAvailableSubCommands() {
+		return cmd.CommandPath() + " COMMAND [flags]"
+	}
+	return strings.ReplaceAll(roff(cmd.UseLine()), "|", `|\:`)
+}
+
+func seeAlso(cmd *cobra.Command) string {
+	section := ".SH SEE ALSO\n"
+	if cmd.HasParent() {
+		section += ".BR sdproxy (1),\n"
+	}
+	for _, sub := range cmd.Commands() {
+		if sub.IsAvailableCommand() {
+			section += ".BR " + roff(pageName(sub)) + " (1),\n"
+		}
+	}
+	return section + ".BR sdproxy.toml (5)\n"
 }
 
 func roff(text string) string {

@@ -69,3 +69,15 @@ func TestTheConfigPageExplainsEveryKey(t *testing.T) {
 		t.Errorf("the page has %d entries for %d keys", entries, len(keys))
 	}
 }
+
+func TestTheFirstPageLeadsToTheOthers(t *testing.T) {
+	page := commandPage(newRoot())
+	for _, want := range []string{"sdproxy COMMAND [flags]", `.BR sdproxy\-serve (1)`, ".BR sdproxy.toml (5)"} {
+		if !strings.Contains(page, want) {
+			t.Errorf("%q is not in\n%s", want, page)
+		}
+	}
+	if strings.Contains(page, ".BR sdproxy (1)") {
+		t.Error("the page refers to itself")
+	}
+}
