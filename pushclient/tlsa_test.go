@@ -9,3 +9,13 @@ func TestOnlyDANEEEIsUsable(t *testing.T) {
 		}
 	}
 }
+
+func TestATLSARecordOfAnUnknownFormIsUnusable(t *testing.T) {
+	for selector := range byte(3) {
+		for matching := range byte(4) {
+			if got := usableTLSA(string([]byte{3, selector, matching, 0xAA})); got != (selector < 2 && matching < 3) {
+				t.Errorf("selector %d, matching type %d: usable is %v", selector, matching, got)
+			}
+		}
+	}
+}

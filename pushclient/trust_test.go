@@ -145,6 +145,44 @@ func TestAFailedVerificationNeverFallsBack(t *testing.T) {
 		func(o *pushclient.Options) { o.TLS.VerifyConnection = func(tls.ConnectionState) error { return veto } },
 		func(err error) bool { return errors.Is(err, veto) && strings.Contains(err.Error(), `for \027[2J`) },
 	)
+	check(
+		func(o *pushclient.Options) {
+			o.TLS.VerifyPeerCertificate = func([][]byte, [][]*x509.Certificate) error { return veto }
+		},
+		func(err error) bool { return errors.Is(err, veto) },
+	)
+}
+
+func TestTheCallersCheckAppliesToAPinnedServer(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s, proxy := newSite().add("iot.example", simnet.ServerName, "10.0.0.1"), proxyOf(t, "iot.example")
+		s.proxies["10.0.0.1:853"] = proxy
+		options, veto := s.options(), errors.New("revoked")
+		options.Pins = []string{pushclient.Pin(certificateOf(t, proxy))}
+		options.TLS.VerifyConnection = func(tls.ConnectionState) error { return veto }
+		if err := newClient(t, options).Reach(t.Context(), domain); !errors.Is(err, veto) {
+			t.Errorf("got %v", err)
+		}
+	})
+}
+
+// A handshake proves only that the server has the key of its first certificate.
+func TestAPinMatchesOnlyTheServersOwnCertificate(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		pinned := certificateOf(t, proxyOf(t))
+		config, _ := simnet.TLS(t)
+		chain := &config.Certificates[0]
+		chain.Certificate = append(chain.Certificate, pinned.Raw)
+		s, other := newSite().add("iot.example", simnet.ServerName, "10.0.0.1"), proxyOf(t, "iot.example")
+		other.Listener = simnet.Listen()
+		go other.Server.ServeTLS(other.Listener, config, nil)
+		s.proxies["10.0.0.1:853"] = other
+		options := s.options()
+		options.Pins = []string{pushclient.Pin(pinned)}
+		if err := newClient(t, options).Reach(t.Context(), domain); !failedVerification(err) {
+			t.Errorf("got %v", err)
+		}
+	})
 }
 
 func TestAPinnedQueryGoesToTheZonesServer(t *testing.T) {

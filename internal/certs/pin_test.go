@@ -1,7 +1,9 @@
 package certs
 
 import (
+	"encoding/base64"
 	"encoding/hex"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -22,6 +24,12 @@ func FuzzPin(f *testing.F) {
 			}
 			if _, ok := ParsePin(spelling[:len(spelling)-4]); ok {
 				t.Errorf("the start of %q passes for a pin", spelling)
+			}
+		}
+		longer := slices.Concat(pin[:], []byte{0})
+		for _, spelling := range []string{base64.StdEncoding.EncodeToString(longer), hex.EncodeToString(longer)} {
+			if _, ok := ParsePin(spelling); ok {
+				t.Errorf("%q is too long, yet passes for a pin", spelling)
 			}
 		}
 	})
