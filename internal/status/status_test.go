@@ -1,6 +1,7 @@
 package status
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"net"
@@ -17,6 +18,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/arrival"
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/ifwatch"
@@ -142,6 +144,33 @@ func TestWhoSeesAPrinter(t *testing.T) {
 			s := newRouter(t, test.config, simnet.Printer("Office", "printer", "192.168.20.9")...).services()[0]
 			if strings.Join(s.SeenBy, ", ") != test.seenBy || strings.Join(s.HiddenFrom, "; ") != test.hiddenFrom || (s.Hidden != "") != (test.seenBy == "") {
 				t.Errorf("%s\nseen by %q, hidden from %q, hidden %q", test.config, s.SeenBy, s.HiddenFrom, s.Hidden)
+			}
+		})
+	}
+}
+
+func TestTheAPIIsOnlyForThoseWithWhomEverythingIsShared(t *testing.T) {
+	share := func(from, services string) string {
+		return fmt.Sprintf("[[share]]\nfrom = '%s'\nto = 'lan'\nservices = ['%s']\n", from, services)
+	}
+	onLAN := arrival.Addr{Origin: arrival.Origin{Remote: netip.MustParseAddr("192.168.1.50"), Local: netip.MustParseAddr("192.168.1.1"), Index: 1}}
+	for _, test := range []struct {
+		iot, guest string
+		want       int
+	}{
+		{"all", "all", http.StatusOK},
+		{"printers", "all", http.StatusForbidden},
+		{"all", "printers", http.StatusForbidden},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			r := newRouter(t, share("iot", test.iot)+share("guest", test.guest))
+			options := *r.handler.access.Load()
+			options.Zones = options.Plan.Bridge.Zones
+			r.handler.Configure(options)
+			ctx, response := context.WithValue(t.Context(), http.LocalAddrContextKey, onLAN), httptest.NewRecorder()
+			r.handler.ServeHTTP(response, httptest.NewRequestWithContext(ctx, http.MethodGet, "http://192.168.1.1/api/v1/events", nil))
+			if response.Code != test.want {
+				t.Errorf("%+v: %d %s", test, response.Code, response.Body)
 			}
 		})
 	}
