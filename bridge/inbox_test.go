@@ -1,8 +1,10 @@
 package bridge_test
 
 import (
+	"slices"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -16,6 +18,7 @@ import (
 // always one behind. It has one watch that keeps records of each type.
 type hastySource struct {
 	bridge.Source
+	delay time.Duration // of each Take
 
 	mu      sync.Mutex
 	packets [][]wire.Change
@@ -62,6 +65,7 @@ func (s *hastySource) applyNext() {
 
 func (w hastyWatch) Take() ([]wire.Change, mdns.Progress) {
 	s := w.source
+	time.Sleep(s.delay)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.applyNext()
@@ -84,5 +88,19 @@ func TestAPacketThatChangesTwoInputsMakesOneUpdate(t *testing.T) {
 		s.saw(1)
 		source.receive([]wire.Change{remove(v6)})
 		s.has()
+	})
+}
+
+func TestAFloodOfPacketsDoesNotHoldUpSubscribers(t *testing.T) {
+	address := simnet.Record("host.local. 120 A 10.0.0.9")
+	comes, goes := []wire.Change{{Record: address}}, []wire.Change{{Record: address, Removed: true}}
+	simulate(t, func(w *world) {
+		source := &hastySource{delay: ms, news: map[uint16][]wire.Change{}, notify: map[uint16]func(){}}
+		w.configure(func(_ *bridge.Config, z *bridge.Zone) { source.Source, z.Source = z.Source, source })
+		s := w.subscribe("host.iot.example A")
+		flood := slices.Repeat([][]wire.Change{slices.Concat(goes, comes)}, 20)
+		source.receive(slices.Concat([][]wire.Change{comes}, flood, [][]wire.Change{goes})...)
+		w.pass(second)
+		s.saw(2) // an update only at its end would have been empty
 	})
 }

@@ -176,6 +176,18 @@ func TestAReloadKeepsAServiceOfWhichOnlyALinkLocalAddressIsKnown(t *testing.T) {
 	})
 }
 
+func TestAReloadRemovesAServiceWhoseHostDeniesHavingABetterAddress(t *testing.T) {
+	simulate(t, func(w *world) {
+		host := wire.MustName("host.local")
+		device := w.device(append(simnet.Printer("P", "host", "fe80::9"), wire.NewNSEC(host, 120, host, []uint16{dns.TypeAAAA}))...)
+		s := w.subscribeUntilLapsed(campusList)
+		w.configure(suppress)
+		device.Announce()
+		w.pass(3 * second)
+		s.has()
+	})
+}
+
 func TestATypeWithManyDeadServicesIsNotPresumedForEver(t *testing.T) {
 	t.Parallel()
 	simulateCampus(t, 0, func(c *campus) {

@@ -78,3 +78,41 @@ func TestATypeThatItsRuleNamedStillGoes(t *testing.T) {
 		})
 	}
 }
+
+func TestLiftingARuleShowsNoTypeThatItOnlyNamed(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.configure(restrict)
+		s := w.subscribe(campusTypes)
+		w.pass(time.Minute)
+		w.configure(liftRules)
+		w.pass(time.Minute)
+		s.saw(0)
+	})
+}
+
+func TestATypeFollowsItsDeviceOnceTheLinkHasListedIt(t *testing.T) {
+	simulate(t, func(w *world) {
+		device := w.device(simnet.Printer("P", "host", "10.0.0.9")...)
+		w.configure(restrict)
+		s := w.subscribe(campusTypes)
+		w.pass(time.Minute)
+		w.configure(liftRules)
+		w.pass(3 * second)
+		s.saw(1)
+		device.Goodbye()
+		w.pass(2 * second)
+		s.has()
+	})
+}
+
+func TestAZoneMovedToAnotherLinkKeepsNoType(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.device(simnet.Printer("P", "host", "10.0.0.9")...)
+		s := w.subscribe(campusTypes)
+		w.pass(time.Minute)
+		s.saw(1)
+		empty, _ := simnet.NewNetwork(w).Zone("iot.example")
+		w.configure(func(_ *bridge.Config, z *bridge.Zone) { z.Source = empty.Source })
+		s.has()
+	})
+}
