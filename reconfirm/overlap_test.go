@@ -59,3 +59,19 @@ func TestADoubtDoesNotDelayACheck(t *testing.T) {
 		}
 	})
 }
+
+func TestAServiceHeardWhileItWaitsIsNotChecked(t *testing.T) {
+	simulate(t, simnet.Quirks{}, func(t *testing.T, b bench) {
+		other := simnet.Printer("Q", "other", "10.0.0.10")
+		b.network.Device(simnet.Quirks{}, other...).Announce()
+		time.Sleep(11 * time.Second)
+		b.verifier.Check(other[srv].Question())
+		time.Sleep(100 * time.Millisecond)
+		b.verifier.Check(printer[srv].Question()) // which waits for the next round
+		b.device.Announce()
+		b.cachedAfter(time.Second)
+		if stats := b.verifier.Stats(); stats.Checked != 1 {
+			t.Errorf("%+v", stats)
+		}
+	})
+}
