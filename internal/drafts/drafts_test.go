@@ -200,3 +200,16 @@ func TestACompressedReconfirm(t *testing.T) {
 		b.Expect("0002 3000" + counts + "8041 0026" + list + "000c 00fe 00000000 000f" + instance)
 	})
 }
+
+// RFC 2136 §2.5.2
+func TestACollectiveRemoveDeletesTheSet(t *testing.T) {
+	simulate(t, drafts.Signal05, func(b bench) {
+		b.proxy.Options.CollectiveRemoves = true
+		b.proxy.Server.Configure(b.proxy.Options)
+		b.device.Set(simnet.Records("h.local. 120 A 10.0.0.8", "h.local. 120 A 10.0.0.9")...)
+		b.Send("0001 3000" + counts + "0040 0009 01'h' 01'z' 00 0001 0001")
+		b.Receive()
+		b.device.Goodbye()
+		b.Expect("0002 3000" + counts + "8041 000f 01'h' 01'z' 00 0001 00ff 00000000 0000")
+	})
+}
