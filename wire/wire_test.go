@@ -42,6 +42,24 @@ func TestParseNameErrors(t *testing.T) {
 	}
 }
 
+// RFC 1035 §2.3.4
+func TestANameMayHave255BytesAndNoMore(t *testing.T) {
+	parent := wire.MustName(strings.Repeat(strings.Repeat("x", 63)+".", 3))
+	for length, fits := range map[int]bool{255: true, 256: false} {
+		label := strings.Repeat("y", length-parent.Len()-1)
+		if _, err := parent.Child(label); (err == nil) != fits {
+			t.Errorf("making %d bytes: %v", length, err)
+		}
+		if _, ok := wire.MustName(label+".local").Rebase(wire.MustName("local"), parent); ok != fits {
+			t.Errorf("rebasing to %d bytes: %v", length, ok)
+		}
+		question := slices.Concat([]byte{byte(len(label))}, []byte(label), parent.Append(nil), simnet.Hex("0001 0001"))
+		if _, err := wire.NewReader(question, 0).Question(); (err == nil) != fits {
+			t.Errorf("reading %d bytes: %v", length, err)
+		}
+	}
+}
+
 var anyName = rapid.Custom(func(t *rapid.T) wire.Name {
 	label := rapid.OneOf(
 		rapid.SampledFrom([]string{"local", "Local", "_ipp", "_tcp", "a.b", `\`, "\x1b[2J", "\u202e", "Café"}),
@@ -186,4 +204,31 @@ func TestDiffIsTheNetEffect(t *testing.T) {
 			t.Fatalf("reader has %v, source %v", reader, source)
 		}
 	})
+}
+
+func TestChangesThatCancelOutTakeNoRoom(t *testing.T) {
+	r := simnet.Record("a. 120 A 10.0.0.1")
+	var diff wire.Diff
+	diff.Apply(wire.Change{Record: r})
+	if diff.Size() != r.Len() {
+		t.Errorf("a record of %d bytes takes %d", r.Len(), diff.Size())
+	}
+	diff.Apply(wire.Change{Record: r, Removed: true})
+	if diff.Size() != 0 {
+		t.Errorf("%d bytes are left", diff.Size())
+	}
+}
+
+func TestARemovalIsSkippedOnlyForTheSameRecord(t *testing.T) {
+	removal := wire.Change{Record: simnet.Record("a. 120 A 10.0.0.1"), Removed: true}
+	for text, isSkipped := range map[string]bool{"a. 60 A 10.0.0.1": true, "a. 120 A 10.0.0.2": false, "b. 120 A 10.0.0.1": false} {
+		changes := []wire.Change{removal, {Record: simnet.Record(text)}}
+		want := changes
+		if isSkipped {
+			want = changes[1:]
+		}
+		if got := wire.SkipRetimed(changes); !slices.Equal(got, want) {
+			t.Errorf("got %v, want %v", got, want)
+		}
+	}
 }
