@@ -76,6 +76,9 @@ func (p *pool) subscribe(ctx context.Context, server Server, q wire.Question) (*
 		}
 		reach, held := t.outcome()
 		t.close()
+		if errors.Is(held.why, errIdle) {
+			continue // we were closing it, which says nothing of the server
+		}
 		if reach != thisSession {
 			return nil, reach, held
 		}
@@ -234,14 +237,16 @@ func (p *pool) open() []*session {
 	return slices.Clone(p.sessions)
 }
 
-// session returns an established session, full or not.
-func (p *pool) session(ctx context.Context, server Server) (*session, error) {
+// withSession runs f on an established session, full or not, and on another if
+// that one was just closing for idleness.
+func (p *pool) withSession(ctx context.Context, server Server, f func(*session) error) error {
 	for {
 		if open := p.open(); len(open) > 0 {
-			return open[0], nil
-		}
-		if err := p.grow(ctx, server); err != nil {
-			return nil, err
+			if err := f(open[0]); !errors.Is(err, errIdle) {
+				return err
+			}
+		} else if err := p.grow(ctx, server); err != nil {
+			return err
 		}
 	}
 }

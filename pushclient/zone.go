@@ -203,11 +203,7 @@ func (z *zone) ask(ctx context.Context, f func(Server, *pool) error) error {
 // onSession runs f on a session with each server until it succeeds.
 func (z *zone) onSession(ctx context.Context, f func(*session) error) error {
 	return z.ask(ctx, func(server Server, p *pool) error {
-		s, err := p.session(ctx, server)
-		if err != nil {
-			return err
-		}
-		return f(s)
+		return p.withSession(ctx, server, f)
 	})
 }
 

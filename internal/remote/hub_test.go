@@ -15,6 +15,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/bridge"
+	"github.com/sdproxy/sdproxy/dso"
 	"github.com/sdproxy/sdproxy/internal/remote"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/lookup"
@@ -89,6 +90,43 @@ func TestTheStatusNeedsNoSubscriber(t *testing.T) {
 		startSite(t, network, site)
 		expect(10*second, true)
 	})
+}
+
+// A check, and a new subscription, can come just as the session closes for idleness.
+func TestAnIdleSessionsEndIsNoOutage(t *testing.T) {
+	for name, use := range map[string]func(*testing.T, *simnet.Proxy){
+		"checks": func(_ *testing.T, hub *simnet.Proxy) {
+			sourceOf(hub).Monitor(wire.MustName("site.example"))
+			pass(6 * time.Hour)
+		},
+		"subscriptions": func(t *testing.T, hub *simnet.Proxy) {
+			for range 2000 {
+				_, cancel := subscribe(t, hub, lookup.Client{Role: lookup.Operator}, "_ipp._tcp.site.example", dns.TypePTR)
+				pass(second)
+				cancel()
+				time.Sleep(dso.DefaultTimeout)
+			}
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				site := new(upstream)
+				startSite(t, simnet.NewNetwork(t), site)
+				source, err := remote.New(pushclient.Options{
+					Server: simnet.ServerName, TLS: &tls.Config{InsecureSkipVerify: true}, Dial: site.Load().Listener.Dial,
+				}, func(err error) {
+					if err != nil {
+						t.Errorf("reported lost: %v", err)
+					}
+				})
+				if err != nil {
+					t.Fatal(err)
+				}
+				t.Cleanup(source.Close)
+				use(t, simnet.NewProxy(t, bridge.Zone{Domain: wire.MustName("site.example"), Remote: true, Source: source}))
+			})
+		})
+	}
 }
 
 func TestOneClientCannotFillARemote(t *testing.T) {
