@@ -37,9 +37,11 @@ func TestAnAnnouncementIsRepeatedAndARefreshIsNot(t *testing.T) {
 			pass(2 * second)
 		}
 		device.Announce()
-		pass(second / 2)
-		var types []uint16
+		// If the address goes ahead, the whole must wait a second (RFC 6762 §6).
+		pass(3 * second / 2)
+		var types []uint16 // of the last packet
 		for _, sent := range h.listen("b") {
+			types = nil
 			for _, rr := range sent.Msg.Answer {
 				if rr.Header().Name != "_services._dns-sd._udp.local." {
 					types = append(types, rr.Header().Rrtype)
