@@ -23,10 +23,8 @@ func newManual() *cobra.Command {
 		Args:   usageArgs(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			pages := map[string]string{"sdproxy.1": commandPage(cmd.Root()), "sdproxy.toml.5": configPage(config.Reference())}
-			for _, sub := range cmd.Root().Commands() {
-				if sub.IsAvailableCommand() {
-					pages[pageName(sub)+".1"] = commandPage(sub)
-				}
+			for _, sub := range subcommands(cmd.Root()) {
+				pages[pageName(sub)+".1"] = commandPage(sub)
 			}
 			for name, page := range pages {
 				if err := os.WriteFile(filepath.Join(args[0], name), []byte(page), 0o644); err != nil { //nolint:gosec // for all to read
@@ -36,6 +34,15 @@ func newManual() *cobra.Command {
 			return nil
 		},
 	}
+}
+
+func subcommands(cmd *cobra.Command) (shown []*cobra.Command) {
+	for _, sub := range cmd.Commands() {
+		if sub.IsAvailableCommand() {
+			shown = append(shown, sub)
+		}
+	}
+	return shown
 }
 
 func pageName(cmd *cobra.Command) string { return strings.ReplaceAll(cmd.CommandPath(), " ", "-") }
@@ -51,10 +58,8 @@ func commandPage(cmd *cobra.Command) string {
 	if cmd.HasAvailableSubCommands() {
 		page.WriteString(".SH COMMANDS\n")
 	}
-	for _, sub := range cmd.Commands() {
-		if sub.IsAvailableCommand() {
-			fmt.Fprintf(&page, ".TP\n.B %s\n%s\n", roff(sub.Name()), roff(sub.Short))
-		}
+	for _, sub := range subcommands(cmd) {
+		fmt.Fprintf(&page, ".TP\n.B %s\n%s\n", roff(sub.Name()), roff(sub.Short))
 	}
 	if cmd.HasAvailableLocalFlags() {
 		page.WriteString(".SH OPTIONS\n")
@@ -77,15 +82,16 @@ func synopsis(cmd *cobra.Command) string {
 	return strings.ReplaceAll(roff(cmd.UseLine()), "|", `|\:`)
 }
 
+// seeAlso links the first page and the commands' pages. A command's own
+// subcommands have none.
 func seeAlso(cmd *cobra.Command) string {
-	section := ".SH SEE ALSO\n"
+	related := subcommands(cmd)
 	if cmd.HasParent() {
-		section += ".BR sdproxy (1),\n"
+		related = []*cobra.Command{cmd.Root()}
 	}
-	for _, sub := range cmd.Commands() {
-		if sub.IsAvailableCommand() {
-			section += ".BR " + roff(pageName(sub)) + " (1),\n"
-		}
+	section := ".SH SEE ALSO\n"
+	for _, other := range related {
+		section += ".BR " + roff(pageName(other)) + " (1),\n"
 	}
 	return section + ".BR sdproxy.toml (5)\n"
 }

@@ -1,7 +1,10 @@
 package main
 
 import (
+	"os"
+	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -67,6 +70,28 @@ func TestTheConfigPageExplainsEveryKey(t *testing.T) {
 	keys := regexp.MustCompile(`(?m)^#*\w+ *=`).FindAllString(reference, -1)
 	if entries := strings.Count(page, "\n\\fB"); entries != len(keys) {
 		t.Errorf("the page has %d entries for %d keys", entries, len(keys))
+	}
+}
+
+func TestPagesReferOnlyToPagesThatExist(t *testing.T) {
+	dir, root := t.TempDir(), newRoot()
+	root.SetArgs([]string{"manual", dir})
+	if err := root.Execute(); err != nil {
+		t.Fatal(err)
+	}
+	pages, _ := filepath.Glob(filepath.Join(dir, "*"))
+	if len(pages) == 0 {
+		t.Fatal("no page was written")
+	}
+	reference := regexp.MustCompile(`(?m)^\.BR (\S+) \((\d)\)`)
+	for _, path := range pages {
+		page, _ := os.ReadFile(path)
+		for _, found := range reference.FindAllStringSubmatch(string(page), -1) {
+			name := strings.ReplaceAll(found[1], `\-`, "-") + "." + found[2]
+			if !slices.Contains(pages, filepath.Join(dir, name)) {
+				t.Errorf("%s refers to %s", filepath.Base(path), name)
+			}
+		}
 	}
 }
 
