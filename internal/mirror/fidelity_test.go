@@ -37,16 +37,20 @@ func TestAnAnnouncementIsRepeatedAndARefreshIsNot(t *testing.T) {
 			pass(2 * second)
 		}
 		device.Announce()
-		// If the address goes ahead, the whole must wait a second (RFC 6762 §6).
-		pass(3 * second / 2)
-		var types []uint16 // of the last packet
-		for _, sent := range h.listen("b") {
-			types = nil
-			for _, rr := range sent.Msg.Answer {
-				if rr.Header().Name != "_services._dns-sd._udp.local." {
-					types = append(types, rr.Header().Rrtype)
+		typesAfter := func(d time.Duration) (types []uint16) {
+			pass(d)
+			for _, sent := range h.listen("b") {
+				for _, rr := range sent.Msg.Answer {
+					if rr.Header().Name != "_services._dns-sd._udp.local." {
+						types = append(types, rr.Header().Rrtype)
+					}
 				}
 			}
+			return types
+		}
+		types := typesAfter(second / 2)
+		if slices.Equal(types, []uint16{dns.TypeA}) { // it went ahead, so the whole waits a second (RFC 6762 §6)
+			types = typesAfter(second)
 		}
 		if want := []uint16{dns.TypePTR, dns.TypeSRV, dns.TypeTXT, dns.TypeA}; !slices.Equal(types, want) {
 			h.Errorf("announced types %v, want %v", types, want)
