@@ -127,10 +127,8 @@ func (c *Client) awaitPollBudget(ctx context.Context) error {
 	}
 	defer release()
 	for wait := c.pollBudget.take(); wait > 0; wait = c.pollBudget.take() {
-		select {
-		case <-time.After(wait):
-		case <-ctx.Done():
-			return context.Cause(ctx)
+		if err := sleep(ctx, wait); err != nil {
+			return err
 		}
 	}
 	return nil

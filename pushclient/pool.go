@@ -241,11 +241,15 @@ func (p *pool) open() []*session {
 // that one was just closing for idleness.
 func (p *pool) withSession(ctx context.Context, server Server, f func(*session) error) error {
 	for {
-		if open := p.open(); len(open) > 0 {
-			if err := f(open[0]); !errors.Is(err, errIdle) {
+		open := p.open()
+		if len(open) == 0 {
+			if err := p.grow(ctx, server); err != nil {
 				return err
 			}
-		} else if err := p.grow(ctx, server); err != nil {
+			continue
+		}
+		err := f(open[0])
+		if !errors.Is(err, errIdle) {
 			return err
 		}
 	}

@@ -1,6 +1,7 @@
 package pushclient
 
 import (
+	"context"
 	"errors"
 	"math/rand/v2"
 	"time"
@@ -39,6 +40,20 @@ const (
 )
 
 func (s schedule) delay(failures int) time.Duration { return min(s.first<<min(failures, 8), s.most) }
+
+// sleep makes no timer that is already due. A lost session would cause one for
+// each subscription, and many at once crash Go's race detector under synctest.
+func sleep(ctx context.Context, d time.Duration) error {
+	if d <= 0 {
+		return nil
+	}
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
 
 // A hold is a reason not to try before some time. The zero value holds nothing.
 type hold struct {

@@ -104,19 +104,7 @@ func (s *Subscription) run() {
 		} else {
 			s.lose(held.why)
 		}
-		s.sleep(time.Until(retry))
-	}
-}
-
-// sleep makes no timer that is already due. A lost session would cause one for
-// each subscription, and many at once crash Go's race detector under synctest.
-func (s *Subscription) sleep(d time.Duration) {
-	if d <= 0 {
-		return
-	}
-	select {
-	case <-time.After(d):
-	case <-s.ctx.Done():
+		_ = sleep(s.ctx, time.Until(retry)) // the loop checks ctx
 	}
 }
 

@@ -112,18 +112,12 @@ func TestAnIdleSessionsEndIsNoOutage(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				site := new(upstream)
 				startSite(t, simnet.NewNetwork(t), site)
-				source, err := remote.New(pushclient.Options{
-					Server: simnet.ServerName, TLS: &tls.Config{InsecureSkipVerify: true}, Dial: site.Load().Listener.Dial,
-				}, func(err error) {
+				zone := reportingZone(t, "site.example", site, func(err error) {
 					if err != nil {
 						t.Errorf("reported lost: %v", err)
 					}
 				})
-				if err != nil {
-					t.Fatal(err)
-				}
-				t.Cleanup(source.Close)
-				use(t, simnet.NewProxy(t, bridge.Zone{Domain: wire.MustName("site.example"), Remote: true, Source: source}))
+				use(t, simnet.NewProxy(t, zone))
 			})
 		})
 	}

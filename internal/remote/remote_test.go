@@ -36,12 +36,17 @@ func pass(d time.Duration) {
 }
 
 func remoteZone(t *testing.T, domain string, to *upstream) bridge.Zone {
+	return reportingZone(t, domain, to, func(error) {})
+}
+
+// reportingZone tells changed when the upstream is lost, and when it is back.
+func reportingZone(t *testing.T, domain string, to *upstream, changed func(error)) bridge.Zone {
 	source, err := remote.New(pushclient.Options{
 		Server: simnet.ServerName, TLS: &tls.Config{InsecureSkipVerify: true}, Grace: 30 * second,
 		Dial: func(ctx context.Context, network, address string) (net.Conn, error) {
 			return to.Load().Listener.Dial(ctx, network, address)
 		},
-	}, func(error) {})
+	}, changed)
 	if err != nil {
 		t.Fatal(err)
 	}
