@@ -1,7 +1,9 @@
-// Package released tests that what release cc1215a offered still works.
+// Package released tests that what each release offered still works.
 //
-// Each testdata/*.txt lists facts about that release, one a line. Today's
-// program may add to them, but not lose one. They were written by these tests,
-// run with -record in a checkout of that commit, and so was testdata/state,
-// whose keys protect nothing. Never record them from later code.
+// The fixtures of release cc1215a are in testdata, and those of each later one
+// in a directory there that is named for its commit. Each *.txt lists facts about
+// the release, one a line. Today's program may add to them, but not lose one.
+// They were written by these tests, run with -record COMMIT on the code of that
+// commit, and so was the state directory, whose keys protect nothing. Never
+// record them from later code.
 package released

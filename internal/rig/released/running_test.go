@@ -14,6 +14,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -24,6 +25,7 @@ import (
 )
 
 // The hub has a link that is up and one that is down, and likewise two remotes.
+// The handshakes that it abandons with the untrusted one give the origin a warning.
 const hubTables = `
 [[link]]
 interface = "lo"
@@ -47,32 +49,57 @@ server = "%[1]s:18853"
 pin = "sha256/AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA="
 `
 
+// sharingTables have a share, a service that is up and a printer that is down.
+const sharingTables = `
+[[share]]
+from = "declared.example"
+to = ["lo", "absent0"]
+services = ["_declared._tcp"]
+[[service]]
+domain = "declared.example"
+name = "Wiki"
+type = "_declared._tcp"
+host = "wiki"
+addresses = ["192.0.2.8"]
+port = 80
+txt = ["path=/"]
+[[printer]]
+domain = "declared.example"
+name = "Lobby"
+uri = "ipp://%s:18631/ipp/print"
+`
+
 func TestRoutesJSONAndMetrics(t *testing.T) {
 	t.Parallel()
 	publishService(t, "usable", "192.0.2.7")
 	publishService(t, "hidden", "169.254.0.7")
 	origin := serve(t, 1, "[[link]]\ninterface = 'lo'\ndomain = 'far.example'\n")
 	hub := serve(t, 2, fmt.Sprintf(hubTables, origin))
+	sharer := serve(t, 3, fmt.Sprintf(sharingTables, origin))
 	client := []string{"--server", origin + ":18853", "--insecure", "--json", "--once", "--wait=1s"}
 	var facts []string
-	look := func() {
+	look := func(t *testing.T) {
 		for _, command := range [][]string{{"browse", "_released._tcp", "far.example"}, {"watch", "_released._tcp.far.example", "PTR"}} {
 			for line := range strings.Lines(sdproxy(t, append(command, client...)...)) {
 				facts = append(facts, jsonFields(t, command[0], line)...)
 			}
 		}
-		facts = append(append(facts, survey(t, origin)...), survey(t, hub)...)
+		facts = slices.Concat(facts, survey(t, origin), survey(t, hub), survey(t, sharer))
 	}
-	if *record {
-		look() // while the services are still probing
+	for line := range strings.Lines(sdproxy(t, "reconfirm", "Wiki._declared._tcp.declared.example", "SRV", "--server", sharer+":18853", "--insecure", "--json")) {
+		facts = append(facts, jsonFields(t, "reconfirm", line)...)
 	}
-	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); {
-		look()
-		if *record || len(lost(t, "running.txt", facts)) == 0 {
-			break
+	look(t)
+	deadline := time.Now().Add(time.Minute)
+	forEachRelease(t, func(t *testing.T, r release) {
+		if r.isBeingRecorded() {
+			look(t) // the services were still probing
 		}
-	}
-	expectKept(t, "running.txt", facts)
+		for !r.isBeingRecorded() && len(r.lost(t, "running.txt", facts)) > 0 && time.Now().Before(deadline) {
+			look(t)
+		}
+		r.expectKept(t, "running.txt", facts)
+	})
 }
 
 // serve starts a proxy on a loopback address of this process's own, and returns that.
@@ -122,6 +149,7 @@ func survey(t *testing.T, address string) (facts []string) {
 	for _, route := range []string{
 		"/", "/page.js", "/page.css", "/healthz", "/readyz", "/metrics", "/api/v1/services", "/api/v1/hosts",
 		"/api/v1/status", "/api/v1/links", "/api/v1/remotes", "/api/v1/mirrors", "/api/v1/sessions", "/api/v1/events",
+		"/api/v1/devices", "/api/v1/lists", "/api/v1/shares", "/api/v1/declared",
 	} {
 		response, err := new(http.Client{Transport: &http.Transport{DisableKeepAlives: true}}).Get("http://" + address + ":18053" + route)
 		must(t, err)
@@ -165,6 +193,7 @@ func shape(path string, value any) (facts []string) {
 			facts = append(facts, shape(path+"."+key, field)...)
 		}
 	case []any:
+		facts = []string{path + " list"} // even an empty one
 		for _, item := range v {
 			facts = append(facts, shape(path+"[]", item)...)
 		}
