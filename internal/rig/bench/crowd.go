@@ -43,11 +43,7 @@ func (r *rig) newCrowd(port string) *crowd {
 // join opens sessions, atOnce at a time, and returns how long the handshakes
 // took. None is tried twice.
 func (c *crowd) join(sessions, atOnce int, questions []wire.Question) time.Duration {
-	keepalive := dso.Timeouts{Inactivity: time.Hour, Keepalive: time.Hour}.TLV()
-	requests := dso.AppendFrame(nil, dso.Message{ID: keepaliveID, TLVs: []dso.TLV{keepalive}}.Bytes())
-	for i, q := range questions {
-		requests = dso.AppendFrame(requests, dso.Message{ID: uint16(keepaliveID + 1 + i), TLVs: []dso.TLV{dso.Subscribe(q)}}.Bytes())
-	}
+	requests := openingRequests(questions)
 	var joining sync.WaitGroup
 	began, places, first := time.Now(), make(chan struct{}, atOnce), c.size()
 	for i := range sessions {
@@ -65,6 +61,16 @@ func (c *crowd) join(sessions, atOnce int, questions []wire.Question) time.Durat
 }
 
 const keepaliveID = 1
+
+// openingRequests are a Keepalive and a SUBSCRIBE for each question.
+func openingRequests(questions []wire.Question) []byte {
+	keepalive := dso.Timeouts{Inactivity: time.Hour, Keepalive: time.Hour}.TLV()
+	requests := dso.AppendFrame(nil, dso.Message{ID: keepaliveID, TLVs: []dso.TLV{keepalive}}.Bytes())
+	for i, q := range questions {
+		requests = dso.AppendFrame(requests, dso.Message{ID: uint16(keepaliveID + 1 + i), TLVs: []dso.TLV{dso.Subscribe(q)}}.Bytes())
+	}
+	return requests
+}
 
 func (c *crowd) dial(index int) (conn net.Conn, err error) {
 	dialer := net.Dialer{Timeout: patience, KeepAlive: -1, LocalAddr: &net.TCPAddr{IP: net.IPv4(10, 1, byte(1+index/250), byte(1+index%250))}}

@@ -25,6 +25,7 @@ var scenarios = map[string]func(*rig){
 	"mesh":       mesh,
 	"mirror":     mirrorAndReflector,
 	"mix":        mixOfNames,
+	"noisy":      noisyNeighbours,
 	"printers":   declaredPrinters,
 	"resolvers":  coldLookups,
 	"scale":      manyLinks,

@@ -56,38 +56,50 @@ func (f *fleet) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	time.Sleep(replyDelay)
 	reply := goipp.NewResponse(request.Version, goipp.StatusOk, request.RequestID)
-	reply.Operation.Add(goipp.MakeAttribute("attributes-charset", goipp.TagCharset, goipp.String("utf-8")))
-	reply.Operation.Add(goipp.MakeAttribute("attributes-natural-language", goipp.TagLanguage, goipp.String("en")))
+	reply.Operation, reply.Printer = replyPreamble, printerAttributes("Printer at "+r.Host)
+	w.Header().Set("Content-Type", goipp.ContentType)
+	_ = reply.Encode(w) // the browse would stay incomplete
+}
+
+var replyPreamble = goipp.Attributes{
+	goipp.MakeAttribute("attributes-charset", goipp.TagCharset, goipp.String("utf-8")),
+	goipp.MakeAttribute("attributes-natural-language", goipp.TagLanguage, goipp.String("en")),
+}
+
+func printerAttributes(info string) (attributes goipp.Attributes) {
 	add := func(name string, tag goipp.Tag, values ...string) {
 		attribute := goipp.Attribute{Name: name}
 		for _, value := range values {
 			attribute.Values.Add(tag, goipp.String(value))
 		}
-		reply.Printer.Add(attribute)
+		attributes.Add(attribute)
 	}
-	add("printer-info", goipp.TagText, "Printer at "+r.Host)
+	add("printer-info", goipp.TagText, info)
 	add("printer-make-and-model", goipp.TagText, "Example Laser 4000")
 	add("printer-location", goipp.TagText, "Second floor")
 	add("document-format-supported", goipp.TagMimeType, "application/pdf", "image/urf", "image/pwg-raster", "image/jpeg")
 	add("urf-supported", goipp.TagKeyword, "CP1", "IS1", "MT1-3-5", "RS600", "W8", "SRGB24", "V1.4")
 	add("sides-supported", goipp.TagKeyword, "one-sided", "two-sided-long-edge")
-	w.Header().Set("Content-Type", goipp.ContentType)
-	_ = reply.Encode(w) // the browse would stay incomplete
+	return attributes
 }
 
 func (r *rig) startFleet() *fleet {
 	r.devices.Batch("route add local 10.3.0.0/16 dev lo")
 	r.router.Batch("route add 10.3.0.0/16 via " + deviceAddress)
+	f := new(fleet)
+	r.serveIPP(r.devices, f)
+	return f
+}
+
+func (r *rig) serveIPP(host *testnet.Host, handler http.Handler) {
 	var listener net.Listener
-	r.check(r.devices.Inside(func() (err error) {
+	r.check(host.Inside(func() (err error) {
 		listener, err = net.Listen("tcp4", ":631")
 		return err
 	}))
-	f := new(fleet)
-	web := &http.Server{Handler: f, ReadHeaderTimeout: patience}
+	web := &http.Server{Handler: handler, ReadHeaderTimeout: patience}
 	go func() { _ = web.Serve(listener) }() // until it is closed
 	r.Cleanup(func() { _ = web.Close() })
-	return f
 }
 
 // declaredPrinters times the first browse of printers that the proxy has yet to ask.

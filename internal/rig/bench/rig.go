@@ -43,15 +43,19 @@ func newRig(s *scope, o options) *rig {
 	n := testnet.New(s)
 	r := &rig{s, o, n.Host("router"), n.Host("printer"), n.Host("clients")}
 	// With IPv4 alone, Avahi has no AAAA and no NSEC to say so: the slow case.
-	for _, h := range []*testnet.Host{r.router, r.devices} {
-		h.Run("sh", "-c", "echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6")
-	}
+	disableIPv6(r.router)
+	disableIPv6(r.devices)
 	r.router.Cable("iot", routerOnIoT+"/24", r.devices, deviceAddress+"/24")
 	r.router.Cable("lan", routerAddress+"/24", r.clients, clientAddress+"/24")
 	// Each session has an address of its own.
 	r.clients.Batch("route add local 10.1.0.0/16 dev lo")
 	r.router.Via(clientAddress)
 	return r
+}
+
+// disableIPv6 affects the interfaces that h gets afterwards.
+func disableIPv6(h *testnet.Host) {
+	h.Run("sh", "-c", "echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6")
 }
 
 // A server is a process on the router whose costs are read.
