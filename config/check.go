@@ -6,7 +6,6 @@ import (
 	"maps"
 	"net"
 	"net/netip"
-	"path"
 	"reflect"
 	"slices"
 	"strconv"
@@ -177,25 +176,25 @@ func (c *Config) checkDomains(doc *document) {
 		d.claim(fmt.Sprint("merge.", i, ".domain"), m.Domain)
 	}
 	c.claimDeclared(d)
-	sources := d.claimedAs("link.domain", "share.from", "remote.domain", "service.domain", "printer.domain")
+	sources := newDomainSet(d.claimedAs("link.domain", "share.from", "remote.domain", "service.domain", "printer.domain"))
 	for i, m := range c.Merges {
 		at := fmt.Sprint("merge.", i)
 		if len(m.From) == 0 {
 			d.report(at+".from", "is missing; list the domains to merge")
 		}
 		for _, from := range m.From {
-			if !slices.ContainsFunc(sources, Merge{From: []wire.Name{from}}.Includes) {
+			if !sources.hasBelow(from) {
 				d.require(at+".from", from, sources)
 			}
 		}
 	}
-	served := slices.Concat(sources, d.claimedAs("merge.domain"))
-	c.checkShares(d, served)
+	links, served := c.allLinks(), newDomainSet(slices.Concat(sources.list, d.claimedAs("merge.domain")))
+	c.checkShares(d, links, served)
 	for i, l := range c.Links {
 		for j := range l.Mirrors {
 			m, at := &l.Mirrors[j], fmt.Sprint("link.", i, ".mirror.", j)
-			domain, isInterface := c.domainOf(strings.Join(slices.Collect(m.From.Labels()), "."))
-			if isInterface && !isAmong(m.From, served) {
+			domain, isInterface := links.domainOf(strings.Join(slices.Collect(m.From.Labels()), "."))
+			if isInterface && !served.has(m.From) {
 				m.From = domain
 			}
 			d.require(at+".from", m.From, served)
@@ -280,27 +279,20 @@ func (d domains) claimedAs(keys ...string) (claimed []wire.Name) {
 	return claimed
 }
 
-func (d domains) require(at string, domain wire.Name, known []wire.Name) {
+func (d domains) require(at string, domain wire.Name, known domainSet) {
 	if domain.IsRoot() {
 		d.report(at, "is missing; name the domain of a link or a remote")
-	} else if !isAmong(domain, known) {
-		d.report(at, "%q is not served here; choose from %q", domain, known[:min(len(known), 8)])
+	} else if !known.has(domain) {
+		d.report(at, "%q is not served here; choose from %q", domain, known.examples())
 	}
-}
-
-func isAmong(domain wire.Name, patterns []wire.Name) bool {
-	return slices.ContainsFunc(patterns, func(pattern wire.Name) bool {
-		matched, _ := path.Match(pattern.String(), domain.Fold().String())
-		return matched || pattern.Equal(domain)
-	})
 }
 
 func (d domains) checkHostname(path string, hostname wire.Name) {
 	if text := strings.TrimSuffix(hostname.ZoneText(), "."); !strings.Contains(text, ".") || strings.Contains(text, `\`) || hostname.Within(dnssd.Local) {
 		d.report(path, `%q is not a host name outside .local; write one like "sdproxy.home.arpa"`, hostname)
 	}
-	for domain, owner := range d.owners {
-		if hostname.Within(domain) { // RFC 8766 §6.2
+	for domain := hostname.Fold(); !domain.IsRoot(); _, domain = domain.Cut() {
+		if owner := d.owners[domain]; owner != "" { // RFC 8766 §6.2
 			d.report(owner, "%q holds the %s %q, which a device could then claim; change one of them", domain, withoutIndexes(path), hostname)
 		}
 	}

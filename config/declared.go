@@ -3,8 +3,6 @@ package config
 import (
 	"fmt"
 	"net/netip"
-	"path"
-	"slices"
 	"strings"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
@@ -72,17 +70,13 @@ func (c *Config) declarations() (list []declaration) {
 	return list
 }
 
-func (c *Config) declares(domain wire.Name) bool {
-	return slices.ContainsFunc(c.declarations(), func(e declaration) bool { return e.domain.Equal(domain) })
-}
-
 // DeclaredDomains returns the domains of the services and printers, each once.
 func (c *Config) DeclaredDomains() (list []DeclaredDomain) {
-	links, places := slices.Concat(c.Links, c.ImpliedLinks()), map[wire.Name]int{}
+	links, places := c.allLinks(), map[wire.Name]int{}
 	for _, e := range c.declarations() {
 		i, listed := places[e.domain.Fold()]
 		if !listed {
-			l := linkWithDomain(links, e.domain)
+			l := links.withDomain(e.domain)
 			i = len(list)
 			places[e.domain.Fold()] = i
 			list = append(list, DeclaredDomain{Domain: e.domain, Interface: l.Interface, Rules: l.Rules})
@@ -94,47 +88,16 @@ func (c *Config) DeclaredDomains() (list []DeclaredDomain) {
 	return list
 }
 
-// linkWithDomain returns the link that has a domain, filled in for its
-// interface, or the zero Link.
-func linkWithDomain(templates []Link, domain wire.Name) Link {
-	var candidates []string
-	for _, template := range templates {
-		if !template.IsPattern() {
-			candidates = append(candidates, template.Interface)
-		}
-	}
-	named := slices.Clone(candidates)
-	for _, template := range templates {
-		if template.IsPattern() {
-			matches := slices.DeleteFunc(template.interfacesIn(domain), func(iface string) bool { return slices.Contains(named, iface) })
-			candidates = append(candidates, matches...)
-		}
-	}
-	for _, iface := range candidates {
-		template, found := linkOf(templates, iface)
-		if l, err := template.For(iface); found && err == nil && l.Domain.Equal(domain) {
-			return l
-		}
-	}
-	return Link{}
-}
-
-// interfacesIn returns the names that match l's pattern and that [Link.For] may
-// have put in a domain.
-func (l Link) interfacesIn(domain wire.Name) (names []string) {
+// interfacesIn returns the names that [Link.For] may have put in a domain.
+func interfacesIn(domain wire.Name) (names []string) {
 	const maxLen = 15
 	for label := range domain.Labels() {
 		for start := range len(label) {
 			for end := start + 1; end <= min(len(label), start+maxLen); end++ {
 				part := label[start:end]
-				spellings := []string{part, dnssd.Fold(part)}
+				names = append(names, part, dnssd.Fold(part))
 				if i := strings.LastIndexByte(part, '-'); i > 0 { // a VLAN's dot
-					spellings = append(spellings, dnssd.Fold(part[:i]+"."+part[i+1:]))
-				}
-				for _, name := range spellings {
-					if matched, _ := path.Match(l.Interface, name); matched {
-						names = append(names, name)
-					}
+					names = append(names, dnssd.Fold(part[:i]+"."+part[i+1:]))
 				}
 			}
 		}

@@ -167,6 +167,7 @@ func (d entries) checkHost(at string, s *DeclaredService) {
 
 func (d entries) checkAddresses(at string, s *DeclaredService) {
 	broadcast := netip.AddrFrom4([4]byte{255, 255, 255, 255})
+	listed := map[netip.Addr]bool{}
 	for i := range s.Addresses {
 		addr := s.Addresses[i].Unmap()
 		s.Addresses[i] = addr
@@ -175,9 +176,10 @@ func (d entries) checkAddresses(at string, s *DeclaredService) {
 			d.report(at, `%v is no address that a client can reach; write the host's own, like "10.20.0.8"`, addr)
 		case addr.IsLinkLocalUnicast() || addr.Zone() != "":
 			d.report(at, "%q works only on its own network; write an address that is routed", addr)
-		case slices.Contains(s.Addresses[:i], addr):
+		case listed[addr]:
 			d.report(at, "%v is listed twice; keep one", addr)
 		}
+		listed[addr] = true
 	}
 	key := entryKey{s.Domain.Fold(), "host", s.HostName.Fold().String()}
 	sorted := slices.SortedFunc(slices.Values(s.Addresses), netip.Addr.Compare)

@@ -3,8 +3,6 @@ package config
 import (
 	"errors"
 	"fmt"
-	"path"
-	"slices"
 	"strings"
 
 	"github.com/sdproxy/sdproxy/wire"
@@ -71,30 +69,14 @@ func (c *Config) HasOnlyShares() bool { return len(c.Shares) > 0 && len(c.Links)
 
 // ImpliedLinks returns a link for each share's source that has none of its own.
 func (c *Config) ImpliedLinks() (links []Link) {
+	written, implied := indexLinks(c.Links), map[string]bool{}
 	for _, s := range c.Shares {
-		_, written := linkOf(c.Links, s.From)
-		implied := slices.ContainsFunc(links, func(l Link) bool { return l.Interface == s.From })
-		if s.FromDomain.IsRoot() && !written && !implied {
+		if _, isWritten := written.linkOf(s.From); s.FromDomain.IsRoot() && !isWritten && !implied[s.From] {
+			implied[s.From] = true
 			links = append(links, Link{Interface: s.From})
 		}
 	}
 	return links
-}
-
-// linkOf returns the link that names an interface, or else the first pattern
-// that matches it.
-func linkOf(links []Link, iface string) (Link, bool) {
-	i := slices.IndexFunc(links, func(l Link) bool { return l.Interface == iface })
-	if i < 0 && !isPattern(iface) && looksLikeInterface(iface) {
-		i = slices.IndexFunc(links, func(l Link) bool {
-			matched, _ := path.Match(l.Interface, iface)
-			return matched
-		})
-	}
-	if i < 0 {
-		return Link{}, false
-	}
-	return links[i], true
 }
 
 // looksLikeInterface tells "eth0.20" and "eth0.*" from a domain or an address:
@@ -107,25 +89,16 @@ func looksLikeInterface(text string) bool {
 	return vlan != "" && strings.Trim(vlan, "0123456789.*?[]^-") == "" && strings.Trim(name, "0123456789") != ""
 }
 
-// domainOf returns the domain of an interface that is a link or a share's source.
-func (c *Config) domainOf(iface string) (domain wire.Name, ok bool) {
-	template, ok := linkOf(slices.Concat(c.Links, c.ImpliedLinks()), iface)
-	if !ok || isPattern(iface) {
-		return wire.Name{}, false
-	}
-	l, err := template.For(iface)
-	return l.Domain, err == nil
-}
-
 // claimSources sorts the shares' sources into domains and interfaces, and claims
 // the domains of the links that they imply.
 func (c *Config) claimSources(d domains) {
+	written, unclaimed, seen := indexLinks(c.Links), c.mergedAndDeclared(), map[string]bool{}
 	for i := range c.Shares {
 		s, at := &c.Shares[i], fmt.Sprint("share.", i, ".from")
 		s.From = strings.TrimSpace(s.From)
 		domain, domainErr := wire.ParseName(s.From)
-		_, isLink := linkOf(c.Links, s.From)
-		isDomain := !looksLikeInterface(s.From) || d.owners[domain.Fold()] != "" || c.isMerge(domain) || c.declares(domain)
+		_, isLink := written.linkOf(s.From)
+		isDomain := !looksLikeInterface(s.From) || d.owners[domain.Fold()] != "" || unclaimed[domain.Fold()]
 		switch {
 		case s.From == "" || s.From == ".":
 			d.report(at, `is missing; name the interface whose services to share, like "iot"`)
@@ -136,14 +109,23 @@ func (c *Config) claimSources(d domains) {
 			s.FromDomain = domain
 		case checkInterface(s.From) != nil:
 			d.report(at, "%v", checkInterface(s.From))
-		case !slices.ContainsFunc(c.Shares[:i], func(earlier Share) bool { return earlier.From == s.From }):
+		case !seen[s.From]:
 			d.claimImplied(at, Link{Interface: s.From})
 		}
+		seen[s.From] = true
 	}
 }
 
-func (c *Config) isMerge(domain wire.Name) bool {
-	return slices.ContainsFunc(c.Merges, func(m Merge) bool { return m.Domain.Equal(domain) })
+// mergedAndDeclared returns the folded domains of merges, services and printers.
+func (c *Config) mergedAndDeclared() map[wire.Name]bool {
+	set := map[wire.Name]bool{}
+	for _, m := range c.Merges {
+		set[m.Domain.Fold()] = true
+	}
+	for _, e := range c.declarations() {
+		set[e.domain.Fold()] = true
+	}
+	return set
 }
 
 func (d domains) claimImplied(at string, template Link) {
@@ -160,20 +142,20 @@ func (d domains) claimImplied(at string, template Link) {
 	}
 }
 
-func (c *Config) checkShares(d domains, served []wire.Name) {
+func (c *Config) checkShares(d domains, links linkIndex, served domainSet) {
 	for i := range c.Shares {
 		s, at := &c.Shares[i], fmt.Sprint("share.", i)
 		source := s.FromDomain
 		if source.IsRoot() {
-			source, _ = c.domainOf(s.From)
-		} else if !isAmong(source, served) {
+			source, _ = links.domainOf(s.From)
+		} else if !served.has(source) {
 			d.report(at+".from", `%q is not served here; name an interface, like "iot", or the domain of a [[link]], [[remote]], [[merge]], [[printer]] or [[service]]%s`, s.From, choices(served))
 		}
 		if len(s.To) == 0 {
 			d.report(at+".to", `is missing; name the interfaces that may see it, like ["lan"]`)
 		}
 		for _, target := range s.To {
-			own, isLink := c.domainOf(target)
+			own, isLink := links.domainOf(target)
 			if err := checkTarget(target, served); err != nil {
 				d.report(at+".to", "%v", err)
 			} else if isLink && own.Equal(source) && target != "lo" && target != "lo0" {
@@ -184,14 +166,14 @@ func (c *Config) checkShares(d domains, served []wire.Name) {
 	}
 }
 
-func choices(served []wire.Name) string {
-	if len(served) == 0 {
+func choices(served domainSet) string {
+	if len(served.list) == 0 {
 		return ""
 	}
-	return fmt.Sprintf(": %q", served[:min(len(served), 8)])
+	return fmt.Sprintf(": %q", served.examples())
 }
 
-func checkTarget(target string, served []wire.Name) error {
+func checkTarget(target string, served domainSet) error {
 	var network Network
 	networkErr := network.UnmarshalText([]byte(target))
 	domain, _ := wire.ParseName(target)
@@ -200,7 +182,7 @@ func checkTarget(target string, served []wire.Name) error {
 		return errors.New(`a name is empty; write an interface, like "lan"`)
 	case networkErr == nil && network.Prefix.IsValid(), target == "private", target == "links":
 		return fmt.Errorf("%q is a network; name its interface, or give it a [[link.rule]] with clients", target)
-	case !looksLikeInterface(target) && (isAmong(domain, served) || domain.Within(wire.MustName("arpa"))):
+	case !looksLikeInterface(target) && (served.has(domain) || domain.Within(wire.MustName("arpa"))):
 		return fmt.Errorf(`%q is a domain; name an interface, like "lan"`, target)
 	}
 	return checkInterface(target)
