@@ -29,12 +29,11 @@ func (p *Plan) ClientInterfaces() (ifaces []ifwatch.Interface) {
 	}
 	hasTargets := len(ifaces) > 0
 	for _, l := range p.Published() {
-		listed := slices.ContainsFunc(ifaces, func(iface ifwatch.Interface) bool { return iface.Name == l.Interface })
-		if !listed && (!l.Implied || !hasTargets) {
+		if !l.Implied || !hasTargets {
 			ifaces = append(ifaces, l.State)
 		}
 	}
-	return ifaces
+	return distinctInterfaces(ifaces)
 }
 
 func isLoopback(iface ifwatch.Interface) bool { return iface.Flags&net.FlagLoopback != 0 }

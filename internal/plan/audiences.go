@@ -75,6 +75,15 @@ func (p *Plan) Audiences(cfg *config.Config, domain wire.Name) []Audience {
 	return audiences
 }
 
+func (p *Plan) grant(domain wire.Name, client lookup.Client) *access.Grant {
+	var rules []access.Rule
+	for _, r := range p.zone(domain).Rules {
+		rules = append(rules, access.Rule(r))
+	}
+	grant := p.Gate.Machine.Decide(rules, client)
+	return &grant
+}
+
 func (p *Plan) draws(f Feed, domain wire.Name) bool {
 	return p.Includes(f.From, domain)
 }
@@ -82,10 +91,10 @@ func (p *Plan) draws(f Feed, domain wire.Name) bool {
 func (p *Plan) targetsFrom(domain wire.Name) (targets []string) {
 	for _, f := range p.Feeds {
 		if p.draws(f, domain) {
-			targets = withName(targets, f.Target)
+			targets = append(targets, f.Target)
 		}
 	}
-	return targets
+	return distinct(targets)
 }
 
 func (p *Plan) writtenRules(cfg *config.Config, domain wire.Name) []config.Rule {
@@ -132,7 +141,7 @@ const unmatched = "clients that no rule matches"
 func (p *Plan) namedClients(rules []config.Rule) (named []namedClients, rest string) {
 	resolver := planner{Plan: Plan{Links: p.Links}}
 	for _, iface := range p.Bridge.Interfaces {
-		resolver.ifaces = append(resolver.ifaces, ifwatch.Interface{Interface: net.Interface{Name: iface.Name}, Addrs: iface.Addrs})
+		resolver.ifaces.add(iface.Name, ifwatch.Interface{Interface: net.Interface{Name: iface.Name}, Addrs: iface.Addrs})
 	}
 	for i, r := range rules {
 		if r.Clients == nil { // later rules are never reached

@@ -43,10 +43,11 @@ func declaredIn(cfg *config.Config) (list []Declared) {
 // an interface has that link's rules meanwhile, so that it is never more open.
 func (p *planner) planDeclared() {
 	for i, d := range p.Declared {
+		p.declared[d.Domain.Fold()] = true
 		if z := p.zone(d.Domain); z != nil {
 			p.Declared[i].OnLink, p.Declared[i].HostDomain = true, z.HostDomain
 		} else {
-			p.Bridge.Zones = append(p.Bridge.Zones, bridge.Zone{Domain: d.Domain, HostDomain: d.Domain, Subnets: d.loopbacks(), Rules: p.rules(d.Rules)})
+			p.addZone(bridge.Zone{Domain: d.Domain, HostDomain: d.Domain, Subnets: d.loopbacks(), Rules: p.rules(d.Rules)})
 		}
 	}
 }
@@ -72,11 +73,4 @@ func (d Declared) loopbacks() (subnets []netip.Prefix) {
 }
 
 // hasDeclared reports whether services or printers are declared in a domain.
-func (p *Plan) hasDeclared(domain wire.Name) bool {
-	for _, d := range p.Declared {
-		if d.Domain.Equal(domain) {
-			return true
-		}
-	}
-	return false
-}
+func (p *Plan) hasDeclared(domain wire.Name) bool { return p.declared[domain.Fold()] }

@@ -29,11 +29,19 @@ func (p *Plan) Published() []Link {
 
 // link returns that of an interface, or the zero Link.
 func (p *Plan) link(iface string) (Link, bool) {
-	i := slices.IndexFunc(p.Links, func(l Link) bool { return l.Interface == iface })
-	if i < 0 {
+	i, ok := p.linkByInterface[iface]
+	if !ok {
 		return Link{}, false
 	}
 	return p.Links[i], true
+}
+
+func (p *planner) addLink(l Link) {
+	p.linkByInterface[l.Interface] = len(p.Links)
+	if l.IsPublished() {
+		p.linkByDomain[l.Domain.Fold()] = len(p.Links)
+	}
+	p.Links = append(p.Links, l)
 }
 
 // findLinks gives an interface to the link that names it, or else to the first
@@ -61,7 +69,7 @@ func (p *planner) findLinks(cfg *config.Config) {
 		}
 	}
 	for i, template := range templates {
-		if len(p.matching(template.Interface)) == 0 {
+		if len(p.ifaces.matching(template.Interface)) == 0 {
 			p.warn("there is no interface %s now; it will be served when it appears", template.Interface)
 		}
 		for _, iface := range p.resolve(template.Interface) {
@@ -73,7 +81,7 @@ func (p *planner) findLinks(cfg *config.Config) {
 				p.warn("interface %q is not served: its domain is taken or too long; give it a [[link]] of its own", iface.Name)
 			default:
 				claim(l)
-				p.Links = append(p.Links, Link{Link: l, State: iface, Implied: i >= len(cfg.Links)})
+				p.addLink(Link{Link: l, State: iface, Implied: i >= len(cfg.Links)})
 			}
 		}
 	}

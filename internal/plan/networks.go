@@ -3,7 +3,6 @@ package plan
 import (
 	"net"
 	"net/netip"
-	"path"
 	"slices"
 
 	"github.com/sdproxy/sdproxy/config"
@@ -24,17 +23,10 @@ func prefixes(texts ...string) (list []netip.Prefix) {
 	return list
 }
 
-func (p *planner) matching(pattern string) []ifwatch.Interface {
-	return slices.DeleteFunc(slices.Clone(p.ifaces), func(iface ifwatch.Interface) bool {
-		matched, _ := path.Match(pattern, iface.Name)
-		return !matched
-	})
-}
-
 // resolve returns the interfaces that a name or pattern stands for. A name
 // stands for itself even while there is no such interface.
 func (p *planner) resolve(pattern string) []ifwatch.Interface {
-	found := p.matching(pattern)
+	found := p.ifaces.matching(pattern)
 	if len(found) == 0 && !isPattern(pattern) {
 		return []ifwatch.Interface{{Interface: net.Interface{Name: pattern}}}
 	}
@@ -60,7 +52,7 @@ func (p *planner) group(list []config.Network) (g access.Group) {
 				add(l.State)
 			}
 		default:
-			if len(p.matching(n.Name)) == 0 {
+			if len(p.ifaces.matching(n.Name)) == 0 {
 				p.warn("the network %q is taken for an interface, and there is none of that name now", n.Name)
 			}
 			for _, iface := range p.resolve(n.Name) {
@@ -74,9 +66,9 @@ func (p *planner) group(list []config.Network) (g access.Group) {
 // clients is group for a list that restricts. An interface's own host address,
 // which may lie in another link's subnet, must not make that link a part of it.
 func (p *planner) clients(list []config.Network) access.Group {
-	g := p.group(list)
+	g, written := p.group(list), setOf(list)
 	g.Networks = slices.DeleteFunc(g.Networks, func(network netip.Prefix) bool {
-		isWritten := slices.Contains(list, config.Network{Prefix: network})
+		isWritten := written[config.Network{Prefix: network}]
 		return network.IsSingleIP() && !isWritten && !network.Addr().IsLoopback()
 	})
 	return g
@@ -113,12 +105,19 @@ func (p *planner) localNetworks() (subnets []netip.Prefix) {
 	return subnets
 }
 
-// present returns the interfaces that exist now.
-func (p *planner) present() (list []lookup.Interface) {
-	for _, iface := range p.ifaces {
+// planInterfaces lists the interfaces that exist now.
+func (p *planner) planInterfaces() {
+	for _, iface := range p.ifaces.values {
 		if iface.Index != 0 {
-			list = append(list, lookup.Interface{Name: iface.Name, Index: iface.Index, Addrs: iface.Addrs})
+			p.Bridge.Interfaces = append(p.Bridge.Interfaces, lookup.Interface{Name: iface.Name, Index: iface.Index, Addrs: iface.Addrs})
+			p.subnets[iface.Name] = iface.Subnets()
 		}
 	}
-	return list
 }
+
+func (p *Plan) exists(iface string) bool {
+	_, exists := p.subnets[iface]
+	return exists
+}
+
+func (p *Plan) subnetsOf(iface string) []netip.Prefix { return p.subnets[iface] }

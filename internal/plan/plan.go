@@ -4,7 +4,6 @@ package plan
 
 import (
 	"fmt"
-	"slices"
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
@@ -36,17 +35,20 @@ type Plan struct {
 	// Warnings are about what is legal but probably not meant.
 	Warnings []string
 
-	mirrored map[string][]Feed // the Feeds that go by multicast, by target
+	index
 }
 
 type planner struct {
 	Plan
-	ifaces []ifwatch.Interface
+	ifaces byInterface[ifwatch.Interface]
 }
 
 // Make returns the plan for cfg on a machine that has ifaces.
 func Make(cfg *config.Config, ifaces []ifwatch.Interface) *Plan {
-	p := &planner{Plan: Plan{mirrored: map[string][]Feed{}}, ifaces: ifaces}
+	p := &planner{Plan: Plan{index: newIndex()}}
+	for _, iface := range ifaces {
+		p.ifaces.add(iface.Name, iface)
+	}
 	for _, warning := range cfg.Warnings() {
 		p.warn("%s", warning)
 	}
@@ -71,11 +73,10 @@ func Make(cfg *config.Config, ifaces []ifwatch.Interface) *Plan {
 			Reconfirms: l.ReconfirmsPerSession, Backlog: l.BacklogBytes, PublicRate: l.PublicRate,
 		},
 	}
+	p.Warnings = distinct(p.Warnings)
 	return &p.Plan
 }
 
 func (p *planner) warn(format string, args ...any) {
-	if warning := fmt.Sprintf(format, args...); !slices.Contains(p.Warnings, warning) {
-		p.Warnings = append(p.Warnings, warning)
-	}
+	p.Warnings = append(p.Warnings, fmt.Sprintf(format, args...))
 }

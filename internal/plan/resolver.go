@@ -68,14 +68,14 @@ func (p *Plan) resolverAdvice(cfg *config.Config) (advice []string) {
 	if slices.ContainsFunc(cfg.Listen.DNS, func(address string) bool { return Port(address) == 53 }) {
 		return advice // clients can ask the proxy itself
 	}
-	hidden := p.unmatched(client, true)
-	isHidden := func(domain wire.Name) bool { return slices.Contains(hidden, p.nameOf(domain)) }
+	hidden := setOf(p.unmatched(client, true))
+	isHidden := func(domain wire.Name) bool { return hidden[p.nameOf(domain)] }
 	for _, f := range p.Feeds {
 		if !f.Multicast && p.exists(f.Target) && slices.ContainsFunc(p.members(f.From), isHidden) {
-			advice = withName(advice, fmt.Sprintf("%s has no multicast, so its clients need DNS, and a resolver on this machine sees nothing on %s; "+
+			advice = append(advice, fmt.Sprintf("%s has no multicast, so its clients need DNS, and a resolver on this machine sees nothing on %s; "+
 				"add this machine's address on %[1]s with port 53 to listen.dns, or put the resolver in trusted_resolvers and have it send Client Subnet",
 				wire.Printable(f.Target), f.Source))
 		}
 	}
-	return advice
+	return distinct(advice)
 }

@@ -2,7 +2,6 @@ package plan
 
 import (
 	"cmp"
-	"path"
 	"slices"
 
 	"github.com/sdproxy/sdproxy/bridge"
@@ -58,6 +57,7 @@ func (p *planner) planMirrors() {
 // planShares turns each share into a rule on its source's zones, and a mirror on
 // each target that has multicast.
 func (p *planner) planShares(shares []config.Share) {
+	sources := p.sourceInterfaces()
 	for _, s := range shares {
 		targets := p.targetsOf(s)
 		written := config.Rule{Services: s.Services, DenyServices: s.DenyServices, Instances: s.Instances, DenyInstances: s.DenyInstances, Hosts: s.Hosts}
@@ -66,7 +66,7 @@ func (p *planner) planShares(shares []config.Share) {
 		if rule.Hosts == nil && !filtersServices(rule) {
 			rule.Hosts = []string{"*"}
 		}
-		for _, source := range p.sourcesOf(s) {
+		for _, source := range p.sourcesOf(s, sources) {
 			for _, domain := range p.members(source) {
 				p.addSharedRule(domain, rule, targets)
 			}
@@ -77,6 +77,7 @@ func (p *planner) planShares(shares []config.Share) {
 			}
 		}
 	}
+	p.Targets = distinctInterfaces(p.Targets)
 	for _, target := range p.Targets {
 		p.prepareTarget(target)
 	}
@@ -84,42 +85,40 @@ func (p *planner) planShares(shares []config.Share) {
 
 func (p *planner) targetsOf(s config.Share) (targets []ifwatch.Interface) {
 	for _, pattern := range s.To {
-		if len(p.matching(pattern)) == 0 {
+		if len(p.ifaces.matching(pattern)) == 0 {
 			p.warn("there is no interface %s now; it will be served when it appears", pattern)
 		}
-		for _, iface := range p.resolve(pattern) {
-			targets = withInterface(targets, iface)
-		}
+		targets = append(targets, p.resolve(pattern)...)
 	}
-	return targets
+	return distinctInterfaces(targets)
 }
 
-func withInterface(list []ifwatch.Interface, iface ifwatch.Interface) []ifwatch.Interface {
-	if slices.ContainsFunc(list, func(listed ifwatch.Interface) bool { return listed.Name == iface.Name }) {
-		return list
-	}
-	return append(list, iface)
+func distinctInterfaces(list []ifwatch.Interface) []ifwatch.Interface {
+	return distinctBy(list, func(iface ifwatch.Interface) string { return iface.Name })
 }
 
-func (p *planner) sourcesOf(s config.Share) (domains []wire.Name) {
-	if !s.FromDomain.IsRoot() {
-		if !slices.ContainsFunc(p.members(s.FromDomain), func(domain wire.Name) bool { return p.zone(domain) != nil }) {
-			p.warn("no interface has the domain %s now; it will be shared when one appears", catalog.Display(s.FromDomain))
-		}
-		return []wire.Name{s.FromDomain}
-	}
+// sourceInterfaces returns the domain of each interface that a share can be from.
+func (p *planner) sourceInterfaces() *byInterface[wire.Name] {
+	sources := new(byInterface[wire.Name])
 	for _, l := range p.Published() {
-		if matched, _ := path.Match(s.From, l.Interface); matched {
-			domains = append(domains, l.Domain)
-		}
+		sources.add(l.Interface, l.Domain)
 	}
 	for _, d := range p.Declared {
-		awaitsLink := d.Interface != "" && !d.OnLink
-		if matched, _ := path.Match(s.From, d.Interface); matched && awaitsLink {
-			domains = append(domains, d.Domain)
+		if awaitsLink := d.Interface != "" && !d.OnLink; awaitsLink {
+			sources.add(d.Interface, d.Domain)
 		}
 	}
-	return domains
+	return sources
+}
+
+func (p *planner) sourcesOf(s config.Share, sources *byInterface[wire.Name]) []wire.Name {
+	if s.FromDomain.IsRoot() {
+		return sources.matching(s.From)
+	}
+	if !slices.ContainsFunc(p.members(s.FromDomain), func(domain wire.Name) bool { return p.zone(domain) != nil }) {
+		p.warn("no interface has the domain %s now; it will be shared when one appears", catalog.Display(s.FromDomain))
+	}
+	return []wire.Name{s.FromDomain}
 }
 
 // isItself reports whether domain is the target's own, which a pattern or a
@@ -152,7 +151,7 @@ func (p *planner) addFeed(source wire.Name, target ifwatch.Interface, rule bridg
 		feed.Types = []string{dnssd.AllTypes}
 	}
 	p.record(feed)
-	p.Targets = withInterface(p.Targets, target)
+	p.Targets = append(p.Targets, target)
 }
 
 // prepareTarget gives a target a link for its mirror, and domain enumeration
@@ -167,7 +166,7 @@ func (p *planner) prepareTarget(target ifwatch.Interface) {
 		return
 	}
 	if !isLink {
-		p.Links = append(p.Links, Link{Link: config.Link{Interface: target.Name}, State: target, Implied: true})
+		p.addLink(Link{Link: config.Link{Interface: target.Name}, State: target, Implied: true})
 	}
 	if enumeration.Omit == nil {
 		enumeration.Omit = map[string][]wire.Name{}
@@ -183,11 +182,11 @@ func (p *Plan) seenByMulticast(iface string, own wire.Name) (domains []wire.Name
 	for _, f := range p.FeedsTo(iface) {
 		seen = append(append(seen, f.From), p.members(f.From)...)
 	}
-	for _, domain := range seen {
+	for _, domain := range distinctBy(seen, wire.Name.Fold) {
 		if domain.Equal(own) && p.hasDeclared(own) {
 			continue
 		}
-		if !domain.IsRoot() && !slices.ContainsFunc(domains, domain.Equal) {
+		if !domain.IsRoot() {
 			domains = append(domains, domain)
 		}
 	}

@@ -3,7 +3,6 @@ package plan
 import (
 	"cmp"
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/sdproxy/sdproxy/config"
@@ -59,20 +58,4 @@ func networkWords(list []config.Network) string {
 		words = append(words, cmp.Or(n.Name, n.Prefix.String()))
 	}
 	return wire.Printable(strings.Join(words, ", "))
-}
-
-func (p *Plan) exists(name string) bool {
-	for _, iface := range p.Bridge.Interfaces {
-		if iface.Name == name {
-			return true
-		}
-	}
-	return false
-}
-
-func withName(names []string, name string) []string {
-	if slices.Contains(names, name) {
-		return names
-	}
-	return append(names, name)
 }

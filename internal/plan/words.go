@@ -67,7 +67,7 @@ func quoted(patterns []string) string {
 
 // nameOf returns what the user calls a domain: its interface, if it is a link's.
 func (p *Plan) nameOf(domain wire.Name) string {
-	if i := slices.IndexFunc(p.Links, func(l Link) bool { return l.Domain.Equal(domain) }); i >= 0 {
+	if i, ok := p.linkByDomain[domain.Fold()]; ok {
 		return wire.Printable(p.Links[i].Interface)
 	}
 	return catalog.Display(domain)

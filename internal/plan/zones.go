@@ -18,10 +18,11 @@ func (p *planner) planBridge(cfg *config.Config) {
 			PushPort: cfg.Push.Port, Priority: cfg.Push.Priority, Weight: cfg.Push.Weight,
 		},
 		WithholdPush: !cfg.Push.Advertise,
-		Interfaces:   p.present(), Mailbox: cfg.Mailbox, QueryWait: cfg.QueryWait.Duration,
+		Mailbox:      cfg.Mailbox, QueryWait: cfg.QueryWait.Duration,
 		Questions: cfg.Limits.Questions, ClientQuestions: cfg.Limits.QuestionsPerAddress,
 		Enumeration: bridge.Enumeration{Domains: cfg.Enumeration.Domains, Subnets: p.networks(cfg.Enumeration.Subnets), Browse: cfg.Enumeration.Browse},
 	}
+	p.planInterfaces()
 	if b.Self.PushPort == 0 && len(cfg.Listen.TLS) > 0 {
 		b.Self.PushPort = Port(cfg.Listen.TLS[0])
 	}
@@ -32,27 +33,54 @@ func (p *planner) planBridge(cfg *config.Config) {
 		})
 	}
 	for _, l := range p.Published() {
-		b.Zones = append(b.Zones, p.linkZone(l))
+		p.addZone(p.linkZone(l))
 	}
 	for _, r := range cfg.Remotes {
-		b.Zones = append(b.Zones, bridge.Zone{Domain: r.Domain, HostDomain: r.HostDomain, Remote: true, Rules: p.rules(r.Rules)})
+		p.addZone(bridge.Zone{Domain: r.Domain, HostDomain: r.HostDomain, Remote: true, Rules: p.rules(r.Rules)})
 	}
 	p.planDeclared()
-	for _, m := range cfg.Merges {
-		merge := bridge.Merge{Domain: m.Domain}
-		for _, z := range b.Zones {
-			if m.Includes(z.Domain) {
-				merge.From = append(merge.From, z.Domain)
-			}
-		}
-		b.Merges = append(b.Merges, merge)
-	}
+	p.planMerges(cfg.Merges)
 	for _, r := range cfg.Realms {
 		realm := bridge.Realm{Networks: p.networks(r.Networks), Clients: p.networks(r.Clients)}
 		if r.Clients == nil {
 			realm.Clients = realm.Networks
 		}
 		b.Realms = append(b.Realms, realm)
+	}
+}
+
+func (p *planner) addZone(z bridge.Zone) {
+	p.zoneByDomain[z.Domain.Fold()] = len(p.Bridge.Zones)
+	p.Bridge.Zones = append(p.Bridge.Zones, z)
+}
+
+// planMerges gives each merge the zones that [config.Merge.Includes], in their order.
+func (p *planner) planMerges(merges []config.Merge) {
+	if len(merges) == 0 {
+		return
+	}
+	included := map[wire.Name][]int{} // by each entry of From that would name them
+	for i, z := range p.Bridge.Zones {
+		name := z.Domain.Fold()
+		included[name] = append(included[name], i)
+		for !name.IsRoot() {
+			_, name = name.Cut()
+			wildcard, _ := name.Child("*") // no longer than what was cut
+			included[wildcard] = append(included[wildcard], i)
+		}
+	}
+	for _, m := range merges {
+		var places []int
+		for _, from := range m.From {
+			places = append(places, included[from.Fold()]...)
+		}
+		slices.Sort(places)
+		merge := bridge.Merge{Domain: m.Domain}
+		for _, i := range slices.Compact(places) {
+			merge.From = append(merge.From, p.Bridge.Zones[i].Domain)
+		}
+		p.Bridge.Merges = append(p.Bridge.Merges, merge)
+		p.merged[m.Domain.Fold()] = merge.From
 	}
 }
 
@@ -72,10 +100,8 @@ func (p *planner) linkZone(l Link) bridge.Zone {
 // members returns the domains of the zones that a domain stands for: those of
 // its members if it is a merge, and otherwise itself.
 func (p *Plan) members(domain wire.Name) []wire.Name {
-	for _, m := range p.Bridge.Merges {
-		if m.Domain.Equal(domain) {
-			return m.From
-		}
+	if members, isMerge := p.merged[domain.Fold()]; isMerge {
+		return members
 	}
 	return []wire.Name{domain}
 }
@@ -87,8 +113,8 @@ func (p *Plan) Includes(domain, zone wire.Name) bool {
 
 // zone returns nil if no zone has the domain.
 func (p *Plan) zone(domain wire.Name) *bridge.Zone {
-	i := slices.IndexFunc(p.Bridge.Zones, func(z bridge.Zone) bool { return z.Domain.Equal(domain) })
-	if i < 0 {
+	i, ok := p.zoneByDomain[domain.Fold()]
+	if !ok {
 		return nil
 	}
 	return &p.Bridge.Zones[i]

@@ -1,0 +1,95 @@
+package plan
+
+import (
+	"net/netip"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// An index finds the parts of a [Plan] without a scan. Its domains are folded.
+// Only [Make] writes to it.
+type index struct {
+	// linkByInterface and linkByDomain have places in Links.
+	linkByInterface map[string]int
+	linkByDomain    map[wire.Name]int
+	// zoneByDomain has places in Bridge.Zones.
+	zoneByDomain map[wire.Name]int
+	// merged has the members of each merge.
+	merged   map[wire.Name][]wire.Name
+	declared map[wire.Name]bool
+	// subnets has an entry for each interface that exists now.
+	subnets map[string][]netip.Prefix
+	// mirrored has the Feeds that go by multicast, by target.
+	mirrored map[string][]Feed
+}
+
+func newIndex() index {
+	return index{
+		linkByInterface: map[string]int{}, linkByDomain: map[wire.Name]int{}, zoneByDomain: map[wire.Name]int{},
+		merged: map[wire.Name][]wire.Name{}, declared: map[wire.Name]bool{},
+		subnets: map[string][]netip.Prefix{}, mirrored: map[string][]Feed{},
+	}
+}
+
+// A byInterface holds values under the names of interfaces. The zero value is
+// empty. All must be added before the first search.
+type byInterface[T any] struct {
+	names  []string
+	values []T
+	// found has the values of each name, and of each pattern that has been tried.
+	found map[string][]T
+}
+
+func (b *byInterface[T]) add(name string, value T) {
+	if b.found == nil {
+		b.found = map[string][]T{}
+	}
+	b.names, b.values = append(b.names, name), append(b.values, value)
+	if isLiteral(name) {
+		b.found[name] = append(b.found[name], value)
+	}
+}
+
+// matching returns the values for a name or a pattern, in the order in which they
+// were added. The caller must not change them.
+func (b *byInterface[T]) matching(pattern string) []T {
+	values, known := b.found[pattern]
+	if known || isLiteral(pattern) || len(b.names) == 0 {
+		return values
+	}
+	for i, name := range b.names {
+		if matched, _ := path.Match(pattern, name); matched {
+			values = append(values, b.values[i])
+		}
+	}
+	b.found[pattern] = values
+	return values
+}
+
+// isLiteral reports whether a pattern matches only itself.
+func isLiteral(pattern string) bool { return !strings.ContainsAny(pattern, `*?[\`) }
+
+// distinctBy keeps the first item with each key, in place.
+func distinctBy[T any, K comparable](list []T, key func(T) K) []T {
+	seen := map[K]bool{}
+	return slices.DeleteFunc(list, func(item T) bool {
+		repeated := seen[key(item)]
+		seen[key(item)] = true
+		return repeated
+	})
+}
+
+func distinct(texts []string) []string {
+	return distinctBy(texts, func(text string) string { return text })
+}
+
+func setOf[T comparable](list []T) map[T]bool {
+	set := make(map[T]bool, len(list))
+	for _, item := range list {
+		set[item] = true
+	}
+	return set
+}
