@@ -90,7 +90,7 @@ func (v *view) tendAliases() {
 	if len(v.aliases()) == 0 {
 		a.stopKeeping()
 	} else if a.keeper == nil {
-		a.keeper = source.Watch(q, v.scope.hops, mdns.WatchOptions{Effort: mdns.Maintain, Asker: v.asker.Value()})
+		a.keeper = source.Watch(q, v.scope.hops, mdns.WatchOptions{Effort: mdns.Maintain, Asker: v.asker.Value().Asker()})
 	}
 }
 

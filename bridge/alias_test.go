@@ -2,6 +2,7 @@ package bridge_test
 
 import (
 	"crypto/tls"
+	"net/netip"
 	"testing"
 	"time"
 
@@ -9,6 +10,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/catalog"
+	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/remote"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/pushclient"
@@ -116,7 +118,7 @@ func TestACatalogTakesNoAliasForAnAddressOrAnSRV(t *testing.T) {
 		w.device(simnet.Records(wikiAlias, "nas.local. 120 A 10.0.0.8", "Wiki._http._tcp.local. 120 CNAME nas.local.")...)
 		c := catalog.Of(w.bridge, w.client)
 		defer c.Close()
-		c.ResolveHost(wire.MustName("wiki.iot.example"))
+		c.Seek(wire.MustName("wiki.iot.example"), dnssd.Host, netip.Addr{})
 		instance := c.Resolve(wire.MustName("Wiki._http._tcp.iot.example"))
 		var hosts []catalog.Host
 		for range 3 {

@@ -4,6 +4,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -27,7 +28,7 @@ type Bridge struct {
 	layout     *layout
 	subscribed map[*view]struct{}
 	polls      map[*poll]struct{}
-	inFlight   inFlight
+	inFlight   fair.Quota // the polls that have no answer yet
 	presumed   presumptions
 	changed    []*view // have something to publish
 	idle       []*view // may have lost their last user
@@ -68,6 +69,6 @@ func (b *Bridge) Stats() Stats {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	stats := b.stats
-	stats.QuestionsInFlight = b.inFlight.total
+	stats.QuestionsInFlight = b.inFlight.Used()
 	return stats
 }

@@ -28,6 +28,9 @@ type Config struct {
 	// Interfaces are all of the machine's. They place a client whose address
 	// does not say which network it is on.
 	Interfaces []lookup.Interface
+	// Mirrored names those that have a mirror. A device elsewhere is not believed
+	// to have an address on one.
+	Mirrored []string
 
 	// QueryWait is how long a query waits for an answer. The default is 1.5 s.
 	QueryWait time.Duration
@@ -69,6 +72,10 @@ type Zone struct {
 	KeepUnusable bool
 	// DropTXTKeys are removed from TXT records (§5.5.5).
 	DropTXTKeys []string
+	// SpeltHosts are shown even with a name such as wpad, or an address that is not
+	// theirs to give, as are hosts that a client's rule names without a wildcard.
+	// Those under an interface are for the mirror on it, and those under "" for all.
+	SpeltHosts map[string][]string
 }
 
 // A Rule says what some clients see of a zone.

@@ -7,6 +7,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -37,7 +38,8 @@ func (b *Bridge) Demand(q wire.Question, client lookup.Client, asker netip.Addr)
 		q.Type = dns.TypePTR
 	}
 	if v := s.views[viewKey{Question: q.Fold()}]; v != nil {
-		v.demand(asker)
+		client.Asker = asker
+		v.demand(b.layout.partyOf(client))
 		v.check()
 	}
 }
@@ -71,7 +73,7 @@ func (v *view) demandState() *demand {
 
 // demand counts a question by asker, and returns until when a one-shot asker
 // should wait for what it brings.
-func (v *view) demand(asker netip.Addr) (gathered time.Time) {
+func (v *view) demand(asker fair.Party) (gathered time.Time) {
 	d, now := v.demandState(), time.Now()
 	if d == nil {
 		return time.Time{}
@@ -115,20 +117,20 @@ func (v *view) subscribed(client lookup.Client) {
 	}
 	// A view that is new has no history to back off from, and a hub has backed
 	// off its own clients, each by itself.
-	isNew := v.users == 1
+	isNew, asker := v.users == 1, v.scope.layout.partyOf(client)
 	if !isNew && client.Hops == 0 {
-		v.demand(client.Subnet.Addr())
+		v.demand(asker)
 	} else if v.mayLack() {
-		v.askAfresh(client.Subnet.Addr())
+		v.askAfresh(asker)
 	}
 }
 
 // askAfresh has the sources asked for v and for what its hidden entries wait
 // for. It returns when v's own queries are due, or failing those the others.
-func (v *view) askAfresh(asker netip.Addr) (due time.Time) {
+func (v *view) askAfresh(asker fair.Party) (due time.Time) {
 	for _, in := range v.inputs {
 		if source, ok := in.watch.(Demander); ok {
-			due = later(due, source.Demand(asker))
+			due = later(due, source.Demand(asker.Asker()))
 		}
 	}
 	if v.scope.merge != nil {

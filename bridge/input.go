@@ -56,7 +56,7 @@ func (v *view) addInput(in *input, q wire.Question, effort mdns.Effort) {
 	if s.passive {
 		effort = mdns.Overhear
 	}
-	options := mdns.WatchOptions{Effort: effort, Asker: v.asker.Value(), Notify: func() { v.bridge().notify(in) }}
+	options := mdns.WatchOptions{Effort: effort, Asker: v.asker.Value().Asker(), Notify: func() { v.bridge().notify(in) }}
 	options.Statements = v.key.kind == answersView && !s.passive && !in.seeking
 	in.watch = s.origin.Source.Watch(wire.Question{Name: name, Type: q.Type}, s.hops, options)
 	v.inputs = append(v.inputs, in)

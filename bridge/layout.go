@@ -9,6 +9,8 @@ import (
 
 	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/fair"
+	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -166,3 +168,5 @@ func (c Config) Served() []ZoneInfo {
 	slices.SortFunc(zones, func(a, b ZoneInfo) int { return cmp.Compare(a.Apex.String(), b.Apex.String()) })
 	return zones
 }
+
+func (l *layout) partyOf(client lookup.Client) fair.Party { return l.classes.Machine.PartyOf(client) }

@@ -50,9 +50,27 @@ func (s *scope) needsVoucher(q wire.Question) bool {
 	if parsed.Shape != dnssd.Host {
 		return isAddressType(q.Type)
 	}
-	domain, _ := s.origin.domainOf(q.Name)
-	host, _ := q.Name.Rebase(domain, wire.Name{})
-	return !ours || !s.grant.ShowsHost(strings.Join(slices.Collect(host.Labels()), "."))
+	return !ours || !s.grant.ShowsHost(s.origin.hostOf(q.Name))
+}
+
+// hostOf returns a host's name without its domain.
+func (o *origin) hostOf(name wire.Name) string {
+	domain, _ := o.domainOf(name)
+	host, _ := name.Rebase(domain, wire.Name{})
+	return strings.Join(slices.Collect(host.Labels()), ".")
+}
+
+// believes reports whether a device may claim r's name and address.
+func (s *scope) believes(r wire.Record) bool {
+	addr, isAddress := r.Addr()
+	if s.origin == nil || !isAddress && r.Type != dns.TypeCNAME {
+		return true
+	}
+	host := dnssd.Fold(s.origin.hostOf(r.Name))
+	if s.origin.spelt[host] || slices.Contains(strings.Fields(s.spelt), host) {
+		return true
+	}
+	return !access.IsReservedHost(host) && (!isAddress || s.layout.classes.Machine.MayClaim(s.origin.Subnets, s.layout.Mirrored, addr))
 }
 
 // hidesHost reports whether a question about a host has no answer for now.

@@ -1,13 +1,13 @@
 package bridge
 
 import (
-	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -38,7 +38,7 @@ type poll struct {
 	waited         bool              // its question had no answer when it began
 	answers        []*preparedAnswer // that were made from it
 	woken          chan struct{}
-	charged        netip.Prefix // whose limit it counts against, until answered
+	charged        *fair.Party // whose limit it counts against, until answered
 }
 
 type pollState uint8
@@ -50,23 +50,6 @@ const (
 	ended
 )
 
-// inFlight counts the polls that have no answer yet.
-type inFlight struct {
-	total    int
-	byClient map[netip.Prefix]int
-}
-
-func (f *inFlight) add(client netip.Prefix, n int) {
-	if f.byClient == nil {
-		f.byClient = map[netip.Prefix]int{}
-	}
-	f.total += n
-	f.byClient[client] += n
-	if f.byClient[client] == 0 {
-		delete(f.byClient, client)
-	}
-}
-
 // pollFor joins or begins the poll for q.
 func (b *Bridge) pollFor(r route, s *scope, q wire.Question, client lookup.Client) (*poll, error) {
 	l, key := b.layout, viewKey{Question: q}
@@ -77,12 +60,12 @@ func (b *Bridge) pollFor(r route, s *scope, q wire.Question, client lookup.Clien
 	if existing != nil && existing.outlet != nil && existing.outlet.poll != nil {
 		return existing.outlet.poll, nil
 	}
-	isOverLimit := b.inFlight.total >= l.Questions || b.inFlight.byClient[client.Subnet] >= l.ClientQuestions
-	if existing == nil && isOverLimit && !r.isCached(q, client) {
+	const few = 32
+	asker, limit := l.partyOf(client), fair.Limit{Total: l.Questions, Each: l.ClientQuestions, Few: few}
+	if existing == nil && !b.inFlight.HasRoom(asker, limit) && !r.isCached(q, client) {
 		b.stats.Refused++
 		return nil, lookup.ErrBusy
 	}
-	asker := client.Subnet.Addr()
 	p := &poll{view: s.open(key, asker), isList: isList(r.shape) || q.Type == dns.TypeANY, state: gathering, began: time.Now()}
 	p.view.connect().poll = p
 	// Even a new view may share a query with the subscribers of another scope.
@@ -90,8 +73,8 @@ func (b *Bridge) pollFor(r route, s *scope, q wire.Question, client lookup.Clien
 		p.view.hurry()
 	}
 	if p.view.visible == 0 {
-		p.charged, p.waited = client.Subnet, true
-		b.inFlight.add(p.charged, +1)
+		p.charged, p.waited = &asker, true
+		b.inFlight.Add(asker)
 		if r.shape == dnssd.Host && !p.isList && !dnssd.IsReverse(q.Name) {
 			// A question about a host that the client may not see stays off the link.
 			hidden := s.hidesHost(q)
@@ -178,9 +161,9 @@ func (p *poll) forgetAnswers() {
 }
 
 func (b *Bridge) discharge(p *poll) {
-	if p.charged.IsValid() {
-		b.inFlight.add(p.charged, -1)
-		p.charged = netip.Prefix{}
+	if p.charged != nil {
+		b.inFlight.Release(*p.charged)
+		p.charged = nil
 	}
 }
 

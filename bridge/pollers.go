@@ -3,9 +3,10 @@ package bridge
 import (
 	"hash/maphash"
 	"maps"
-	"net/netip"
 	"sync"
 	"time"
+
+	"github.com/sdproxy/sdproxy/internal/fair"
 )
 
 const (
@@ -15,9 +16,6 @@ const (
 	quietFor = 30 * time.Second
 	// earlyBy lets through a browser whose intervals double as ours do.
 	earlyBy = 250 * time.Millisecond
-	// maxPollers bounds the memory. An asker that does not fit counts as new, so
-	// a flood hides nobody, and the sources' own limits still hold.
-	maxPollers = 1 << 11
 	// pollerShards spreads the questions over that many locks.
 	pollerShards = 32
 )
@@ -45,11 +43,14 @@ type pollers struct {
 	mu      sync.Mutex
 	askers  map[pollerKey]*poller
 	sweeper *time.Timer
+	// room bounds the memory. An asker that does not fit counts as new, so a flood
+	// hides nobody, and the sources' own limits still hold.
+	room int
 }
 
 type pollerKey struct {
 	demand *demand
-	asker  netip.Addr
+	asker  fair.Party
 }
 
 type poller struct {
@@ -71,7 +72,7 @@ func (p *poller) turn(now time.Time) turn {
 }
 
 // count notes a question, and returns its turn and the state of d.
-func (p *pollers) count(d *demand, asker netip.Addr, now time.Time) (turn, demand) {
+func (p *pollers) count(d *demand, asker fair.Party, now time.Time) (turn, demand) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	key := pollerKey{d, asker}
@@ -81,14 +82,14 @@ func (p *pollers) count(d *demand, asker netip.Addr, now time.Time) (turn, deman
 	return t, *d
 }
 
-func (p *pollers) isBackedOff(d *demand, asker netip.Addr) bool {
+func (p *pollers) isBackedOff(d *demand, asker fair.Party) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.askers[pollerKey{d, asker}].turn(time.Now()) == backedOff
 }
 
 // absorb notes a question and reports true, unless it calls for a fresh query.
-func (p *pollers) absorb(d *demand, asker netip.Addr) bool {
+func (p *pollers) absorb(d *demand, asker fair.Party) bool {
 	now := time.Now()
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -117,7 +118,7 @@ func (p *pollers) note(key pollerKey, known *poller, t turn, now time.Time) {
 			p.askers = map[pollerKey]*poller{}
 			p.sweeper = time.AfterFunc(quietFor, p.sweep)
 		}
-		if known != nil || len(p.askers) < maxPollers {
+		if known != nil || len(p.askers) < p.room {
 			p.askers[key] = &poller{asked: now, next: now.Add(firstBackOff), interval: firstBackOff}
 		}
 	}
@@ -127,6 +128,12 @@ func (p *pollers) update(d *demand, state demand) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	*d = state
+}
+
+func (p *pollers) setRoom(room int) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.room = room
 }
 
 func (p *pollers) sweep() {

@@ -23,8 +23,9 @@ const (
 	tick        = time.Second
 	warmTicks   = uint32(warmFor / tick)
 	signedTicks = uint32(time.Minute / tick)
-	// Empty answers have a budget of their own, since made-up names yield them.
-	maxPreparedBytes, maxEmptyBytes = 32 << 20, 2 << 20
+	// The budgets are in bytes for each of Config.Questions. Empty answers have
+	// their own, since made-up names yield them.
+	preparedBudget, emptyBudget = 4096, 256
 )
 
 type preparedAnswer struct {
@@ -85,7 +86,7 @@ func (b *Bridge) Prepared(name []byte, rrtype uint16, client lookup.Client) *loo
 	if a == nil {
 		return nil
 	}
-	if a.ties != nil && a.ties.demand != nil && !b.pollersOf(a.ties.demand).absorb(a.ties.demand, client.Subnet.Addr()) {
+	if a.ties != nil && a.ties.demand != nil && !b.pollersOf(a.ties.demand).absorb(a.ties.demand, table.classes.Machine.PartyOf(client)) {
 		return nil
 	}
 	if now := b.prepared.now.Load(); a.used.Load() != now { // a write would pass the cache line between cores
@@ -111,6 +112,7 @@ type prepared struct {
 	_     [64]byte      // keeps what readers use off the cache line of what is written
 
 	bytes, emptyBytes int
+	questions         int         // the layout's limit
 	sweeper           *time.Timer // nil while there are no answers
 }
 
@@ -120,9 +122,9 @@ func (p *prepared) budgetOf(a *preparedAnswer) (used *int, limit, size int) {
 	header, body := a.answer.Fit(dns.MaxMsgSize)
 	size = overhead + len(a.key) + len(body) + perWatch*len(a.watches)
 	if header.Answers == 0 {
-		return &p.emptyBytes, maxEmptyBytes, size
+		return &p.emptyBytes, p.questions * emptyBudget, size
 	}
-	return &p.bytes, maxPreparedBytes, size
+	return &p.bytes, p.questions * preparedBudget, size
 }
 
 // keep reports whether a is now prepared.
@@ -198,6 +200,7 @@ func (b *Bridge) noteUse(a *preparedAnswer) {
 
 // reset drops every answer.
 func (p *prepared) reset(l *layout) {
+	p.questions = max(l.Questions, 1024)
 	if former := p.table.Swap(newAnswerTable(&l.classes)); former != nil {
 		former.deleteFunc(func(a *preparedAnswer) bool {
 			p.drop(a)

@@ -2,6 +2,7 @@ package bridge
 
 import (
 	"reflect"
+	"slices"
 
 	"github.com/miekg/dns"
 
@@ -15,7 +16,14 @@ import (
 func (b *Bridge) Configure(config Config) {
 	b.mu.Lock()
 	defer b.publishAndUnlock()
-	b.layout = newLayout(b, config, b.layout)
+	former := b.layout
+	b.layout = newLayout(b, config, former)
+	if former != nil && (!reflect.DeepEqual(former.Interfaces, config.Interfaces) || !slices.Equal(former.Mirrored, config.Mirrored)) {
+		b.layout.reviewAddresses()
+	}
+	for i := range b.pollers {
+		b.pollers[i].setRoom(max(64, b.layout.Questions/4))
+	}
 	b.moveSubscriptions()
 	b.prepared.reset(b.layout)
 	for p := range b.polls {
@@ -52,6 +60,23 @@ func (l *layout) adoptScopes(former *layout) {
 		if z := l.zones[s.origin.Domain.Fold()]; z != nil && z.origin == s.origin {
 			s.layout, l.scopes[key] = l, s
 		}
+	}
+}
+
+// reviewAddresses is for when the machine's own have changed.
+func (l *layout) reviewAddresses() {
+	var addresses []*entry
+	for _, s := range l.scopes {
+		for _, v := range s.views {
+			for _, e := range v.entries.All() {
+				if isAddressType(e.Type) {
+					addresses = append(addresses, e)
+				}
+			}
+		}
+	}
+	for _, e := range addresses {
+		e.show(e.mayShow())
 	}
 }
 

@@ -110,7 +110,7 @@ func (b *Bridge) try(q wire.Question, client lookup.Client, a *attempt) (rep *re
 		return nil, 0, nil, err
 	}
 	if !a.counted {
-		a.counted, a.gathered = true, p.view.demand(client.Subnet.Addr())
+		a.counted, a.gathered = true, p.view.demand(l.partyOf(client))
 		p.view.check()
 	}
 	wait = time.Until(a.readyAt(p, l.QueryWait))

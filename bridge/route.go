@@ -119,7 +119,7 @@ func (r route) open(q wire.Question, client lookup.Client, passive bool) *view {
 	if isList(r.shape) {
 		q.Type = dns.TypePTR // all that ANY could find
 	}
-	return s.open(viewKey{Question: q}, client.Subnet.Addr())
+	return s.open(viewKey{Question: q}, r.layout.partyOf(client))
 }
 
 // isCached reports whether q has an answer without asking.

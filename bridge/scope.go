@@ -2,8 +2,11 @@ package bridge
 
 import (
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/sdproxy/sdproxy/internal/access"
+	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/smallmap"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
@@ -26,6 +29,7 @@ type scopeKey struct {
 	merge  *zone  // set in place of origin
 	class  string // the grant's key, or for a merge the client's class
 	realms string // a byte for each: inRealm or notInRealm
+	spelt  string // the hosts that are believed whatever they claim, separated by spaces
 	hops   uint8
 	// passive views show what is known already and cause no queries.
 	passive bool
@@ -43,6 +47,11 @@ func (l *layout) scopeOf(o *origin, client lookup.Client, passive bool) *scope {
 		return nil
 	}
 	key := scopeKey{origin: o, class: grant.Key(), passive: passive}
+	spelt := grant.SpeltHosts()
+	if client.Role == lookup.WholeLink {
+		spelt = slices.Concat(spelt, o.SpeltHosts[client.Interface])
+	}
+	key.spelt = dnssd.Fold(strings.Join(spelt, " "))
 	if o.Remote {
 		key.hops = client.Hops
 	}
@@ -98,7 +107,7 @@ func (b *Bridge) Sight(domain wire.Name, client lookup.Client) string {
 	var sight []byte
 	for _, o := range origins {
 		if s := b.layout.scopeOf(o, client, true); s != nil {
-			sight = fmt.Appendf(sight, "%s %s %d", s.class, s.realms, s.hops)
+			sight = fmt.Appendf(sight, "%s %s %s %d", s.class, s.realms, s.spelt, s.hops)
 		}
 		sight = append(sight, ';')
 	}

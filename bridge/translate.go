@@ -15,13 +15,17 @@ import (
 type origin struct {
 	Zone
 	rules []access.Rule
+	spelt map[string]bool // the hosts that are spelt out for all clients
 }
 
 func newOrigin(z Zone) *origin {
 	if z.HostDomain.IsRoot() {
 		z.HostDomain = z.Domain
 	}
-	o := &origin{Zone: z}
+	o := &origin{Zone: z, spelt: map[string]bool{}}
+	for _, host := range z.SpeltHosts[""] {
+		o.spelt[dnssd.Fold(host)] = true
+	}
 	for _, r := range z.Rules {
 		o.rules = append(o.rules, access.Rule(r))
 	}
@@ -108,7 +112,8 @@ func (o *origin) isJunk(r wire.Record) bool {
 		pointee, ours := o.parse(target)
 		switch owner.Shape {
 		case dnssd.Types:
-			return pointee.Shape != dnssd.Type || !ours
+			isList := pointee.Shape == dnssd.Type || pointee.Shape == dnssd.Subtype && owner.IsLists()
+			return !isList || !ours
 		case dnssd.Type, dnssd.Subtype:
 			return pointee.Shape != dnssd.Instance || !ours && !hasDomain(target)
 		}

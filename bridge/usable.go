@@ -70,7 +70,7 @@ func (e *entry) mayShow() bool {
 	if e.gate != nil && e.gate.visible == 0 && !e.isPresumed() {
 		return false
 	}
-	return e.view.onLink == 0 || !e.isForeign()
+	return e.view.scope.believes(e.Record) && (e.view.onLink == 0 || !e.isForeign())
 }
 
 // countOnLink notes that e has come or gone.

@@ -1,13 +1,13 @@
 package bridge
 
 import (
-	"net/netip"
 	"slices"
 	"unique"
 
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/internal/smallmap"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/wire"
@@ -34,7 +34,7 @@ type viewKey struct {
 type view struct {
 	scope *scope
 	key   viewKey
-	asker unique.Handle[netip.Addr] // whose turn its queries use
+	asker unique.Handle[fair.Party] // whose turn its queries use
 
 	inputs     []*input
 	entries    smallmap.Map[entryKey, *entry]
@@ -76,7 +76,7 @@ func (v *view) held() []*view {
 func (v *view) bridge() *Bridge { return v.scope.bridge }
 
 // open returns the view for key, up to date, with one more user.
-func (s *scope) open(key viewKey, asker netip.Addr) *view {
+func (s *scope) open(key viewKey, asker fair.Party) *view {
 	folded := viewKey{key.Fold(), key.kind}
 	if v := s.views[folded]; v != nil {
 		v.users++
@@ -100,7 +100,7 @@ func (s *scope) open(key viewKey, asker netip.Addr) *view {
 
 // fixedView returns a view of records that only a new layout can change.
 func (l *layout) fixedView(records []wire.Record) *view {
-	v := &view{scope: l.fixed, asker: unique.Make(netip.Addr{}), users: 1}
+	v := &view{scope: l.fixed, asker: unique.Make(fair.Party{}), users: 1}
 	l.bridge.stats.Views++
 	for _, r := range records {
 		v.add(r, condition{})
@@ -111,7 +111,11 @@ func (l *layout) fixedView(records []wire.Record) *view {
 func (v *view) followAnswers(q wire.Question) {
 	s := v.scope
 	parsed, _ := s.origin.parse(q.Name)
-	if parsed.Shape == dnssd.Types && s.grant.Types() != nil {
+	if parsed.IsLists() && !s.origin.Remote {
+		v.follow(q, mdns.Overhear)
+		return
+	}
+	if parsed.Shape == dnssd.Types && !parsed.IsLists() && s.grant.Types() != nil {
 		// The rule names the types, so there is no need to ask for them.
 		const typeTTL = 4500
 		domain, _ := s.origin.domainOf(q.Name)

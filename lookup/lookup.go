@@ -37,6 +37,8 @@ type Client struct {
 	// Interface is the one on which the question arrived. It is empty if that is
 	// not known, as for a client that a resolver has named.
 	Interface string
+	// Asker is the host of a [WholeLink] whose question it is, if any.
+	Asker netip.Addr
 }
 
 // A Role is a kind of [Client].

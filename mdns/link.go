@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"math/rand/v2"
 	"slices"
 	"sync"
 	"time"
@@ -53,9 +54,12 @@ type Link struct {
 	responder *Responder
 	echoes    echoes
 	cues      cues
+	random    *rand.Rand
 	reflections
 
-	nodes      map[wire.Name]*node // by folded name
+	nodes      map[wire.Name]*node     // by folded name
+	lists      map[wire.Name]heardList // likewise
+	senders    map[sender]usage
 	ageing     agenda[*entry]
 	repeating  agenda[*series]
 	demands    demands
@@ -73,8 +77,22 @@ const never = instant(1<<63 - 1)
 func NewLink(limits Limits) *Link {
 	// The epoch lies in the past so that the zero instant means "long ago".
 	l := &Link{epoch: time.Now().Add(-24 * time.Hour), wake: make(chan struct{}, 1), nodes: map[wire.Name]*node{}}
+	l.lists, l.senders = map[wire.Name]heardList{}, map[sender]usage{}
+	l.Seed(rand.Uint64())
 	l.SetLimits(limits)
 	return l
+}
+
+// Seed makes the link's random delays repeatable, for a simulation.
+func (l *Link) Seed(seed uint64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.random = rand.New(rand.NewPCG(seed, seed))
+}
+
+// between returns a random duration from least up to most.
+func (l *Link) between(least, most time.Duration) time.Duration {
+	return least + time.Duration(l.random.Int64N(int64(most-least)))
 }
 
 // SetLimits replaces the limits. Records already cached stay.
@@ -138,7 +156,7 @@ func (l *Link) attach(sockets []Socket) {
 	l.mu.Lock()
 	l.sockets = slices.Clone(sockets)
 	for _, t := range l.outbox.trains {
-		t.set.series.places &^= inTrain
+		t.set.series.inTrain = false
 		l.prune(t.set)
 	}
 	l.outbox.trains = nil

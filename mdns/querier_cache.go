@@ -2,14 +2,13 @@ package mdns
 
 import (
 	"iter"
-	"math/rand/v2"
-	"net/netip"
 	"time"
 	"unique"
 
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/internal/smallmap"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -34,7 +33,7 @@ type rrset struct {
 	entries few[string] // by folded RDATA
 	watches []*Watch
 	series  *series                   // nil unless a query is planned or waiting
-	asker   unique.Handle[netip.Addr] // of the first watch that discovers
+	asker   unique.Handle[fair.Party] // of the first watch that discovers
 
 	firstSent, lastSent instant
 	askers, keepers     int32 // watches that discover, and that at least maintain
@@ -46,7 +45,8 @@ type rrset struct {
 // An entry is a cached record.
 type entry struct {
 	wire.Record
-	set *rrset
+	set    *rrset
+	sender sender // who first gave it
 	lifetime
 }
 
@@ -150,7 +150,7 @@ func (l *Link) find(r wire.Record) *entry {
 
 // prune forgets set's series, set, and then its node, if nothing needs them.
 func (l *Link) prune(set *rrset) {
-	if set.series != nil && !set.isScheduled() && set.series.places == 0 {
+	if set.series != nil && !set.isScheduled() && len(set.series.tickets) == 0 && !set.series.inTrain {
 		set.series = nil
 	}
 	isUnused := set.entries.len() == 0 && len(set.watches) == 0 && set.series == nil
@@ -167,14 +167,14 @@ func (l *Link) pruneNode(n *node) {
 }
 
 // learn caches the records of one response.
-func (l *Link) learn(records []record, f family, announced bool, now instant) {
+func (l *Link) learn(records []record, from sender, f family, announced bool, now instant) {
 	// Records that came together are refreshed together, in one query.
-	jitter := uint8(rand.N(maxJitter))
+	jitter := uint8(l.random.IntN(maxJitter))
 	heard := hearings{}
 	var flushed smallmap.Map[*rrset, struct{}]
 	for _, r := range records {
 		isLocal := r.Name.Within(dnssd.Local)
-		if !isLocal && !r.Name.Within(arpa) {
+		if !isLocal && !r.Name.Within(arpa) || r.Name.Equal(dnssd.LocalLists) {
 			continue
 		}
 		e := l.find(r.Record)
@@ -184,7 +184,7 @@ func (l *Link) learn(records []record, f family, announced bool, now instant) {
 			}
 			continue
 		}
-		e = l.store(e, r.Record)
+		e = l.store(e, r.Record, from)
 		if e == nil {
 			continue
 		}
@@ -218,9 +218,9 @@ func (l *Link) learn(records []record, f family, announced bool, now instant) {
 
 // store makes the cache hold r, of which e is the entry if there is one. It
 // returns nil if there is no room.
-func (l *Link) store(e *entry, r wire.Record) *entry {
+func (l *Link) store(e *entry, r wire.Record, from sender) *entry {
 	if e == nil {
-		return l.insert(r)
+		return l.insert(r, from)
 	}
 	// Only a goodbye changes a record's case: two responders that disagree
 	// about it would otherwise make it flap.
@@ -235,15 +235,15 @@ func (l *Link) store(e *entry, r wire.Record) *entry {
 	return e
 }
 
-func (l *Link) insert(r wire.Record) *entry {
-	if !l.makeRoom(r) {
+func (l *Link) insert(r wire.Record, from sender) *entry {
+	if !l.makeRoom(r, from) {
 		return nil
 	}
 	set := l.rrset(r.Question())
 	if r.Name == set.node.name {
 		r.Name = set.node.name // one copy of the bytes
 	}
-	e := &entry{Record: r, set: set}
+	e := &entry{Record: r, set: set, sender: from}
 	set.entries.add(e, byData)
 	set.node.name, set.node.announced = r.Name, true
 	if target, ok := referent(r); ok {
@@ -255,6 +255,7 @@ func (l *Link) insert(r wire.Record) *entry {
 	}
 	l.account(e, +1)
 	e.publish(false)
+	l.countList(r, +1)
 	return e
 }
 
@@ -264,6 +265,7 @@ func (l *Link) remove(e *entry) {
 	set.entries.remove(e, byData)
 	l.account(e, -1)
 	e.publish(true)
+	l.countList(e.Record, -1)
 	if target, ok := referent(e.Record); ok {
 		n := l.node(target)
 		n.referrers.remove(e, byIdentity)
@@ -278,51 +280,4 @@ func referent(r wire.Record) (wire.Name, bool) {
 		return wire.Name{}, false
 	}
 	return r.Target()
-}
-
-func (l *Link) account(e *entry, sign int) {
-	l.stats.Records += sign
-	l.stats.Bytes += sign * e.Len()
-	e.set.node.records += int32(sign)
-	e.set.node.bytes += int32(sign * e.Len())
-}
-
-// makeRoom reports whether r fits the limits. In a full cache a record that
-// someone wants displaces one that nobody does, so junk cannot lock it out.
-func (l *Link) makeRoom(r wire.Record) bool {
-	n := l.nodes[r.Name.Fold()]
-	if n != nil && (int(n.records) >= l.limits.NameRecords || int(n.bytes)+r.Len() > l.limits.NameBytes) && !l.dropDangling(n, r) {
-		l.stats.OverNameLimit++
-		return false
-	}
-	const samples = 32
-	for try := 0; l.stats.Records >= l.limits.Records || l.stats.Bytes+r.Len() > l.limits.Bytes; try++ {
-		if try == samples || !n.wants(r.Type) || len(l.ageing) == 0 {
-			l.stats.OverLinkLimit++
-			return false
-		}
-		if victim := l.ageing[rand.N(len(l.ageing))]; !victim.wanted() {
-			l.remove(victim)
-		}
-	}
-	return true
-}
-
-// dropDangling makes room in a full list by removing a PTR that has long had no
-// service behind it.
-func (l *Link) dropDangling(n *node, r wire.Record) bool {
-	const samples, longAgo = 32, 10 * time.Second
-	tried := 0
-	for e := range n.answers(dns.TypePTR) {
-		target, _ := e.Target()
-		if l.now()-e.received > longAgo && int(n.bytes)-e.Len()+r.Len() <= l.limits.NameBytes && !l.nodes[target.Fold()].has(dns.TypeSRV) {
-			l.remove(e)
-			return true
-		}
-		tried++
-		if tried == samples {
-			break
-		}
-	}
-	return false
 }

@@ -3,13 +3,15 @@ package mdns
 import (
 	"net/netip"
 	"time"
+
+	"github.com/sdproxy/sdproxy/internal/fair"
 )
 
 // A demand is a query that waits for a second to pass since the last (§5.2).
 type demand struct {
 	alarm
 	set   *rrset
-	asker netip.Addr
+	asker fair.Party
 	after instant // the set's lastSent when the demand came
 }
 
@@ -30,13 +32,14 @@ func (w *Watch) Demand(asker netip.Addr) time.Time {
 	if w.effort != Discover || len(l.sockets) == 0 || !set.open(now) {
 		return time.Time{}
 	}
-	at := set.lastSent + firstInterval
+	at, party := set.lastSent+firstInterval, fair.OfAsker(asker)
 	switch {
 	case set.isQueued():
+		l.outbox.add(set, party) // it may be waiting behind another's flood
 	case at <= now:
-		l.askOnDemand(set, asker, now)
+		l.askOnDemand(set, party, now)
 	default:
-		l.demands.postpone(set, asker, at)
+		l.demands.postpone(set, party, at)
 		return l.epoch.Add(at + packWait)
 	}
 	return l.epoch.Add(max(now, l.outbox.readyAt))
@@ -45,7 +48,7 @@ func (w *Watch) Demand(asker netip.Addr) time.Time {
 // open reports whether a query could add to what is known.
 func (set *rrset) open(now instant) bool { return !set.complete(now) && !set.denied() }
 
-func (d *demands) postpone(set *rrset, asker netip.Addr, at instant) {
+func (d *demands) postpone(set *rrset, asker fair.Party, at instant) {
 	waiting := d.bySet[set]
 	if waiting == nil {
 		if d.bySet == nil {
@@ -72,11 +75,11 @@ func (l *Link) meetDemands(now instant) {
 	}
 }
 
-func (l *Link) askOnDemand(set *rrset, asker netip.Addr, now instant) {
+func (l *Link) askOnDemand(set *rrset, asker fair.Party, now instant) {
 	// A query of the series that would follow within the second goes now instead.
 	if set.isScheduled() && set.series.at < now+packWait+firstInterval {
 		l.repeating.cancel(set.series)
 		set.series.reasons |= forSeries
 	}
-	l.ask(set, asker, set.entries.len() == 0 && !set.isOtherFamily())
+	l.enqueue(set, forDemand, asker, set.entries.len() == 0 && !set.isOtherFamily())
 }

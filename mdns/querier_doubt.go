@@ -3,6 +3,7 @@ package mdns
 import (
 	"time"
 
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -38,7 +39,7 @@ func (l *Link) Ask(q wire.Question) {
 	l.mu.Lock()
 	defer l.rescheduleAndUnlock()
 	set := l.rrset(q)
-	l.ask(set, verification, l.now()-set.lastSent < staleAfter)
+	l.ask(set, fair.Party{Network: verification, Addr: set.device()}, l.now()-set.lastSent < staleAfter)
 }
 
 // Evict removes records at once.

@@ -75,3 +75,11 @@ func (set *rrset) find(r wire.Record) *entry {
 	}
 	return nil
 }
+
+// at returns one of the entries, for an index below len.
+func (f *few[K]) at(i int) *entry {
+	if f.many == nil {
+		return f.only
+	}
+	return f.many.At(i)
+}

@@ -6,6 +6,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -191,9 +192,9 @@ func (l *Link) age(now instant) {
 
 func (l *Link) refresh(e *entry) {
 	if e.unanswered == 0 {
-		l.enqueue(e.set, forRefresh, upkeep, false)
+		l.enqueue(e.set, forRefresh, fair.Party{Network: upkeep, Addr: e.sender.Value()}, false)
 	} else {
-		l.enqueue(e.set, forRefresh, upkeepRetry, true)
+		l.enqueue(e.set, forRefresh, fair.Party{Network: upkeepRetry, Addr: e.sender.Value()}, true)
 	}
 }
 

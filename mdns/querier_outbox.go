@@ -1,30 +1,26 @@
 package mdns
 
 import (
-	"net/netip"
+	"slices"
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"github.com/sdproxy/sdproxy/internal/fair"
 )
 
-// An outbox holds the questions that wait for the query budget. Each asker has
-// a lane, and lanes take turns, so a flood delays only its sender.
+// An outbox holds the questions that wait for the query budget. Those who want
+// them sent take turns, so a flood delays only its sender.
 type outbox struct {
 	budget  *rate.Limiter
 	readyAt instant
-	lanes   map[netip.Addr]*lane
-	turns   []*lane
+	waiting fair.Queue[*rrset]
 
 	trains       []*train
 	trainTurn    bool
 	lastTrain    *rrset
 	trainsResume instant // when responders have answered lastTrain
 	lastAlone    instant // when a question last got a packet of its own
-}
-
-type lane struct {
-	asker netip.Addr
-	sets  []*rrset
 }
 
 // newBudget returns a token bucket whose burst and refill add up to perSecond,
@@ -34,45 +30,36 @@ func newBudget(perSecond int) *rate.Limiter {
 	return rate.NewLimiter(rate.Limit(max(1, perSecond-burst)), burst)
 }
 
-func (o *outbox) add(set *rrset, asker netip.Addr) {
-	if set.series.places&placeOf(asker) != 0 {
-		return
+// add gives set a turn of asker's. With several, the first to come sends it.
+func (o *outbox) add(set *rrset, asker fair.Party) {
+	const enough = 8
+	s := set.series
+	isAskers := func(t *fair.Ticket[*rrset]) bool { return t.Party() == asker }
+	if len(s.tickets) < enough && !slices.ContainsFunc(s.tickets, isAskers) {
+		s.tickets = append(s.tickets, o.waiting.Push(asker, set))
 	}
-	set.series.places |= placeOf(asker)
-	ln := o.lanes[asker]
-	if ln == nil {
-		if o.lanes == nil {
-			o.lanes = map[netip.Addr]*lane{}
-		}
-		ln = &lane{asker: asker}
-		o.lanes[asker], o.turns = ln, append(o.turns, ln)
+}
+
+func (o *outbox) remove(set *rrset) {
+	for _, t := range set.series.tickets {
+		o.waiting.Remove(t)
 	}
-	ln.sets = append(ln.sets, set)
+	set.series.tickets = nil
 }
 
 // head returns the question whose turn it is, or nil.
 func (o *outbox) head() *rrset {
-	if len(o.turns) == 0 {
-		return nil
+	if t := o.waiting.Peek(); t != nil {
+		return t.Value
 	}
-	return o.turns[0].sets[0]
+	return nil
 }
 
-func (o *outbox) pop() {
-	ln := o.turns[0]
-	ln.sets[0].series.places &^= placeOf(ln.asker)
-	ln.sets[0], o.turns[0] = nil, nil
-	ln.sets, o.turns = ln.sets[1:], o.turns[1:]
-	if len(ln.sets) > 0 {
-		o.turns = append(o.turns, ln)
-	} else {
-		delete(o.lanes, ln.asker)
-	}
-}
+func (o *outbox) pop() { o.remove(o.waiting.Pop()) }
 
 func (o *outbox) next() instant {
 	switch {
-	case len(o.turns) > 0:
+	case o.waiting.Len() > 0:
 		return o.readyAt
 	case len(o.trains) > 0:
 		return max(o.readyAt, o.trainsResume)
@@ -129,12 +116,12 @@ func (l *Link) nextQuestion(now instant) *rrset {
 		}
 		switch {
 		case s.reasons == 0:
-		case s.places&inTrain != 0:
+		case s.inTrain:
 			l.markSent(set, now)
 		default:
 			return set
 		}
-		l.outbox.pop()
+		l.outbox.remove(set)
 		l.prune(set)
 	}
 }

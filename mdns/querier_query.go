@@ -39,7 +39,7 @@ func (l *Link) nextQuery(spare bool, now instant) []byte {
 		list := l.listing(set, set.awaitsFirstQuery(), now)
 		if !list.fits(set.question(), room) || l.outbox.awaitsResponse(set, now) {
 			l.outbox.trains = append(l.outbox.trains, &train{set: set, opening: set.awaitsFirstQuery()})
-			set.series.places |= inTrain
+			set.series.inTrain = true
 			l.markSent(set, now)
 			l.outbox.pop()
 			continue
@@ -100,7 +100,7 @@ func (l *Link) continueTrain(now instant) []byte {
 	if len(t.rest.known) == 0 {
 		o.trains[0] = nil
 		o.trains, o.lastTrain, o.trainsResume = o.trains[1:], t.set, now+trainGap
-		t.set.series.places &^= inTrain
+		t.set.series.inTrain = false
 		t.set.packing = wentAlone
 		l.queryWent(t.set, t.rest.omitted, t.began, now)
 		l.prune(t.set)

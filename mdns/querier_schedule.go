@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/internal/fair"
 )
 
 // Intervals of a continuous query (§5.2).
@@ -21,12 +23,12 @@ const (
 	staleAfter = 5 * time.Second
 )
 
-// Askers that are no client. Multicast addresses cannot be mistaken for one.
-var (
-	upkeep       = netip.AddrFrom4([4]byte{224, 0, 0, 1})
-	verification = netip.AddrFrom4([4]byte{224, 0, 0, 2})
+// The link's own reasons to ask each count as a network of askers.
+const (
+	upkeep       = "/upkeep"
+	verification = "/verification"
 	// Repeated refreshes do not wait behind the first ones of other records.
-	upkeepRetry = netip.AddrFrom4([4]byte{224, 0, 0, 3})
+	upkeepRetry = "/retry"
 )
 
 // A series is the state of one question while queries for it are planned or waiting.
@@ -35,7 +37,8 @@ type series struct {
 	set      *rrset
 	interval time.Duration // from the next query to the one after
 	reasons  reasons
-	places   places
+	inTrain  bool
+	tickets  []*fair.Ticket[*rrset] // in the outbox
 }
 
 // reasons say why a question waits to be sent. One query meets them all.
@@ -44,32 +47,9 @@ type reasons uint8
 const (
 	forSeries  reasons = 1 << iota // the continuous query goes on when it is sent
 	forRefresh                     // void once the answers are heard
-	forRequest                     // a client or a doubt wants one query
+	forRequest                     // a doubt, or another question, wants one query
+	forDemand                      // a client does; void once nobody watches
 )
-
-// places say where in the outbox a question is. It can be in several lanes, so
-// that a client's flood holds up neither its refresh nor its verification.
-type places uint8
-
-const (
-	inClientLane places = 1 << iota
-	inUpkeepLane
-	inRetryLane
-	inVerificationLane
-	inTrain
-)
-
-func placeOf(asker netip.Addr) places {
-	switch asker {
-	case upkeep:
-		return inUpkeepLane
-	case upkeepRetry:
-		return inRetryLane
-	case verification:
-		return inVerificationLane
-	}
-	return inClientLane
-}
 
 // packing is whether a question shares its packet. Some responders ignore a
 // query with several questions, so every other retry travels alone.
@@ -91,7 +71,7 @@ func (set *rrset) active() *series {
 
 func (set *rrset) isScheduled() bool       { return set.series != nil && set.series.place != 0 }
 func (set *rrset) waitsFor(r reasons) bool { return set.series != nil && set.series.reasons&r != 0 }
-func (set *rrset) isQueued() bool          { return set.waitsFor(forSeries | forRequest) }
+func (set *rrset) isQueued() bool          { return set.waitsFor(forSeries | forRequest | forDemand) }
 func (set *rrset) awaitsFirstQuery() bool  { return set.askers > 0 && set.firstSent == 0 }
 
 func (l *Link) beginSeries(set *rrset) {
@@ -113,7 +93,10 @@ func (l *Link) endSeries(set *rrset) {
 	set.firstSent = 0
 	if s := set.series; s != nil {
 		l.repeating.cancel(s)
-		s.reasons &^= forSeries
+		s.reasons &^= forSeries | forDemand
+		if s.reasons == 0 {
+			l.outbox.remove(set)
+		}
 	}
 }
 
@@ -164,7 +147,7 @@ func (l *Link) repeat(now instant) {
 }
 
 func (l *Link) askInSeries(set *rrset) {
-	l.enqueue(set, forSeries, set.asker.Value(), set.firstSent != 0 && !set.isOtherFamily())
+	l.enqueue(set, forSeries, set.party(), set.firstSent != 0 && !set.isOtherFamily())
 }
 
 // isOtherFamily reports whether set asks for an address of a host that has
@@ -174,12 +157,12 @@ func (set *rrset) isOtherFamily() bool {
 }
 
 // ask queues one query outside the series.
-func (l *Link) ask(set *rrset, asker netip.Addr, retry bool) {
+func (l *Link) ask(set *rrset, asker fair.Party, retry bool) {
 	l.enqueue(set, forRequest, asker, retry)
 	l.prune(set)
 }
 
-func (l *Link) enqueue(set *rrset, reason reasons, asker netip.Addr, retry bool) {
+func (l *Link) enqueue(set *rrset, reason reasons, asker fair.Party, retry bool) {
 	if len(l.sockets) == 0 {
 		return // every series begins anew when there are some
 	}
@@ -201,7 +184,7 @@ func (l *Link) enqueue(set *rrset, reason reasons, asker netip.Addr, retry bool)
 
 // askCarriers asks for the records that point at set's name. Some devices send
 // an address only along with an SRV, or an SRV only along with a PTR.
-func (l *Link) askCarriers(set *rrset, rrtype uint16, asker netip.Addr, retry bool) {
+func (l *Link) askCarriers(set *rrset, rrtype uint16, asker fair.Party, retry bool) {
 	const most = 4 // one may be of a service that has stopped
 	now, asked := l.now(), 0
 	for e := range set.node.referrers.all() {
@@ -268,3 +251,21 @@ func (l *Link) takeAsSent(set *rrset, now instant) {
 }
 
 func isAddress(rrtype uint16) bool { return rrtype == dns.TypeA || rrtype == dns.TypeAAAA }
+
+// party returns whose turn the series uses. What is followed for a whole
+// network counts against the device that led to it.
+func (set *rrset) party() fair.Party {
+	asker := set.asker.Value()
+	if !asker.Addr.IsValid() {
+		asker.Addr = set.device()
+	}
+	return asker
+}
+
+// device returns who has sent a record that points at set's name, if anyone.
+func (set *rrset) device() netip.Addr {
+	for e := range set.node.referrers.all() {
+		return e.sender.Value()
+	}
+	return netip.Addr{}
+}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -29,7 +30,8 @@ type WatchOptions struct {
 	// locked during the call, so it must neither block nor use the link.
 	Notify func()
 	Effort Effort
-	// Asker is whose turn the queries use. Askers share the query rate equally.
+	// Asker is whose turn the queries use. Its zone, if it has one, names its
+	// network. Networks share the query rate equally, and then their askers do.
 	Asker netip.Addr
 	// Statements asks for [Progress.Statement], and for Notify when there is one.
 	Statements bool
@@ -75,6 +77,11 @@ func (l *Link) Watch(q wire.Question, options WatchOptions) *Watch {
 	for e := range set.node.answers(q.Type) {
 		w.add(wire.Change{Record: e.Record})
 	}
+	if set == l.heardLists() {
+		for _, list := range l.lists {
+			w.add(wire.Change{Record: list.ptr})
+		}
+	}
 	set.watches = append(set.watches, w)
 	if w.effort != Overhear {
 		set.keepers++
@@ -83,7 +90,7 @@ func (l *Link) Watch(q wire.Question, options WatchOptions) *Watch {
 		set.askers++
 		if set.askers == 1 {
 			l.stats.Questions++
-			set.asker = unique.Make(options.Asker)
+			set.asker = unique.Make(fair.OfAsker(options.Asker))
 			l.beginSeries(set)
 		}
 	}
@@ -114,7 +121,7 @@ func (w *Watch) Hurry() {
 	defer l.rescheduleAndUnlock()
 	if w.effort == Discover && set.entries.len() == 0 && l.now()-set.lastSent > staleAfter && !set.denied() {
 		set.firstSent = 0
-		l.ask(set, set.asker.Value(), true)
+		l.enqueue(set, forDemand, set.party(), true)
 	}
 }
 

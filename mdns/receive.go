@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+	"unique"
 
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -41,17 +42,19 @@ func (l *Link) accept(packet Packet, f family, m *message, parseErr error) *Resp
 		return nil
 	}
 	l.stats.BadRecords += uint64(m.badRecords)
-	l.dropReflections(m, packet.From.Addr())
+	l.dropReflections(m, senderOf(packet))
 	switch {
 	case m.mirrored:
 	case m.isResponse():
 		announced := l.cues.noteResponse(m, packet.From.Addr(), now)
-		l.learn(slices.Concat(m.answers, m.authorities, m.additionals), f, announced, now)
+		l.learn(slices.Concat(m.answers, m.authorities, m.additionals), senderOf(packet), f, announced, now)
 	case packet.From.Port() == port && !packet.Unicast:
 		l.overhear(m, now)
 	}
 	return l.responder
 }
+
+func senderOf(packet Packet) sender { return unique.Make(packet.From.Addr().WithZone("")) }
 
 func mustIgnore(m *message, packet Packet) bool {
 	switch {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -42,6 +43,10 @@ type Group struct {
 	Shared []wire.Record
 	// Partial is set if Name may have further types, which are then not denied.
 	Partial bool
+	// Owner is the device or client for which it is published. Owners take turns
+	// on a busy link, as [WatchOptions.Asker] describes, and one's conflicts do not
+	// slow another's probes.
+	Owner netip.Addr
 }
 
 // A Responder publishes records on a link. It is safe for concurrent use.
@@ -53,18 +58,22 @@ type Responder struct {
 	// The link's mu guards the rest. It is not held while sending.
 	names nameTable
 	// replaced has former records that may still be in caches.
-	replaced     map[*claim][]*offer
-	probing      agenda[*claim]
-	probeRound   instant
-	conflicts    []instant // the latest
-	unicastPlans map[delivery]*plan
-	awaited      map[netip.Addr]*awaitedAsker
-	timetable    agenda[*plan]
-	queue        sendQueue
-	oneShots     []*oneShot
-	timer        *time.Timer
-	timerAt      instant
-	closed       bool
+	replaced       map[*claim][]*offer
+	probing        agenda[*claim]
+	probeRound     instant
+	conflicts      map[netip.Addr][]instant // the latest, by owner
+	conflictsSwept instant
+	unicastPlans   map[delivery]*plan
+	unicastQuota   fair.Quota // of those
+	awaited        map[netip.Addr]*awaitedAsker
+	timetable      agenda[*plan]
+	queue          sendQueue
+	oneShots       oneShots
+	peers          peers
+	unsaid         []wire.Record // goodbyes that wait for the link to come up
+	timer          *time.Timer
+	timerAt        instant
+	closed         bool
 }
 
 // A claim is a group on its way to being published, or published.
@@ -73,15 +82,18 @@ type claim struct {
 	alarm            // the next step of probing
 	offered *content // nil until probing has succeeded
 	probes  int
+	ticket  *fair.Ticket[*claim] // while a probe is due
 }
 
-func (c *claim) isProbing() bool { return c.place != 0 }
+func (c *claim) isProbing() bool { return c.place != 0 || c.ticket != nil }
+
+func (c *claim) party() fair.Party { return fair.OfAsker(c.Owner) }
 
 // NewResponder returns the responder of link, which can have only one.
 func NewResponder(link *Link, options ResponderOptions) *Responder {
 	r := &Responder{
 		link: link, options: options, timerAt: never,
-		names: newNameTable(), replaced: map[*claim][]*offer{},
+		names: newNameTable(), replaced: map[*claim][]*offer{}, conflicts: map[netip.Addr][]instant{},
 		unicastPlans: map[delivery]*plan{}, awaited: map[netip.Addr]*awaitedAsker{},
 	}
 	r.timer = time.AfterFunc(never, r.tick)
@@ -94,7 +106,7 @@ func NewResponder(link *Link, options ResponderOptions) *Responder {
 // Publish probes for a group's name and announces its records, or updates the
 // group that has the name.
 func (r *Responder) Publish(g Group) {
-	published := contentOf(g)
+	published := newContent(g)
 	r.link.mu.Lock()
 	defer r.link.mu.Unlock()
 	c := r.names.claim(published.folded)
@@ -108,7 +120,8 @@ func (r *Responder) Publish(g Group) {
 		c.content = published
 	default:
 		c.content = published
-		r.offerRecords(c)
+		r.oneShots.note(r.offerRecords(c)...)
+		r.wakeAt(r.oneShots.next())
 	}
 }
 
@@ -131,35 +144,19 @@ func (r *Responder) Withdraw(name wire.Name) {
 	}
 }
 
-// Close says goodbye to everything, as fast as the link allows, and leaves it.
-func (r *Responder) Close() {
-	r.link.mu.Lock()
-	r.closed = true
-	r.timer.Stop()
-	for c := range r.names.claims() {
-		r.drop(c, 0)
-	}
-	r.enqueueDue(never - 1)
-	if r.link.responder == r {
-		r.link.responder = nil
-	}
-	r.link.mu.Unlock()
-
-	for next := r.sendNext(); next != never; next = r.sendNext() {
-		time.Sleep(next - r.link.now())
-	}
-}
-
 // restart probes again, as the link may be another network now (§8).
 func (r *Responder) restart() {
 	for c := range r.names.claims() {
 		r.beginProbing(c, 0)
 	}
+	unsaid := r.unsaid
+	r.unsaid = nil
+	r.retract(unsaid)
 }
 
 func (r *Responder) drop(c *claim, goodbyeDelay time.Duration) {
 	r.names.setClaim(c.folded, nil)
-	r.probing.cancel(c)
+	r.endProbing(c)
 	for _, o := range r.offersOf(c) {
 		o.groups--
 		if o.groups == 0 {
@@ -174,21 +171,25 @@ func (r *Responder) drop(c *claim, goodbyeDelay time.Duration) {
 
 // establish ends c's probing, and tells the link of all its records.
 func (r *Responder) establish(c *claim) {
-	r.probing.cancel(c)
+	r.endProbing(c)
 	r.offerRecords(c)
 	r.announceWhole(c)
+	r.oneShots.note(slices.DeleteFunc(r.offersOf(c), func(o *offer) bool { return o.groups > 1 })...)
 }
 
 // offerRecords offers c's records in place of its former ones, and announces
-// the difference.
-func (r *Responder) offerRecords(c *claim) {
+// the difference. It returns those that are new.
+func (r *Responder) offerRecords(c *claim) (news []*offer) {
 	former := r.offersOf(c)
 	c.offered = c.content
 	var changed []uint16
 	for i := range c.records {
 		o, isNews := r.hold(&c.records[i])
+		if !isNews {
+			continue
+		}
+		news = append(news, o)
 		switch {
-		case !isNews:
 		case i < len(c.Unique):
 			changed = append(changed, o.Type)
 		case !o.flush:
@@ -211,7 +212,7 @@ func (r *Responder) offerRecords(c *claim) {
 	r.announce(r.replacementDelay(c, r.link.now()), slices.DeleteFunc(r.offersOf(c), func(o *offer) bool {
 		return !o.flush || o.Type == dns.TypeNSEC || !slices.Contains(changed, o.Type)
 	})...)
-	r.answerOneShotsSoon()
+	return news
 }
 
 // announceWhole announces a service with its host's addresses, since some
@@ -254,18 +255,9 @@ func (r *Responder) hold(rr *keyedRecord) (o *offer, isNews bool) {
 		r.names.addOffer(o)
 	}
 	isNews = o.groups == 0 || o.record != rr.record
-	o.keyedRecord, o.yielded = rr, false
+	o.keyedRecord = rr
 	o.groups++
 	return o, isNews
-}
-
-func (r *Responder) sayGoodbye(o *offer, delay time.Duration) {
-	if o.Type == dns.TypeNSEC && !o.wasMulticast() {
-		r.forget(o) // nobody has heard of it
-		return
-	}
-	r.announce(delay, o)
-	r.forgetIfDone(o)
 }
 
 // forget drops an offer that no group holds, without a word.

@@ -1,29 +1,37 @@
 package mdns
 
 import (
-	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
 const (
-	repeatGap      = time.Second            // between multicasts of one record (§6)
-	defenceGap     = 250 * time.Millisecond // the same, in answer to a probe
-	maxUnicastPlan = 50_000                 // bounds what queries from many addresses can queue
+	repeatGap  = time.Second            // between multicasts of one record (§6)
+	defenceGap = 250 * time.Millisecond // the same, in answer to a probe
 )
 
-// nobody is the asker of an answer that no list of known answers can cancel.
-var nobody netip.Addr
+// An asking is the reason for an answer.
+type asking struct {
+	addr    netip.Addr
+	awaited bool // the asker may yet list the record as known
+}
+
+// nobody asks for an answer that we have reasons of our own to give.
+var nobody = asking{addr: netip.IPv4Unspecified()}
 
 // handle acts on another host's packet.
 func (r *Responder) handle(m *message, packet Packet, socket Socket) {
 	var lost []loss
 	r.link.mu.Lock()
+	if m.mirrored && r.options.Proxy {
+		r.hearPeer(m)
+	}
 	switch {
 	case r.closed:
 	case m.isResponse():
@@ -76,7 +84,9 @@ func (r *Responder) answersTo(q wire.Question) []*offer {
 }
 
 // sharedDelay spreads the answers of several responders (§6).
-func sharedDelay() time.Duration { return 20*time.Millisecond + rand.N(100*time.Millisecond) }
+func (r *Responder) sharedDelay() time.Duration {
+	return r.link.between(20*time.Millisecond, 120*time.Millisecond)
+}
 
 func (r *Responder) answer(m *message, packet Packet, f family) {
 	now := r.link.now()
@@ -86,9 +96,9 @@ func (r *Responder) answer(m *message, packet Packet, f family) {
 			known[o] = true
 		}
 	}
-	delayed, awaited := now+sharedDelay(), nobody
+	delayed, asker := now+r.sharedDelay(), asking{addr: packet.From.Addr()}
 	if m.isTruncated() {
-		delayed, awaited = now+400*time.Millisecond+rand.N(100*time.Millisecond), packet.From.Addr()
+		delayed, asker = now+r.link.between(400*time.Millisecond, 500*time.Millisecond), asking{addr: packet.From.Addr(), awaited: true}
 	}
 	if len(m.questions) == 0 {
 		r.continueKnownAnswers(known, packet.From.Addr(), m.isTruncated(), delayed)
@@ -107,17 +117,23 @@ func (r *Responder) answer(m *message, packet Packet, f family) {
 			recent := now-o.lastSent[f.index()] < time.Duration(o.TTL)*time.Second/4
 			wantsUnicast := packet.Unicast || q.unicast && (recent || isProbe) // §5.4, §5.5
 			switch {
-			case packet.OnLink && wantsUnicast:
-				if len(r.unicastPlans) < maxUnicastPlan {
-					r.planAnswer(delivery{o, f, packet.From}, due, awaited)
-				}
+			case packet.OnLink && wantsUnicast && r.mayUnicastTo(packet.From):
+				r.planAnswer(delivery{o, f, packet.From}, due, asker)
+			case packet.Unicast:
 			case isProbe:
-				r.planAnswer(delivery{o, f, multicast}, max(due, o.lastSent[f.index()]+defenceGap), awaited)
+				r.planAnswer(delivery{o, f, multicast}, max(due, o.lastSent[f.index()]+defenceGap), asker)
 			default:
-				r.planAnswer(delivery{o, f, multicast}, max(due, o.lastSent[f.index()]+repeatGap), awaited)
+				r.planAnswer(delivery{o, f, multicast}, max(due, o.lastSent[f.index()]+repeatGap), asker)
 			}
 		}
 	}
+}
+
+// mayUnicastTo bounds what unicast answers can queue. A multicast one is queued
+// once for all.
+func (r *Responder) mayUnicastTo(asker netip.AddrPort) bool {
+	const few = 256
+	return r.unicastQuota.HasRoom(fair.Party{Addr: asker.Addr()}, fair.Limit{Total: r.link.limits.Records, Few: few})
 }
 
 // continueKnownAnswers applies a later packet of asker's list (§7.2).
@@ -142,7 +158,7 @@ func (r *Responder) hearOwnRecord(o *offer, ttl uint32, f family) {
 	switch p := r.planOf(d); {
 	case o.groups == 0:
 	case ttl < o.TTL/2: // §6.6: it would expire too soon, so speak up
-		r.planAnswer(d, max(now+sharedDelay(), o.lastSent[f.index()]+repeatGap), nobody)
+		r.planAnswer(d, max(now+r.sharedDelay(), o.lastSent[f.index()]+repeatGap), nobody)
 	case ttl >= o.TTL && p != nil && p.announcements == 0: // §7.4
 		r.unplan(p)
 		o.lastSent[f.index()] = now
@@ -166,7 +182,7 @@ func (r *Responder) knownToUs(q wire.Question) (known []record) {
 // answerOwnQuery answers what knownToUs leaves out. Listing a service type
 // would silence the devices that have it too.
 func (r *Responder) answerOwnQuery(q wire.Question) {
-	due := r.link.now() + sharedDelay()
+	due := r.link.now() + r.sharedDelay()
 	for _, o := range r.matching(q.Name, q.Type) {
 		if r.listsService(o) {
 			continue

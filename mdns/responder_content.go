@@ -1,18 +1,13 @@
 package mdns
 
 import (
-	"hash/maphash"
-	"runtime"
 	"slices"
-	"sync"
 	"unique"
-	"weak"
 
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-// A content is a group as responders keep it. It never changes, so all that
-// publish one group, on however many links, share it.
+// A content is a group as responders keep it. It never changes.
 type content struct {
 	Group
 	folded wire.Name
@@ -26,50 +21,6 @@ type keyedRecord struct {
 	id recordID
 	// owner and target are folded. target is the first name in the RDATA.
 	owner, target wire.Name
-}
-
-// contents holds those that are in use, by the hash of their group.
-var contents = struct {
-	sync.Mutex
-	seed   maphash.Seed
-	byHash map[uint64]weak.Pointer[content]
-}{seed: maphash.MakeSeed(), byHash: map[uint64]weak.Pointer[content]{}}
-
-func contentOf(g Group) *content {
-	hash := hashGroup(g)
-	contents.Lock()
-	defer contents.Unlock()
-	c := contents.byHash[hash].Value()
-	if c == nil || !c.is(g) {
-		c = newContent(g)
-		contents.byHash[hash] = weak.Make(c)
-		runtime.AddCleanup(c, forgetContent, hash)
-	}
-	return c
-}
-
-func forgetContent(hash uint64) {
-	contents.Lock()
-	defer contents.Unlock()
-	if contents.byHash[hash].Value() == nil {
-		delete(contents.byHash, hash)
-	}
-}
-
-func hashGroup(g Group) uint64 {
-	var h maphash.Hash
-	h.SetSeed(contents.seed)
-	maphash.WriteComparable(&h, g.Name)
-	for _, records := range [][]wire.Record{g.Unique, g.Shared} {
-		for _, rr := range records {
-			maphash.WriteComparable(&h, rr)
-		}
-	}
-	return h.Sum64()
-}
-
-func (c *content) is(g Group) bool {
-	return c.Name == g.Name && c.Partial == g.Partial && slices.Equal(c.Unique, g.Unique) && slices.Equal(c.Shared, g.Shared)
 }
 
 func newContent(g Group) *content {
@@ -90,12 +41,19 @@ func newContent(g Group) *content {
 	return c
 }
 
-func (c *content) add(rr record) {
+func (c *content) add(rr record) { c.records = append(c.records, newKeyedRecord(rr)) }
+
+func newKeyedRecord(rr record) keyedRecord {
 	folded := rr.Record
-	if folded.Name.Equal(c.folded) {
-		folded.Name = c.folded
-	}
-	folded.Name, folded.Data = folded.Name.Fold(), rr.FoldedData()
+	folded.Name, folded.Data = rr.Name.Fold(), rr.FoldedData()
 	target, _ := folded.Target()
-	c.records = append(c.records, keyedRecord{rr, unique.Make(folded.Key()), folded.Name, target})
+	return keyedRecord{rr, unique.Make(folded.Key()), folded.Name, target}
+}
+
+// subject returns the folded name of the service, host or type that rr is about.
+func (rr *keyedRecord) subject() wire.Name {
+	if rr.flush {
+		return rr.owner
+	}
+	return rr.target
 }

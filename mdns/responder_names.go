@@ -13,7 +13,6 @@ import (
 type offer struct {
 	*keyedRecord
 	groups   int32 // zero: saying goodbye
-	yielded  bool  // its last group lost its name
 	since    instant
 	lastSent [familyCount]instant
 	planned  *multicastPlans // nil if there are none
@@ -78,6 +77,18 @@ func (t *nameTable) claims() iter.Seq[*claim] {
 		for _, h := range t.byName {
 			if h.claim != nil && !yield(h.claim) {
 				return
+			}
+		}
+	}
+}
+
+func (t *nameTable) offers() iter.Seq[*offer] {
+	return func(yield func(*offer) bool) {
+		for _, h := range t.byName {
+			for _, o := range h.offers {
+				if !yield(o) {
+					return
+				}
 			}
 		}
 	}

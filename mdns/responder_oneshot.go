@@ -7,6 +7,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -15,6 +16,10 @@ const (
 	// oneShotWait is how long a plain resolver is likely to listen.
 	oneShotWait = 5 * time.Second
 	maxOneShots = 256
+	// maxOwed is how many queries of one asker may have replies yet to go.
+	maxOwed = 32
+	// maxQuestions is far more than a real one has.
+	maxQuestions = 32
 )
 
 // A oneShot is a query from a port other than 5353 (§5.1). Its asker does not
@@ -25,80 +30,134 @@ type oneShot struct {
 	family    family
 	from      netip.AddrPort
 	heard     instant
-	answered  map[*offer]bool
-	behind    bool // something has been published since it was answered
+	withheld  []*offer // until their hosts are published
+	ticket    *fair.Ticket[*oneShot]
+}
+
+type oneShots struct {
+	waiting fair.Queue[*oneShot]
+	news    []*offer // published since they were last answered
+	sweepAt instant
+}
+
+// note leaves the work to the timer, which does it once for all that is
+// published together.
+func (s *oneShots) note(published ...*offer) {
+	if s.waiting.Len() > 0 {
+		s.news = append(s.news, published...)
+	}
+}
+
+// next returns when queries have to be answered again, or forgotten.
+func (s *oneShots) next() instant {
+	switch {
+	case len(s.news) > 0:
+		return 0
+	case s.waiting.Len() > 0:
+		return s.sweepAt
+	}
+	return never
 }
 
 func (r *Responder) hearOneShot(m *message, from netip.AddrPort, f family) {
-	s := &oneShot{id: m.ID, questions: m.questions, family: f, from: from, heard: r.link.now(), answered: map[*offer]bool{}}
-	r.answerOneShot(s)
+	r.answerOneShots()
+	s := &oneShot{id: m.ID, family: f, from: from, heard: r.link.now()}
+	s.questions = slices.Clone(m.questions[:min(len(m.questions), maxQuestions)])
+	var answers []*offer
+	for _, q := range s.questions {
+		isList := q.Type == dns.TypePTR || q.Type == dns.TypeANY
+		if r.queue.batches[oneShotAnswers].Held(s.party(isList)) < maxOwed {
+			answers = append(answers, r.answersTo(q.Question)...)
+		}
+	}
+	r.answerOneShot(s, answers)
 	if r.options.Wanted == nil {
 		return
 	}
-	r.forgetOneShots()
-	if len(r.oneShots) == maxOneShots {
-		r.oneShots = slices.Delete(r.oneShots, 0, 1)
+	waiting := &r.oneShots.waiting
+	if waiting.Len() == 0 {
+		r.oneShots.sweepAt = s.heard + oneShotWait
 	}
-	r.oneShots = append(r.oneShots, s)
-	r.wakeAt(s.heard + oneShotWait)
-}
-
-func (r *Responder) forgetOneShots() {
-	now := r.link.now()
-	r.oneShots = slices.DeleteFunc(r.oneShots, func(s *oneShot) bool { return now-s.heard >= oneShotWait })
-}
-
-// answerOneShotsSoon leaves the work to the timer, which does it once for all
-// that is published together.
-func (r *Responder) answerOneShotsSoon() {
-	for _, s := range r.oneShots {
-		s.behind = true
-		r.wakeAt(r.link.now())
+	s.ticket = waiting.Push(fair.Party{Addr: from.Addr()}, s)
+	if waiting.Len() > maxOneShots {
+		waiting.Shed()
 	}
+	r.wakeAt(r.oneShots.next())
 }
 
-// nextOneShotAnswer returns when a query has to be answered again, or forgotten.
-func (r *Responder) nextOneShotAnswer() instant {
-	next := never
-	for _, s := range r.oneShots {
-		if s.behind {
-			return 0
-		}
-		next = min(next, s.heard+oneShotWait)
+// party keeps an asker's lists from holding up its other answers.
+func (s *oneShot) party(isList bool) fair.Party {
+	if isList {
+		return fair.Party{Network: "/lists", Addr: s.from.Addr()}
 	}
-	return next
+	return fair.Party{Addr: s.from.Addr()}
 }
 
+// answerOneShots tells the waiting queries the news, and forgets the old ones.
 func (r *Responder) answerOneShots() {
-	r.forgetOneShots()
-	for _, s := range r.oneShots {
-		if s.behind {
-			r.answerOneShot(s)
+	all, now := &r.oneShots, r.link.now()
+	if all.next() > now {
+		return
+	}
+	news := all.news
+	all.news, all.sweepAt = nil, now+oneShotWait
+	for _, s := range slices.Collect(all.waiting.All()) {
+		if now-s.heard >= oneShotWait {
+			all.waiting.Remove(s.ticket)
+			continue
 		}
+		answers := s.withheld
+		for _, o := range news {
+			if slices.ContainsFunc(s.questions, func(q question) bool { return r.isAnswer(o, q.Question) }) {
+				answers = append(answers, o)
+			}
+		}
+		r.answerOneShot(s, answers)
 	}
 }
 
-// answerOneShot queues what s has not been told. Each service on a list gets a
+func (r *Responder) isAnswer(o *offer, q wire.Question) bool {
+	if o.Type == dns.TypeNSEC {
+		return q.Name.Equal(o.Name) && slices.Contains(r.answersTo(q), o)
+	}
+	return q.Matches(o.Record)
+}
+
+// answerOneShot queues answers, or withholds them. Each service on a list gets a
 // reply of its own, as it would from its device.
-func (r *Responder) answerOneShot(s *oneShot) {
-	s.behind = false
-	rest := &batch{family: s.family, to: s.from, oneShot: s}
-	for _, q := range s.questions {
-		for _, o := range r.answersTo(q.Question) {
-			if s.answered[o] || r.awaitsHost(o) || len(r.queue.urgent)+len(r.queue.bulk) >= maxBatches {
-				continue
-			}
-			s.answered[o] = true
-			if o.flush || r.subjectOf(o).IsRoot() {
-				rest.offers = append(rest.offers, o)
-			} else {
-				r.queue.bulk = append(r.queue.bulk, &batch{family: s.family, to: s.from, oneShot: s, offers: []*offer{o}})
-			}
+func (r *Responder) answerOneShot(s *oneShot, answers []*offer) {
+	var services fair.Queue[*offer]
+	var rest []*offer
+	s.withheld = nil
+	slices.SortStableFunc(answers, bySeniority)
+	for _, o := range answers {
+		switch {
+		case o.groups == 0:
+		case !r.listsService(o):
+			rest = append(rest, o)
+		case r.awaitsHost(o):
+			s.withheld = append(s.withheld, o)
+		default:
+			services.Push(r.ownerOf(o), o)
 		}
 	}
-	if len(rest.offers) > 0 {
-		r.sortForPacket(rest.offers)
-		r.queue.urgent = append(r.queue.urgent, rest)
+	listed := make([]*offer, services.Len())
+	for i := range listed {
+		listed[i] = services.Pop()
+	}
+	r.sortForPacket(rest)
+	r.queueOneShot(s, slices.Compact(rest), false)
+	r.queueOneShot(s, listed, true)
+}
+
+func (r *Responder) queueOneShot(s *oneShot, offers []*offer, isList bool) {
+	if len(offers) == 0 {
+		return
+	}
+	queue := &r.queue.batches[oneShotAnswers]
+	queue.Push(s.party(isList), &batch{family: s.family, to: s.from, oneShot: s, offers: offers})
+	if queue.Len() > 2*maxOneShots {
+		queue.Shed()
 	}
 	r.wakeAt(r.nextSend())
 }
@@ -107,14 +166,13 @@ func (r *Responder) answerOneShot(s *oneShot) {
 // published. A one-shot asker may not ask again for what a reply lacks.
 func (r *Responder) awaitsHost(o *offer) bool {
 	host := r.names.claim(r.deviceOf(o))
-	return !o.flush && host != nil && host.isProbing()
+	return host != nil && host.isProbing()
 }
 
 // oneShotPacket answers as a DNS server would (§6.7).
 func (r *Responder) oneShotPacket(b *batch, room int) []byte {
-	answers := slices.DeleteFunc(b.offers, func(o *offer) bool { return o.groups == 0 })
-	b.offers = nil
-	if len(answers) == 0 || r.link.now()-b.oneShot.heard > 2*oneShotWait {
+	answers := r.takeOneShotAnswers(b)
+	if len(answers) == 0 {
 		return nil
 	}
 	d := &draft{
@@ -140,4 +198,22 @@ func (r *Responder) oneShotPacket(b *batch, room int) []byte {
 		}
 	}
 	return d.finish()
+}
+
+// takeOneShotAnswers removes from b one service, or else all that it has.
+func (r *Responder) takeOneShotAnswers(b *batch) (answers []*offer) {
+	if r.link.now()-b.oneShot.heard > 2*oneShotWait {
+		b.offers = nil
+	}
+	for len(b.offers) > 0 {
+		o := b.offers[0]
+		b.offers = b.offers[1:]
+		if o.groups > 0 {
+			answers = append(answers, o)
+		}
+		if r.listsService(o) {
+			break
+		}
+	}
+	return answers
 }

@@ -61,7 +61,7 @@ func (r *Responder) takeAnswers(b *batch, room int, now instant) (answers []*off
 				continue // cancelled or put off meanwhile
 			}
 			r.fulfil(p, now)
-			if o.groups > 0 || b.to == multicast && !r.heldByDevice(o) && !r.wouldHitOriginal(o) {
+			if o.groups > 0 || b.to == multicast && !r.heldByDevice(o) {
 				answers = append(answers, o)
 			}
 		}
@@ -140,7 +140,7 @@ func (r *Responder) write(d *draft, section *uint16, o *offer, b *batch, now ins
 	}
 	if b.to == multicast {
 		o.lastSent[b.family.index()] = now
-		r.noteCopy(o.id.Value(), rr.TTL)
+		r.noteCopy(rr.TTL)
 		if p := r.planOf(delivery{o, b.family, multicast}); p != nil && p.announcements == 0 {
 			r.unplan(p) // that asker has its answer too
 		}

@@ -3,6 +3,9 @@ package mdns
 import (
 	"net/netip"
 	"time"
+	"unique"
+
+	"github.com/sdproxy/sdproxy/internal/fair"
 )
 
 // announcements is how often a new record, or a goodbye, is sent (§8.3).
@@ -23,8 +26,8 @@ type plan struct {
 	unicast       *netip.AddrPort // nil for multicast, as nearly all are
 	awaited       *awaitedAsker   // nil unless that may yet cancel it
 	family        family
-	announcements int8 // still to be made unasked
-	asked         bool // someone waits for it
+	announcements int8   // still to be made unasked
+	asker         sender // zero unless someone waits for it
 }
 
 // multicastPlans has an offer's plan for each family.
@@ -37,6 +40,8 @@ type awaitedAsker struct {
 }
 
 func (p *plan) isQueued() bool { return p.place == 0 }
+
+func (p *plan) isAsked() bool { return p.asker != sender{} }
 
 func (p *plan) to() netip.AddrPort {
 	if p.unicast == nil {
@@ -61,6 +66,7 @@ func (r *Responder) newPlan(d delivery) *plan {
 	if d.to != multicast {
 		to := d.to
 		p.unicast, r.unicastPlans[d] = &to, p
+		r.unicastQuota.Add(fair.Party{Addr: to.Addr()})
 		return p
 	}
 	if d.offer.planned == nil {
@@ -70,32 +76,41 @@ func (r *Responder) newPlan(d delivery) *plan {
 	return p
 }
 
-// planAnswer makes a delivery at due, unless it is planned for sooner. awaited
-// is the asker if that may yet list the record as known.
-func (r *Responder) planAnswer(d delivery, due instant, awaited netip.Addr) {
+// planAnswer makes a delivery at due, unless it is planned for sooner.
+func (r *Responder) planAnswer(d delivery, due instant, by asking) {
 	p := r.planOf(d)
 	if p == nil {
 		p = r.newPlan(d)
-		p.asked = true
-		r.await(p, awaited)
+		p.asker = unique.Make(by.addr)
+		if by.awaited {
+			r.await(p, by.addr)
+		}
 		r.postpone(p, due)
 		return
 	}
-	if p.awaited != nil && p.awaited.addr != awaited {
+	if p.awaited != nil && (!by.awaited || p.awaited.addr != by.addr) {
 		r.stopAwaiting(p)
 	}
-	// An answer about one name leaves the queue of announcements for the urgent one.
-	overtakes := p.isQueued() && p.offer.flush && !p.asked
-	if overtakes || !p.isQueued() && due < p.at {
+	overtakes := r.overtakes(p, by.addr)
+	if overtakes {
+		p.asker = unique.Make(by.addr)
+	}
+	if overtakes && p.isQueued() || !p.isQueued() && due < p.at {
 		r.postpone(p, due)
 	}
-	p.asked = true
+}
+
+// overtakes reports whether p would go sooner in asker's turn. It may be queued
+// among announcements, or behind all that another asker wants.
+func (r *Responder) overtakes(p *plan, asker netip.Addr) bool {
+	if !p.isAsked() {
+		return true
+	}
+	answers := &r.queue.batches[nameAnswers]
+	return p.offer.flush && answers.Held(fair.Party{Addr: asker}) < answers.Held(fair.Party{Addr: p.asker.Value()})
 }
 
 func (r *Responder) await(p *plan, asker netip.Addr) {
-	if asker == nobody {
-		return
-	}
 	if r.awaited[asker] == nil {
 		r.awaited[asker] = &awaitedAsker{asker, map[*plan]struct{}{}}
 	}
@@ -129,6 +144,7 @@ func (r *Responder) unplan(p *plan) {
 	o := p.offer
 	if p.unicast != nil {
 		delete(r.unicastPlans, delivery{o, p.family, *p.unicast})
+		r.unicastQuota.Release(fair.Party{Addr: p.unicast.Addr()})
 		return
 	}
 	o.planned[p.family.index()] = nil
@@ -167,7 +183,7 @@ func (r *Responder) announce(delay time.Duration, offers ...*offer) {
 // fulfil notes that a planned delivery is being made.
 func (r *Responder) fulfil(p *plan, now instant) {
 	p.announcements--
-	p.asked = false
+	p.asker = sender{}
 	if p.announcements > 0 && !r.closed {
 		r.postpone(p, now+repeatGap)
 		return

@@ -2,7 +2,8 @@ package mdns
 
 import (
 	"cmp"
-	"math/rand/v2"
+	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -42,51 +43,64 @@ func (r *Responder) beginProbing(c *claim, wait time.Duration) {
 		return
 	}
 	now := r.link.now()
-	if len(r.conflicts) == conflictBurst && now-r.conflicts[0] <= conflictWindow {
+	if latest := r.conflicts[c.Owner]; len(latest) == conflictBurst && now-latest[0] <= conflictWindow {
 		wait = conflictPenalty
 	}
 	// Names that begin together share their packets.
 	if r.probeRound <= now {
 		spread := probeInterval
-		if len(r.oneShots) > 0 {
+		if r.oneShots.waiting.Len() > 0 {
 			spread = hurriedSpread
 		}
-		r.probeRound = now + spread/10 + rand.N(spread*9/10)
+		r.probeRound = now + r.link.between(spread/10, spread)
 	}
+	r.endProbing(c)
 	c.probes = 0
 	r.probing.schedule(c, r.probeRound+wait)
 	r.wakeAt(c.at)
 }
 
-func (r *Responder) noteConflict() {
-	if len(r.conflicts) == conflictBurst {
-		r.conflicts = slices.Delete(r.conflicts, 0, 1)
-	}
-	r.conflicts = append(r.conflicts, r.link.now())
+func (r *Responder) endProbing(c *claim) {
+	r.probing.cancel(c)
+	r.queue.probes.Remove(c.ticket)
+	c.ticket = nil
 }
 
-// establishDue establishes the names whose probes have gone unanswered.
-func (r *Responder) establishDue(now instant) (won []wire.Name) {
-	for r.probing.next() <= now && r.probing[0].probes == probeCount {
+// noteConflict counts against one owner, as each stands for a host of its own (§8.1).
+func (r *Responder) noteConflict(owner netip.Addr) {
+	now := r.link.now()
+	if now-r.conflictsSwept > conflictWindow {
+		r.conflictsSwept = now
+		maps.DeleteFunc(r.conflicts, func(_ netip.Addr, latest []instant) bool { return now-slices.Max(latest) > conflictWindow })
+	}
+	latest := append(r.conflicts[owner], now)
+	r.conflicts[owner] = latest[max(0, len(latest)-conflictBurst):]
+}
+
+// advanceProbing queues the probes that are due, and establishes the names whose
+// probes have gone unanswered.
+func (r *Responder) advanceProbing(now instant) (won []wire.Name) {
+	for r.probing.next() <= now {
 		c := r.probing[0]
-		r.establish(c)
-		won = append(won, c.Name)
+		r.probing.cancel(c)
+		if c.probes < probeCount {
+			c.ticket = r.queue.probes.Push(c.party(), c)
+		} else {
+			r.establish(c)
+			won = append(won, c.Name)
+		}
 	}
 	return won
-}
-
-func (r *Responder) isProbeDue(now instant) bool {
-	return len(r.link.sockets) > 0 && r.probing.next() <= now && r.probing[0].probes < probeCount
 }
 
 // nextProbe probes for as many of the names that are due as fit a packet. It
 // asks by multicast, not QU, because another responder on this host may be the
 // one that gets unicast packets (§15.1).
-func (r *Responder) nextProbe(now instant) (packets []outgoing) {
+func (r *Responder) nextProbe(now instant) []outgoing {
 	var claims []*claim
 	room := r.link.packetRoom() - wire.HeaderLen - mirrorMark.Len() - r.link.tracer.Len()
-	for r.isProbeDue(now) {
-		c := r.probing[0]
+	for r.queue.probes.Len() > 0 {
+		c := r.queue.probes.Peek().Value
 		room -= c.Name.Len() + 4
 		for _, rr := range c.Unique {
 			room -= rr.Len()
@@ -97,6 +111,8 @@ func (r *Responder) nextProbe(now instant) (packets []outgoing) {
 		// A late probe keeps to its round's beat, so that a service and its
 		// host still finish together.
 		rounds := 1 + (now-c.at+probeInterval-probeSlack)/probeInterval
+		r.queue.probes.Turn()
+		r.endProbing(c)
 		c.probes++
 		r.probing.schedule(c, c.at+rounds*probeInterval)
 		claims = append(claims, c)
@@ -106,19 +122,15 @@ func (r *Responder) nextProbe(now instant) (packets []outgoing) {
 		d.question(wire.Question{Name: c.Name, Type: dns.TypeANY})
 	}
 	for _, c := range claims {
-		for i, rr := range c.Unique {
+		for _, rr := range c.Unique {
 			d.record(record{Record: rr}, &d.header.Authorities)
-			r.noteCopy(c.records[i].id.Value(), rr.TTL)
+			r.noteCopy(rr.TTL)
 		}
 	}
 	if r.options.Proxy && r.link.copies != nil {
-		d.record(record{Record: r.link.tracer}, &d.header.Additionals)
+		d.record(record{Record: r.link.tracer}, &d.header.Authorities)
 	}
-	data := r.finish(d)
-	for _, socket := range r.link.sockets {
-		packets = append(packets, outgoing{socket, data, multicast})
-	}
-	return packets
+	return r.toAll(r.finish(d))
 }
 
 // hearProbe handles another host's proposed records.
@@ -132,7 +144,7 @@ func (r *Responder) hearProbe(m *message) (lost []loss) {
 	for c, theirs := range proposed {
 		switch {
 		case r.options.Proxy && !m.mirrored:
-			lost = append(lost, r.lose(c))
+			lost = append(lost, r.lose(c, m.authorities))
 		case c.isProbing() && compareProposals(c.Unique, theirs) < 0:
 			r.beginProbing(c, time.Second) // §8.2
 		}
@@ -147,7 +159,7 @@ func (r *Responder) hearResponse(m *message, f family) (lost []loss) {
 		c := r.names.claim(rr.Name.Fold())
 		contested := c != nil && len(c.Unique) > 0 && rr.TTL > 0
 		if contested && r.options.Proxy && !m.mirrored {
-			lost = append(lost, r.lose(c))
+			lost = append(lost, r.lose(c, records))
 			continue
 		}
 		if o := r.offerOf(rr.Record); o != nil {
@@ -162,9 +174,9 @@ func (r *Responder) hearResponse(m *message, f family) (lost []loss) {
 		}
 		switch {
 		case c.isProbing() && c.probes > 0:
-			lost = append(lost, r.lose(c))
+			lost = append(lost, r.lose(c, records))
 		case !c.isProbing() && slices.ContainsFunc(c.Unique, rr.Question().Matches):
-			r.noteConflict()
+			r.noteConflict(c.Owner)
 			r.beginProbing(c, 0)
 		}
 	}
@@ -181,12 +193,19 @@ func (c *claim) sameDevice(rr record, packet []record) bool {
 	return rr.Type == dns.TypeTXT || isAddress(rr.Type) && slices.ContainsFunc(packet, c.has)
 }
 
-func (r *Responder) lose(c *claim) loss {
-	r.noteConflict()
+// lose gives c's name up to the host that sent rival.
+func (r *Responder) lose(c *claim, rival []record) loss {
+	r.noteConflict(c.Owner)
 	offers := r.offersOf(c)
 	r.drop(c, yieldDelay)
+	// A rival with our own data is the device itself, which goodbyes would hit
+	// where it has not spoken. So would any that a reflector takes along.
+	isDevice := slices.ContainsFunc(rival, c.has)
 	for _, o := range offers {
-		o.yielded = o.groups == 0
+		isUnspoken := isDevice && !slices.ContainsFunc(rival, func(rr record) bool { return o.Question().Matches(rr.Record) })
+		if o.groups == 0 && (isUnspoken || len(r.link.reflectors) > 0) {
+			r.forget(o)
+		}
 	}
 	return loss{c.Name, c.offered != nil}
 }

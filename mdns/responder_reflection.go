@@ -2,7 +2,6 @@ package mdns
 
 import (
 	"crypto/rand"
-	"hash/maphash"
 	"maps"
 	"net/netip"
 	"slices"
@@ -13,62 +12,41 @@ import (
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-// Copies remembers what the proxying responders of several links have sent, so
-// that none of those links takes it for a device's word when a reflector brings
-// it back. A copy is told from its original by its TTL, so give it one that
-// differs. The zero value is ready for use.
+// Copies lets several links tell what their proxying responders have sent from a
+// device's word, when a reflector brings it back. A copy is told from its
+// original by its TTL, so give it one that differs. The zero value is ready for use.
+//
+// It holds no records. A link judges a packet by what it has heard itself, so
+// nobody on it can test a guess at what another link has been sent.
 type Copies struct {
-	mu      sync.Mutex
-	id      string
-	seed    maphash.Seed
-	ttls    []uint32             // those in use, which spares most records the lookup
-	expires map[uint64]time.Time // by the hash of a record's key and TTL
-	sweepAt int
-	caught  time.Time // when a copy last came back on any link
+	mu   sync.Mutex
+	id   string
+	ttls []uint32
 }
 
-func (c *Copies) hash(key wire.Key, ttl uint32) uint64 {
-	return maphash.Comparable(c.seed, key) + uint64(ttl)
-}
-
-func (c *Copies) add(key wire.Key, ttl uint32) {
+// Reserve names TTLs that only copies have. Any other is added when it is first
+// sent, which the other links could notice.
+func (c *Copies) Reserve(ttls ...uint32) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	now := time.Now()
-	if !slices.Contains(c.ttls, ttl) {
-		c.ttls = append(c.ttls, ttl)
-	}
-	// A reflector may answer from its cache for that long.
-	c.expires[c.hash(key, ttl)] = now.Add(time.Duration(ttl) * time.Second)
-	if len(c.expires) > c.sweepAt {
-		maps.DeleteFunc(c.expires, func(_ uint64, at time.Time) bool { return now.After(at) })
-		c.sweepAt = 2 * len(c.expires)
+	for _, ttl := range ttls {
+		if !slices.Contains(c.ttls, ttl) {
+			c.ttls = append(c.ttls, ttl)
+		}
 	}
 }
 
-func (c *Copies) has(r record) bool {
+func (c *Copies) haveTTL(ttl uint32) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return slices.Contains(c.ttls, r.TTL) && time.Now().Before(c.expires[c.hash(r.Key(), r.TTL)])
-}
-
-func (c *Copies) noteReflected() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.caught = time.Now()
-}
-
-func (c *Copies) areReflected() bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return time.Since(c.caught) <= reflectorMemory
+	return slices.Contains(c.ttls, ttl)
 }
 
 // reflections is what a link knows of reflectors.
 type reflections struct {
 	copies *Copies
-	// tracer rides in this link's probes. A repeater that forwards whole packets
-	// keeps the proxy's mark, and only this tells it from another proxy.
+	// tracer is proposed in this link's probes, so that any kind of reflector
+	// takes it to the other links.
 	tracer     wire.Record
 	reflectors map[netip.Addr]instant // when each was last caught
 	found      func(netip.Addr)
@@ -84,8 +62,8 @@ const (
 func (l *Link) Recognise(copies *Copies, found func(reflector netip.Addr)) {
 	const idLen = 8
 	copies.mu.Lock()
-	if copies.expires == nil {
-		copies.id, copies.seed, copies.expires = rand.Text()[:idLen], maphash.MakeSeed(), map[uint64]time.Time{}
+	if copies.id == "" {
+		copies.id = rand.Text()[:idLen]
 	}
 	copies.mu.Unlock()
 	l.mu.Lock()
@@ -107,32 +85,46 @@ func (l *Link) forgetReflectors() {
 	maps.DeleteFunc(l.reflectors, func(_ netip.Addr, caught instant) bool { return now-caught > reflectorMemory })
 }
 
-func (r *Responder) noteCopy(key wire.Key, ttl uint32) {
-	if r.options.Proxy && r.link.copies != nil && ttl > 0 {
-		r.link.copies.add(key, ttl)
-	}
+func (l *Link) isReflector(from sender) bool {
+	caught, known := l.reflectors[from.Value()]
+	return known && l.now()-caught <= reflectorMemory
 }
 
-// wouldHitOriginal reports whether a reflector would carry o's goodbye to the
-// link of a device that is still there.
-func (r *Responder) wouldHitOriginal(o *offer) bool {
-	return o.yielded && r.link.copies != nil && r.link.copies.areReflected()
+func (r *Responder) noteCopy(ttl uint32) {
+	if r.options.Proxy && r.link.copies != nil && ttl > 0 {
+		r.link.copies.Reserve(ttl)
+	}
 }
 
 // dropReflections takes our own copies out of another host's packet.
-func (l *Link) dropReflections(m *message, from netip.Addr) {
+func (l *Link) dropReflections(m *message, from sender) {
+	if l.copies == nil {
+		return
+	}
+	hasCopysTTL := func(r record) bool { return l.copies.haveTTL(r.TTL) }
+	isKnownCopy := func(r record) bool { return !m.mirrored && hasCopysTTL(r) && (l.isReflector(from) || l.knowsAsCopy(r)) }
 	switch {
-	case l.copies == nil:
-	case m.isResponse() && !m.mirrored:
-		before := len(m.answers) + len(m.additionals)
-		m.answers, m.additionals = slices.DeleteFunc(m.answers, l.copies.has), slices.DeleteFunc(m.additionals, l.copies.has)
-		if len(m.answers)+len(m.additionals) < before {
+	case !m.isResponse():
+		if slices.ContainsFunc(m.authorities, l.isSiblingsTracer) || slices.ContainsFunc(m.authorities, isKnownCopy) {
+			m.questions, m.authorities, m.mirrored = nil, nil, true
 			l.catchReflector(from)
 		}
-	case m.mirrored && slices.ContainsFunc(m.additionals, l.isSiblingsTracer), !m.mirrored && slices.ContainsFunc(m.authorities, l.copies.has):
-		m.questions, m.authorities, m.mirrored = nil, nil, true
+	case slices.ContainsFunc(m.answers, isKnownCopy) || slices.ContainsFunc(m.additionals, isKnownCopy):
+		m.answers, m.additionals = slices.DeleteFunc(m.answers, hasCopysTTL), slices.DeleteFunc(m.additionals, hasCopysTTL)
 		l.catchReflector(from)
 	}
+}
+
+// knowsAsCopy reports whether r's original is on this link, or r is our copy here.
+func (l *Link) knowsAsCopy(r record) bool {
+	if original := l.find(r.Record); original != nil && original.TTL != r.TTL {
+		return true
+	}
+	if l.responder == nil || !l.responder.options.Proxy {
+		return false
+	}
+	o := l.responder.offerOf(r.Record)
+	return o != nil && o.TTL == r.TTL
 }
 
 // isSiblingsTracer reports whether r was sent on another of the links.
@@ -140,16 +132,22 @@ func (l *Link) isSiblingsTracer(r record) bool {
 	return r.Name == l.tracer.Name && r.Data != l.tracer.Data && strings.Contains(r.Data, l.copies.id)
 }
 
-func (l *Link) catchReflector(addr netip.Addr) {
-	l.copies.noteReflected()
-	addr = addr.WithZone("")
+func (l *Link) catchReflector(from sender) {
 	l.forgetReflectors()
-	_, known := l.reflectors[addr]
-	if !known && len(l.reflectors) == maxReflectors {
+	isNew := !l.isReflector(from)
+	if isNew && len(l.reflectors) == maxReflectors {
 		return
 	}
-	l.reflectors[addr] = l.now()
-	if !known && l.found != nil {
-		go l.found(addr)
+	l.reflectors[from.Value()] = l.now()
+	if !isNew {
+		return
+	}
+	for _, e := range slices.Clone(l.ageing) {
+		if e.sender == from && l.copies.haveTTL(e.TTL) {
+			l.remove(e) // it passed for a device's word
+		}
+	}
+	if l.found != nil {
+		go l.found(from.Value())
 	}
 }

@@ -83,12 +83,39 @@ func TestAReflectorIsNamedAndItsCopiesAreIgnored(t *testing.T) {
 	}
 }
 
-func TestOnlyTheCopyIsTakenOutOfAReflectorsPacket(t *testing.T) {
+func TestOnlyCopiesAreTakenOutOfAReflectorsPacket(t *testing.T) {
 	simulateCopy(t, func(t *testing.T, r reflection) {
-		inject(r.network, stranger, response("HOST.local. 119 A 10.0.0.9", "other.local. 119 A 10.0.0.10"))
+		inject(r.network, stranger, response("early.local. 119 A 10.0.0.8"))
+		r.rebuild(r.sent[0])
+		inject(r.network, stranger, response("HOST.local. 119 A 10.0.0.9", "other.local. 120 A 10.0.0.10"))
 		expectCached(t, r.source, hostA)
+		expectCached(t, r.source, ask("early.local", dns.TypeA))
 		expectCached(t, r.source, ask("other.local", dns.TypeA), "10.0.0.10")
 	})
+}
+
+func TestAGuessAtAnotherLinksCopyIsNotConfirmed(t *testing.T) {
+	for _, guess := range []string{"10.0.0.9", "10.0.0.99"} {
+		simulateCopy(t, func(t *testing.T, r reflection) {
+			responder := mdns.NewResponder(r.source, mdns.ResponderOptions{Proxy: true})
+			defer responder.Close()
+			responder.Publish(mdns.Group{Name: wire.MustName("open.local"), Unique: simnet.Records("open.local. 119 A 10.0.0.7")})
+			pass(5 * second)
+			r.network.Responses()
+			probe := query("open.local.", dns.TypeA)
+			probe.Ns = response("host.local. 119 A " + guess).Answer
+			inject(r.network, stranger, probe)
+			pass(second)
+			if len(ours(r.network)) == 0 {
+				t.Errorf("a query with the guess %s went unanswered", guess)
+			}
+			inject(r.network, stranger, response("host.local. 119 A "+guess))
+			expectCached(t, r.source, hostA, guess)
+			if got := r.source.Reflectors(); len(got) > 0 {
+				t.Errorf("the guess %s made %v a reflector", guess, got)
+			}
+		})
+	}
 }
 
 func TestOthersAreNotTakenForReflectors(t *testing.T) {
@@ -115,6 +142,7 @@ func TestOthersAreNotTakenForReflectors(t *testing.T) {
 
 func TestReflectorsAreBounded(t *testing.T) {
 	simulateCopy(t, func(t *testing.T, r reflection) {
+		inject(r.network, stranger, response("host.local. 120 A 10.0.0.9"))
 		for i := range byte(50) {
 			inject(r.network, netip.AddrPortFrom(netip.AddrFrom4([4]byte{10, 255, 2, i}), 5353), response("host.local. 119 A 10.0.0.9"))
 		}
@@ -128,7 +156,7 @@ func TestAYieldingCopySaysNoGoodbyeThatWouldBeReflected(t *testing.T) {
 	for _, reflected := range []bool{false, true} {
 		simulateCopy(t, func(t *testing.T, r reflection) {
 			if reflected {
-				r.rebuild(r.sent[len(r.sent)-1])
+				inject(r.other, stranger, response("host.local. 119 A 10.0.0.9"))
 			}
 			inject(r.other, stranger, response("host.local. 120 AAAA fd00::9"))
 			pass(time.Minute)

@@ -5,9 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/miekg/dns"
-
-	"github.com/sdproxy/sdproxy/wire"
+	"github.com/sdproxy/sdproxy/internal/fair"
 )
 
 // Wi-Fi sends multicast at its lowest rate, often 2 Mbit/s. Staying below that
@@ -16,28 +14,28 @@ const (
 	bytesPerSecond = 150_000
 	burstTime      = 150 * time.Millisecond
 	frameOverhead  = 62 // Ethernet, IPv6 and UDP
-	// maxBatches bounds what one-shot queries can queue.
-	maxBatches = 20_000
 )
 
-// A batch is what one device has to say to one destination. It takes one
-// packet, unless the device has many services.
-type batch struct {
-	family  family
-	to      netip.AddrPort
-	offers  []*offer // as sortForPacket leaves them
-	oneShot *oneShot // the query, if the destination is a one-shot asker
-	began   instant  // when its first packet was made
-}
+// A traffic is a kind of packet. The kinds take turns, so none can crowd out another.
+type traffic uint8
 
-// A sendQueue holds the batches that are due, while the link is busy.
+const (
+	nameAnswers    traffic = iota // about single names; askers take turns
+	listAnswers                   // lists take turns, and then their devices
+	oneShotAnswers                // askers take turns
+	unasked                       // announcements and goodbyes; devices take turns
+	probes                        // likewise
+	notices                       // to peers
+	traffics
+)
+
+// A sendQueue holds what is due, while the link is busy.
 type sendQueue struct {
-	// urgent has answers about single names, which must not wait for long lists.
-	urgent, bulk []*batch
-	busyUntil    instant
+	batches   [probes]fair.Queue[*batch]
+	probes    fair.Queue[*claim]
+	turn      traffic
+	busyUntil instant
 }
-
-func (q *sendQueue) isEmpty() bool { return len(q.urgent)+len(q.bulk) == 0 }
 
 func (q *sendQueue) charge(packet []byte, now instant) {
 	q.busyUntil = max(q.busyUntil, now-burstTime) + time.Duration(len(packet)+frameOverhead)*time.Second/bytesPerSecond
@@ -66,7 +64,7 @@ func (r *Responder) tick() {
 			r.link.mu.Unlock()
 			return
 		}
-		won := r.establishDue(r.link.now())
+		won := r.advanceProbing(r.link.now())
 		r.answerOneShots()
 		r.enqueueDue(r.link.now())
 		r.link.mu.Unlock()
@@ -87,18 +85,36 @@ func (r *Responder) tick() {
 }
 
 func (r *Responder) nextEvent() instant {
-	return min(r.timetable.next(), r.nextSend(), r.nextOneShotAnswer())
+	return min(r.timetable.next(), r.nextSend(), r.oneShots.next(), r.probing.next())
 }
 
 // nextSend returns when a packet can next go out.
 func (r *Responder) nextSend() instant {
-	switch {
-	case !r.queue.isEmpty():
+	if _, ok := r.nextTraffic(); ok {
 		return r.queue.busyUntil
-	case len(r.link.sockets) == 0:
-		return never // restart follows when there are some
 	}
-	return max(r.probing.next(), r.queue.busyUntil)
+	return never
+}
+
+// nextTraffic returns the first kind, from the one whose turn it is, that has
+// something to send.
+func (r *Responder) nextTraffic() (kind traffic, ok bool) {
+	q, isUp := &r.queue, len(r.link.sockets) > 0
+	for i := range traffics {
+		kind = (q.turn + i) % traffics
+		switch kind {
+		case probes:
+			ok = isUp && q.probes.Len() > 0
+		case notices:
+			ok = isUp && r.peers.haveNews()
+		default:
+			ok = q.batches[kind].Len() > 0
+		}
+		if ok {
+			break
+		}
+	}
+	return kind, ok
 }
 
 // sendNext sends a packet if one is due and the pace allows it, and returns
@@ -122,22 +138,32 @@ func (r *Responder) sendNext() instant {
 }
 
 func (r *Responder) nextPackets(now instant) []outgoing {
-	switch q := &r.queue; {
-	case q.busyUntil > now:
+	q := &r.queue
+	kind, ok := r.nextTraffic()
+	if !ok || q.busyUntil > now {
 		return nil
-	case len(q.urgent) > 0:
-		return r.continueBatch(&q.urgent, now)
-	case r.isProbeDue(now):
-		return r.nextProbe(now)
-	case len(q.bulk) > 0:
-		return r.continueBatch(&q.bulk, now)
 	}
-	return nil
+	q.turn = kind + 1
+	switch kind {
+	case probes:
+		return r.nextProbe(now)
+	case notices:
+		return r.nextNotice()
+	}
+	return r.continueBatch(&q.batches[kind], now)
 }
 
-// continueBatch makes the next packet of the first batch in a queue.
-func (r *Responder) continueBatch(queue *[]*batch, now instant) (packets []outgoing) {
-	b := (*queue)[0]
+func (r *Responder) toAll(data []byte) (packets []outgoing) {
+	for _, socket := range r.link.sockets {
+		packets = append(packets, outgoing{socket, data, multicast})
+	}
+	return packets
+}
+
+// continueBatch makes the next packet of the batch whose turn it is.
+func (r *Responder) continueBatch(queue *fair.Queue[*batch], now instant) []outgoing {
+	ticket := queue.Turn()
+	b := ticket.Value
 	if b.began == 0 {
 		b.began = now
 	}
@@ -154,89 +180,10 @@ func (r *Responder) continueBatch(queue *[]*batch, now instant) (packets []outgo
 		data = r.responsePacket(b, r.link.sockets[i].Room(), now)
 	}
 	if len(b.offers) == 0 {
-		(*queue)[0] = nil
-		*queue = (*queue)[1:]
-	}
-	if len(*queue) == 0 {
-		*queue = nil
+		queue.Remove(ticket)
 	}
 	if data == nil {
 		return nil
 	}
 	return []outgoing{{r.link.sockets[i], data, b.to}}
-}
-
-// enqueueDue sorts the deliveries that are due into a batch for each device.
-// Simple clients take all that is in one packet to be about one device.
-func (r *Responder) enqueueDue(by instant) {
-	type destination struct {
-		family family
-		to     netip.AddrPort
-	}
-	type batchKey struct {
-		destination
-		device wire.Name
-	}
-	var due []*plan
-	for r.timetable.next() <= by {
-		due = append(due, r.timetable[0])
-		r.timetable.cancel(r.timetable[0])
-	}
-	if len(due) == 0 {
-		return
-	}
-	if len(r.timetable) == 0 {
-		r.timetable = nil // a burst leaves no room behind
-	}
-	var batches []*batch
-	byKey, urgent := map[batchKey]*batch{}, map[*batch]bool{}
-	// What belongs to no device rides in the destination's first packet.
-	for _, hasDevice := range []bool{true, false} {
-		for _, p := range due {
-			key := batchKey{destination{p.family, p.to()}, r.deviceOf(p.offer)}
-			if key.device.IsRoot() == hasDevice {
-				continue
-			}
-			b := byKey[key]
-			if b == nil {
-				b = &batch{family: p.family, to: p.to()}
-				byKey[key], batches = b, append(batches, b)
-			}
-			if first := (batchKey{destination: key.destination}); byKey[first] == nil {
-				byKey[first] = b
-			}
-			b.offers = append(b.offers, p.offer)
-			urgent[b] = urgent[b] || p.offer.flush && p.asked
-		}
-	}
-	for _, b := range batches {
-		r.sortForPacket(b.offers)
-		if urgent[b] {
-			r.queue.urgent = append(r.queue.urgent, b)
-		} else {
-			r.queue.bulk = append(r.queue.bulk, b)
-		}
-	}
-}
-
-// subjectOf returns the folded name of the service or host that o is about. It
-// is the root for a goodbye and for a record that many have in common.
-func (r *Responder) subjectOf(o *offer) wire.Name {
-	subject := o.owner
-	if !o.flush {
-		subject = o.target
-	}
-	if o.groups == 0 || r.names.claim(subject) == nil {
-		return wire.Name{}
-	}
-	return subject
-}
-
-// deviceOf returns the host of o's subject.
-func (r *Responder) deviceOf(o *offer) wire.Name {
-	subject := r.subjectOf(o)
-	for _, srv := range r.matching(subject, dns.TypeSRV) {
-		return srv.target
-	}
-	return subject
 }

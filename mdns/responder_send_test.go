@@ -119,7 +119,7 @@ func TestAReplacedRecordGetsNoGoodbye(t *testing.T) {
 }
 
 func TestAGoodbyeCoversWhatWasJustReplaced(t *testing.T) {
-	for gap, goodbyes := range map[time.Duration]int{0: 2, 500 * ms: 2, 5 * second: 1} {
+	for gap, goodbyes := range map[time.Duration]int{0: 1, 500 * ms: 2, 5 * second: 1} {
 		simulate(t, func(t *testing.T, network *simnet.Network, link *mdns.Link) {
 			observer, r := network.Link(mdns.Limits{}), mdns.NewResponder(link, mdns.ResponderOptions{})
 			defer r.Close()

@@ -39,3 +39,15 @@ func familyOf(socket Socket) family {
 	}
 	return ipv4Family
 }
+
+var (
+	group4 = netip.MustParseAddr("224.0.0.251")
+	group6 = netip.MustParseAddr("ff02::fb")
+)
+
+func (f family) group() netip.Addr {
+	if f == ipv6Family {
+		return group6
+	}
+	return group4
+}

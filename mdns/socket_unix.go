@@ -20,11 +20,6 @@ import (
 	"github.com/sdproxy/sdproxy/internal/drops"
 )
 
-var (
-	group4 = netip.MustParseAddr("224.0.0.251")
-	group6 = netip.MustParseAddr("ff02::fb")
-)
-
 const (
 	hopLimit = 255 // §11
 	// receiveBuffer holds the burst in which a print server lists its queues.

@@ -39,7 +39,7 @@ func (s *Server) ServeOperator(listener net.Listener, config *tls.Config) {
 func (s *Server) serveTLS(listener net.Listener, role lookup.Role, config *tls.Config, translate func(net.Conn) net.Conn) {
 	s.accept(listener, role, func(c *session) {
 		// The handshake's deep stack ends with its goroutine.
-		s.handshakes.add(holder(c.client), c.stream, s.options.Load().Limits.handshakeShare(), func(done func()) {
+		s.handshakes.add(c.party, c.stream, s.options.Load().Limits.handshakes(), func(done func()) {
 			c.tls = tls.Server(c.stream, config)
 			_ = c.stream.SetReadDeadline(time.Now().Add(handshakeTimeout))
 			err := c.tls.Handshake()
@@ -113,6 +113,7 @@ func (s *Server) admit(conn net.Conn, role lookup.Role) *session {
 	c := &session{server: s, origin: arrival.Of(conn), since: time.Now()}
 	c.client, _ = o.clientFrom(c.origin) // admits refuses one that is not known
 	c.client.Role = role
+	c.party = o.partyOf(c.client)
 	c.stream = newStream(conn)
 	c.conn = c.stream
 	if !o.admits(c) {
@@ -121,11 +122,11 @@ func (s *Server) admit(conn net.Conn, role lookup.Role) *session {
 		c.stream.reset()
 		return nil
 	}
-	if !s.admitted.take(holder(c.client), o.Limits.sessionShare()) {
+	if !s.admitted.Take(c.party, o.Limits.sessions()) {
 		s.counters.overSessions.Add(1)
 		o.Log.Warn().Stringer("client", c.client.Subnet.Addr()).Msg("connection refused: over the limit on sessions")
 		c.shed = true
-		if !s.shed.take(holder(c.client), shedShare) {
+		if !s.shed.Take(c.party, o.Limits.shedSessions()) {
 			c.stream.reset()
 			return nil
 		}
@@ -137,9 +138,9 @@ func (s *Server) admit(conn net.Conn, role lookup.Role) *session {
 // release undoes admit.
 func (s *Server) release(c *session) {
 	if c.shed {
-		s.shed.release(holder(c.client))
+		s.shed.Release(c.party)
 	} else {
-		s.admitted.release(holder(c.client))
+		s.admitted.Release(c.party)
 	}
 	s.mu.Lock()
 	delete(s.sessions, c)

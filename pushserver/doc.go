@@ -20,8 +20,6 @@
 //   - state: where a session is in that life. Its stage is how far DSO has come.
 //   - dismiss: ask a client to leave, by a Retry Delay if it speaks DSO.
 //   - shed: admitted over the limit, only to be told when to come back.
-//   - quota: a count of what clients hold. A share is the rule that divides it, and
-//     a holder is the address under which a client is counted.
 //   - stream: a connection whose Write never waits. What the kernel has not taken
 //     is its backlog, which the client is owed.
 //   - overlap: the records that two subscriptions of one session both match.

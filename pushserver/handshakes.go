@@ -2,10 +2,11 @@ package pushserver
 
 import (
 	"container/list"
-	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/sdproxy/sdproxy/internal/fair"
 )
 
 const (
@@ -15,23 +16,22 @@ const (
 )
 
 // handshakes limits the TLS handshakes in progress. A connection that finds no
-// place waits in its network's line, so a rush loses none and holds up no
-// listener. The limit on sessions bounds the lines.
+// place waits its turn, so a rush loses none and holds up no listener. The limit
+// on sessions bounds the line.
 type handshakes struct {
 	displaced atomic.Uint64
 
 	mu      sync.Mutex
-	share   share
-	places  quota
-	running list.List                   // of *handshake, oldest first
-	lines   map[netip.Addr][]*handshake // by network
-	turns   []netip.Addr                // the networks that have a line
-	review  *time.Timer                 // set while there are lines
+	limit   fair.Limit
+	places  fair.Quota
+	running list.List // of *handshake, oldest first
+	line    fair.Queue[*handshake]
+	review  *time.Timer // set while there is a line
 	over    bool
 }
 
 type handshake struct {
-	from   netip.Addr
+	from   fair.Party
 	stream *stream
 	run    func(done func())
 	began  time.Time
@@ -39,10 +39,10 @@ type handshake struct {
 }
 
 // add calls run in a goroutine once there is a place, which done gives up.
-func (h *handshakes) add(from netip.Addr, s *stream, limit share, run func(done func())) {
+func (h *handshakes) add(from fair.Party, s *stream, limit fair.Limit, run func(done func())) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.share = limit
+	h.limit = limit
 	if h.over {
 		s.reset()
 		go run(func() {})
@@ -52,21 +52,14 @@ func (h *handshakes) add(from netip.Addr, s *stream, limit share, run func(done 
 	if h.tryStart(next) {
 		return
 	}
-	if h.lines == nil {
-		h.lines = map[netip.Addr][]*handshake{}
-	}
-	network := networkOf(from)
-	if h.lines[network] == nil {
-		h.turns = append(h.turns, network)
-	}
-	h.lines[network] = append(h.lines[network], next)
+	h.line.Push(from, next)
 	if h.review == nil {
 		h.review = time.AfterFunc(reviewInterval, h.displaceStalled)
 	}
 }
 
 func (h *handshakes) tryStart(next *handshake) bool {
-	if !h.places.take(next.from, h.share) {
+	if !h.places.Take(next.from, h.limit) {
 		return false
 	}
 	next.began, next.place = time.Now(), h.running.PushBack(next)
@@ -78,33 +71,25 @@ func (h *handshakes) tryStart(next *handshake) bool {
 	return true
 }
 
-// vacate passes a handshake's place on. The networks take turns.
+// vacate passes a handshake's place on.
 func (h *handshakes) vacate(ended *handshake) {
 	if ended.place == nil {
 		return
 	}
 	h.running.Remove(ended.place)
-	h.places.release(ended.from)
+	h.places.Release(ended.from)
 	ended.place = nil
-
-	for refused := 0; refused < len(h.turns) && !h.isFull(); {
-		network := h.turns[0]
-		h.turns = h.turns[1:]
-		line := h.lines[network]
-		if h.tryStart(line[0]) {
-			line[0], line = nil, line[1:]
-		} else {
-			refused++
+	for next := range h.line.Heads() {
+		if h.isFull() {
+			return
 		}
-		if len(line) == 0 {
-			delete(h.lines, network)
-		} else {
-			h.lines[network], h.turns = line, append(h.turns, network)
+		if h.tryStart(next.Value) {
+			h.line.Remove(next)
 		}
 	}
 }
 
-func (h *handshakes) isFull() bool { return h.running.Len() >= h.share.total }
+func (h *handshakes) isFull() bool { return h.running.Len() >= h.limit.Total }
 
 // displaceStalled resets the handshakes that have dawdled while others wait.
 func (h *handshakes) displaceStalled() {
@@ -122,10 +107,10 @@ func (h *handshakes) displaceStalled() {
 			h.vacate(oldest)
 		}
 	}
-	if len(h.lines) > 0 {
+	if h.line.Len() > 0 {
 		h.review.Reset(reviewInterval)
 	} else {
-		h.review, h.lines, h.turns = nil, nil, nil
+		h.review = nil
 	}
 }
 
@@ -133,9 +118,9 @@ func (h *handshakes) displaceStalled() {
 // own share.
 func (h *handshakes) isInTheWay(running *handshake) bool {
 	if h.isFull() {
-		return len(h.lines) > 0
+		return h.line.Len() > 0
 	}
-	return h.lines[networkOf(running.from)] != nil && !h.places.hasRoom(running.from, h.share)
+	return h.line.HasNeighbour(running.from) && !h.places.HasRoom(running.from, h.limit)
 }
 
 // abortAll makes every handshake fail, from now on.
@@ -146,11 +131,9 @@ func (h *handshakes) abortAll() {
 	for e := h.running.Front(); e != nil; e = e.Next() {
 		e.Value.(*handshake).stream.reset()
 	}
-	for _, line := range h.lines {
-		for _, waiting := range line {
-			waiting.stream.reset()
-			go waiting.run(func() {})
-		}
+	for h.line.Len() > 0 {
+		waiting := h.line.Pop()
+		waiting.stream.reset()
+		go waiting.run(func() {})
 	}
-	h.lines, h.turns = nil, nil
 }

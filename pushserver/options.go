@@ -52,8 +52,8 @@ type Options struct {
 }
 
 // Limits bounds what clients may cost. The last eighth of Sessions, Handshakes,
-// TotalSubscriptions and Queries is kept for addresses that hold few of them,
-// and the addresses of one IPv6 /64 together leave a sixteenth.
+// TotalSubscriptions and Queries is kept for networks and addresses that hold
+// few of them. Each of Options.Interfaces, and the operator, always has a few.
 type Limits struct {
 	// Sessions and SessionsPerAddress limit TCP and TLS connections. The
 	// defaults are 16,384 and 2,048.

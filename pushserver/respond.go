@@ -46,15 +46,15 @@ func (s *Server) screen(o *Options, q *query, source lookup.Client) (_ lookup.Cl
 
 // resolve asks the backend without holding up the caller, and calls reply.
 func (s *Server) resolve(o *Options, q query, client lookup.Client, reply func(*query, outcome)) {
-	addr := holder(client)
-	if !s.queries.take(addr, o.Limits.queryShare()) {
+	party := o.partyOf(client)
+	if !s.queries.Take(party, o.Limits.queries()) {
 		s.counters.overQueries.Add(1)
 		reply(&q, outcome{rcode: dns.RcodeServerFailure})
 		return
 	}
 	q.question = bytes.Clone(q.question)
 	s.work.Go(func() {
-		defer s.queries.release(addr)
+		defer s.queries.Release(party)
 		question, err := wire.NewReader(q.question, 0).Question()
 		if err != nil {
 			reply(&q, outcome{rcode: dns.RcodeFormatError})

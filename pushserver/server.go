@@ -13,6 +13,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -45,10 +46,10 @@ type Server struct {
 	flusher       flusher
 	handshakes    handshakes
 	public        *publicLimiter
-	queries       quota
-	subscriptions quota
-	admitted      quota
-	shed          quota // sessions that are over a limit and being told so
+	queries       fair.Quota
+	subscriptions fair.Quota
+	admitted      fair.Quota
+	shed          fair.Quota // sessions that are over a limit and being told so
 	draining      atomic.Bool
 
 	mu        sync.Mutex

@@ -11,6 +11,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/dso"
 	"github.com/sdproxy/sdproxy/internal/arrival"
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/internal/smallmap"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
@@ -21,6 +22,7 @@ type session struct {
 	server *Server
 	origin arrival.Origin
 	client lookup.Client
+	party  fair.Party
 	since  time.Time
 	stream *stream
 	conn   net.Conn  // stream, or what decrypts and translates it

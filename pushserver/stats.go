@@ -41,8 +41,8 @@ type counters struct {
 func (s *Server) Stats() Stats {
 	c := &s.counters
 	return Stats{
-		Sessions: s.admitted.used(), Handshakes: s.handshakes.places.used(),
-		Subscriptions: s.subscriptions.used(), WaitingQueries: s.queries.used(),
+		Sessions: s.admitted.Used(), Handshakes: s.handshakes.places.Used(),
+		Subscriptions: s.subscriptions.Used(), WaitingQueries: s.queries.Used(),
 		Queries: c.queries.Load(), Updates: c.updates.Load(), Reconfirms: c.reconfirms.Load(),
 		Denied: c.denied.Load(), Aborted: c.aborted.Load(), AbandonedHandshakes: c.abandoned.Load(),
 		OverLimit: LimitCounts{

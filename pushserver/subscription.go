@@ -83,7 +83,7 @@ func (c *session) open(m dso.Message, q wire.ClassQuestion) (fault string) {
 	if duplicate {
 		return "a duplicate SUBSCRIBE" // RFC 8765 §6.2.1
 	}
-	if full || !s.subscriptions.take(holder(c.client), limits.subscriptionShare()) {
+	if full || !s.subscriptions.Take(c.party, limits.subscriptions()) {
 		s.counters.overSubscriptions.Add(1)
 		c.refuse(m, dns.RcodeServerFailure)
 		return ""
@@ -93,7 +93,7 @@ func (c *session) open(m dso.Message, q wire.ClassQuestion) (fault string) {
 	registered := sub.accept == nil
 	c.mu.Unlock()
 	if !registered { // otherwise unregister does it
-		s.subscriptions.release(holder(c.client))
+		s.subscriptions.Release(c.party)
 	}
 	switch {
 	case errors.Is(err, lookup.ErrNotAuthoritative):
@@ -160,7 +160,7 @@ func (c *session) unregister(sub *subscription) {
 		c.byName.Delete(key)
 	}
 	c.byID.Delete(sub.id)
-	c.server.subscriptions.release(holder(c.client))
+	c.server.subscriptions.Release(c.party)
 	c.timers.Activity(time.Now())
 	c.rearm()
 }

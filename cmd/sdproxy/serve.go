@@ -23,7 +23,8 @@ func newServe() *cobra.Command {
 		Use:   "serve",
 		Short: "Run the proxy",
 		Long: "Run the proxy. SIGHUP reloads the configuration, and keeps the former one if\n" +
-			"the new one is wrong. SIGTERM tells clients when to come back, and exits.\n\n" +
+			"the new one is wrong. SIGTERM tells clients when to come back, says goodbye\n" +
+			"to the copies, and exits. SIGUSR2 leaves the copies for the next start.\n\n" +
 			"A flag that is not given is read from the variable named beside it, with its\n" +
 			"values separated by semicolons.",
 		Example: "  sdproxy serve --share iot:lan --share iot:guest=printers\n" +
@@ -41,6 +42,11 @@ func serve(ctx context.Context, flags *configFlags, logFormat logging.Format) er
 	hangup := make(chan os.Signal, 1)
 	signal.Notify(hangup, syscall.SIGHUP)
 	defer signal.Stop(hangup)
+	handOver := make(chan os.Signal, 1)
+	signal.Notify(handOver, syscall.SIGUSR2)
+	defer signal.Stop(handOver)
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
 
 	cfg, err := flags.load()
 	if err != nil {
@@ -68,6 +74,12 @@ func serve(ctx context.Context, flags *configFlags, logFormat logging.Format) er
 				setLogLevel(cfg)
 				warnIfEmpty(cfg, log)
 			}
+		case <-handOver:
+			notifySystemd("STOPPING=1")
+			log.Info().Msg("stopping; the next start takes over the copies")
+			cancel()
+			d.HandOver(context.WithoutCancel(ctx))
+			return nil
 		case <-ctx.Done():
 			notifySystemd("STOPPING=1")
 			log.Info().Msg("stopping")

@@ -13,6 +13,8 @@ type Grant struct {
 	matched bool
 	// bound and shares index rules.
 	bound, shares []int
+	// spelt are the hosts that the rules which matched, and the shares, spell out.
+	spelt []string
 }
 
 // Key is the same for two grants of one zone only if they show the same.
@@ -36,6 +38,9 @@ func (g *Grant) every(indexes []int, holds func(*Rule) bool) bool {
 func (g *Grant) isShutOut() bool {
 	return g.some(g.bound, func(r *Rule) bool { return r.showsNothing() && !r.group().isEveryone() })
 }
+
+// SpeltHosts returns the hosts that are believed whatever they claim.
+func (g *Grant) SpeltHosts() []string { return g.spelt }
 
 // IsEverything reports whether nothing is hidden.
 func (g *Grant) IsEverything() bool {

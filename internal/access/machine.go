@@ -1,9 +1,11 @@
 package access
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/lookup"
 )
 
@@ -168,4 +170,13 @@ func (m *Machine) IsWithin(client lookup.Client, networks []netip.Prefix) bool {
 	}
 	standsForLink := client.Role == lookup.WholeLink || m.place(client) == linkLocal
 	return standsForLink && slices.ContainsFunc(m.partsOf(client.Interface), func(part lookup.Client) bool { return part.In(networks) })
+}
+
+// PartyOf returns whose share of the proxy's resources a client uses.
+func (m *Machine) PartyOf(client lookup.Client) fair.Party {
+	if client.Role == lookup.Operator {
+		return fair.Operator
+	}
+	arrived, _ := m.linksOf(client)
+	return fair.Party{Network: arrived, Addr: cmp.Or(client.Asker, client.Subnet.Addr())}
 }

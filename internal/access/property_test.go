@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/http"
+	"net/http/httptest"
 	"net/netip"
 	"slices"
 	"strings"
@@ -19,11 +21,13 @@ import (
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/access"
+	"github.com/sdproxy/sdproxy/internal/arrival"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/mirror"
 	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/internal/status"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/wire"
@@ -69,7 +73,7 @@ func TestNothingIsSeenThatTheModelHides(t *testing.T) {
 		if err != nil {
 			rt.Fatal(err)
 		}
-		synctest.Test(t, func(t *testing.T) { err = compare(t, m, planFor(cfg)) })
+		synctest.Test(t, func(t *testing.T) { err = compare(t, m, cfg, planFor(cfg)) })
 		if err != nil {
 			rt.Fatalf("%v\n%s", err, m.toml())
 		}
@@ -121,18 +125,21 @@ func served(records []wire.Record, domain wire.Name) (translated []wire.Record) 
 	return translated
 }
 
-func compare(t *testing.T, m model, p *plan.Plan) error {
+func compare(t *testing.T, m model, cfg *config.Config, p *plan.Plan) error {
 	var records []wire.Record
 	for _, thing := range things {
 		records = append(records, thing.records()...)
 	}
 	network := simnet.NewNetwork(t)
 	network.Device(simnet.Quirks{}, records...).Announce()
-	zone, _ := network.Zone("iot.home.arpa")
+	zone, iot := network.Zone("iot.home.arpa")
+	copies := new(mdns.Copies)
+	copies.Reserve(mirror.CopyTTLs...)
+	iot.Recognise(copies, nil)
 	source := &witness{Source: zone.Source}
 	p.Bridge.Zones[0].Source = source
 	b := bridge.New(p.Bridge)
-	defer b.Close()
+	t.Cleanup(b.Close)
 	o := p.Server
 	gate := access.Gate{
 		Machine: access.NewMachine(o.Interfaces),
@@ -166,10 +173,14 @@ func compare(t *testing.T, m model, p *plan.Plan) error {
 			errs = append(errs, fmt.Errorf("%+v sees %q, and may see %q", a, got, want))
 		}
 	}
+	errs = append(errs, compareStatus(m, cfg, p))
 	for _, h := range []host{laptop, visitor} {
-		if got, want := mirrored(t, b, h.link, records), m.visible(h); !isSubset(got, want) {
-			errs = append(errs, fmt.Errorf("%q is mirrored to %v, which may see %q", got, h, want))
+		network := mirrorTo(t, b, copies, h.link)
+		shown := mirrored(network, records)
+		if want := m.visible(h); !isSubset(shown, want) {
+			errs = append(errs, fmt.Errorf("%q is mirrored to %v, which may see %q", shown, h, want))
 		}
+		errs = append(errs, compareGuesses(network, shown))
 	}
 	return errors.Join(errs...)
 }
@@ -216,6 +227,10 @@ func (t *transcript) askEveryWay(asking *sync.WaitGroup, b *bridge.Bridge, clien
 			questions[r.Question()], questions[wire.Question{Name: r.Name, Type: dns.TypeANY}] = true, true
 		}
 	}
+	for _, domain := range []wire.Name{iotDomain, mergeDomain} {
+		lists, _ := dnssd.Join(dnssd.ListsPrefix, domain)
+		questions[wire.Question{Name: lists, Type: dns.TypePTR}] = true
+	}
 	for q := range questions {
 		asking.Go(func() {
 			cancel, err := b.Subscribe(q, client, func(u *lookup.Update) {
@@ -248,14 +263,21 @@ func (t *transcript) noteAnswer(q wire.Question, answer *lookup.Answer) {
 	t.noteMessage(msg)
 }
 
-// mirrored returns what a mirror of everything shows a link that asks for it all.
-func mirrored(t *testing.T, b *bridge.Bridge, name string, records []wire.Record) []string {
+// mirrorTo returns a link that has a mirror of everything.
+func mirrorTo(t *testing.T, b *bridge.Bridge, copies *mdns.Copies, name string) *simnet.Network {
 	network := simnet.NewNetwork(t)
-	m := mirror.Start(network.Link(mdns.Limits{}), b, mirror.Config{
+	target := network.Link(mdns.Limits{})
+	target.Recognise(copies, nil)
+	m := mirror.Start(target, b, mirror.Config{
 		Client: link(name), Zones: []mirror.Zone{{Domain: iotDomain, HostDomain: iotDomain}},
 		Feeds: []mirror.Feed{{From: mergeDomain, Members: []wire.Name{iotDomain}, Types: []string{dnssd.AllTypes}, Hosts: []string{"*"}}},
 	})
-	defer m.Stop()
+	t.Cleanup(func() { m.Stop(context.Background()) })
+	return network
+}
+
+// mirrored returns what a link is shown that asks for everything.
+func mirrored(network *simnet.Network, records []wire.Record) []string {
 	query := new(dns.Msg)
 	for _, r := range records {
 		query.Question = append(query.Question, dns.Question{Name: r.Name.ZoneText(), Qtype: r.Type, Qclass: dns.ClassINET})
@@ -268,4 +290,46 @@ func mirrored(t *testing.T, b *bridge.Bridge, name string, records []wire.Record
 		seen.noteMessage(sent.Msg)
 	}
 	return seen.names()
+}
+
+// compareGuesses checks that a browse is answered alike whether it carries a
+// right guess at a copy that another link has, or a wrong one.
+func compareGuesses(network *simnet.Network, shown []string) error {
+	asker := netip.MustParseAddrPort("10.255.9.9:40000")
+	replies := func(host, address string) int {
+		query := new(dns.Msg).SetQuestion("_services._dns-sd._udp.local.", dns.TypePTR)
+		guess, _ := wire.NewAddress(wire.MustName(host+".local"), mirror.CopyTTLs[0], netip.MustParseAddr(address)).RR()
+		query.Ns = []dns.RR{guess}
+		data, _ := query.Pack()
+		network.Inject(mdns.Packet{Data: data, From: asker, OnLink: true})
+		time.Sleep(time.Second / 10)
+		return len(network.Take(func(s simnet.Sent) bool { return s.To == asker }))
+	}
+	for _, t := range things {
+		if !slices.Contains(shown, t.host) && replies(t.host, t.address) != replies(t.host, "10.0.0.99") {
+			return fmt.Errorf("a guess at %s is confirmed", t.host)
+		}
+	}
+	return nil
+}
+
+// compareStatus checks that the API is open only to those who may see everything.
+func compareStatus(m model, cfg *config.Config, p *plan.Plan) error {
+	handler := status.New(nil)
+	defer handler.Close()
+	handler.Configure(status.Options{Gate: p.Gate, Zones: p.Bridge.Zones, Plan: p, Config: cfg})
+	for _, a := range approaches {
+		i := slices.IndexFunc(interfaces, func(iface lookup.Interface) bool { return iface.Name == a.client.Interface })
+		if i < 0 || a.link == "lo" {
+			continue // a resolver's client cannot connect, and lo is the operator
+		}
+		local := arrival.Addr{Origin: arrival.Origin{Remote: a.client.Subnet.Addr(), Index: interfaces[i].Index}}
+		response := httptest.NewRecorder()
+		handler.ServeHTTP(response, httptest.NewRequestWithContext(
+			context.WithValue(context.Background(), http.LocalAddrContextKey, local), http.MethodGet, "http://localhost/api/v1/events", nil))
+		if visible := m.visible(a.host); response.Code == http.StatusOK && !slices.Equal(visible, model{}.visible(a.host)) {
+			return fmt.Errorf("%+v may read the status API, and may see only %q", a, visible)
+		}
+	}
+	return nil
 }

@@ -65,15 +65,16 @@ func (m *Machine) Decide(rules []Rule, client lookup.Client) Grant {
 	} else {
 		g.bindFirstMatch(client)
 		if m.place(client) != atItsAddress {
-			matched := g.matched // its link can take away, but not give
+			matched, spelt := g.matched, g.spelt // its link can take away, but not give
 			g.bindLink(m.partsOf(client.Interface))
-			g.matched = matched
+			g.matched, g.spelt = matched, spelt
 		}
 	}
 	arrived, belongs := m.linksOf(client)
 	for i := range rules {
 		if r := &rules[i]; r.Shared && slices.Contains(r.Interfaces, arrived) && slices.Contains(r.Interfaces, belongs) {
 			g.shares = append(g.shares, i)
+			g.spelt = append(g.spelt, SpeltOut(r.Hosts)...)
 		}
 	}
 	return g
@@ -99,8 +100,7 @@ func (g *Grant) firstMatch(client lookup.Client) int {
 
 func (g *Grant) bindFirstMatch(client lookup.Client) {
 	if i := g.firstMatch(client); i >= 0 {
-		g.bind(i)
-		g.matched = true
+		g.match(i)
 	}
 }
 
@@ -109,8 +109,8 @@ func (g *Grant) bindFirstMatch(client lookup.Client) {
 func (g *Grant) bindLink(parts []lookup.Client) (named bool) {
 	for _, part := range parts {
 		if i := g.firstMatch(part); i >= 0 && !g.rules[i].group().isEveryone() {
-			g.bind(i)
-			g.matched, named = true, true
+			g.match(i)
+			named = true
 		}
 	}
 	return named
@@ -118,9 +118,13 @@ func (g *Grant) bindLink(parts []lookup.Client) (named bool) {
 
 func (g *Grant) bindCatchAll() {
 	if i := slices.IndexFunc(g.rules, func(r Rule) bool { return !r.Shared && r.group().isEveryone() }); i >= 0 {
-		g.bind(i)
-		g.matched = true
+		g.match(i)
 	}
+}
+
+func (g *Grant) match(i int) {
+	g.bind(i)
+	g.matched, g.spelt = true, append(g.spelt, SpeltOut(g.rules[i].Hosts)...)
 }
 
 func (g *Grant) bind(i int) {

@@ -3,6 +3,7 @@
 package catalog
 
 import (
+	"net/netip"
 	"slices"
 	"sync"
 
@@ -24,7 +25,10 @@ type Subscriber interface {
 
 // A Catalog is the services on some lists. One goroutine uses its methods.
 type Catalog struct {
-	subscribe       func(q wire.Question, deliver func(*lookup.Update)) (cancel func())
+	// Follows, if not nil, says which of the lists on a list of types are followed.
+	Follows func(list wire.Name) bool
+
+	subscribe       func(q wire.Question, asker netip.Addr, deliver func(*lookup.Update)) (cancel func())
 	feeds           map[wire.Question]*feed
 	services, hosts map[wire.Name]*entry
 	changedServices smallmap.Map[*entry, struct{}]
@@ -64,7 +68,7 @@ func (e *entry) ownTypes() []uint16 {
 
 // New returns a catalog that follows nothing yet.
 func New(follow Follow) *Catalog {
-	return newCatalog(func(q wire.Question, deliver func(*lookup.Update)) func() {
+	return newCatalog(func(q wire.Question, _ netip.Addr, deliver func(*lookup.Update)) func() {
 		return follow(q, func(changes []wire.Change) { deliver(&lookup.Update{Changes: changes}) })
 	})
 }
@@ -72,7 +76,9 @@ func New(follow Follow) *Catalog {
 // Of returns a catalog of what client sees of source. A name that source does
 // not serve has no answers.
 func Of(source Subscriber, client lookup.Client) *Catalog {
-	return newCatalog(func(q wire.Question, deliver func(*lookup.Update)) func() {
+	return newCatalog(func(q wire.Question, asker netip.Addr, deliver func(*lookup.Update)) func() {
+		client := client
+		client.Asker = asker
 		cancel, err := source.Subscribe(q, client, deliver)
 		if err != nil {
 			return func() {}
@@ -81,7 +87,7 @@ func Of(source Subscriber, client lookup.Client) *Catalog {
 	})
 }
 
-func newCatalog(subscribe func(wire.Question, func(*lookup.Update)) func()) *Catalog {
+func newCatalog(subscribe func(wire.Question, netip.Addr, func(*lookup.Update)) func()) *Catalog {
 	return &Catalog{
 		subscribe: subscribe, wake: make(chan struct{}, 1),
 		feeds: map[wire.Question]*feed{}, services: map[wire.Name]*entry{}, hosts: map[wire.Name]*entry{},
@@ -97,16 +103,21 @@ type Lease struct {
 
 // Browse follows a type, a subtype, or the list of all types.
 func (c *Catalog) Browse(list wire.Name) Lease {
-	return Lease{catalog: c, list: c.open(wire.Question{Name: list, Type: dns.TypePTR})}
+	return c.Seek(list, dnssd.Type, netip.Addr{})
 }
 
 // Resolve follows an instance, whether or not a list has it.
-func (c *Catalog) Resolve(instance wire.Name) Lease { return c.lease(c.entry(instance, false)) }
+func (c *Catalog) Resolve(instance wire.Name) Lease {
+	return c.Seek(instance, dnssd.Instance, netip.Addr{})
+}
 
-// ResolveHost follows a host's addresses.
-func (c *Catalog) ResolveHost(host wire.Name) Lease { return c.lease(c.entry(host, true)) }
-
-func (c *Catalog) lease(e *entry) Lease {
+// Seek follows a list, an instance or a host's addresses, as shape says. asker is
+// the host of the catalog's client that wants it, if any.
+func (c *Catalog) Seek(name wire.Name, shape dnssd.Shape, asker netip.Addr) Lease {
+	if shape != dnssd.Instance && shape != dnssd.Host {
+		return Lease{catalog: c, list: c.open(wire.Question{Name: name, Type: dns.TypePTR}, asker)}
+	}
+	e := c.entry(name, shape == dnssd.Host, asker)
 	e.byName++
 	c.touch(e)
 	c.signal()
@@ -153,6 +164,8 @@ func (c *Catalog) Changes() (services []Service) {
 		e.announced, e.hostAnnounced = false, false
 	}
 	c.changedServices = smallmap.Map[*entry, struct{}]{}
+	// Which of two services gets a name that both want must not be left to chance.
+	slices.SortFunc(services, func(a, b Service) int { return a.Name.Compare(b.Name) })
 	return services
 }
 
@@ -166,6 +179,7 @@ func (c *Catalog) ChangedHosts() (hosts []Host) {
 		e.hostAnnounced = false
 	}
 	c.changedHosts = smallmap.Map[*entry, struct{}]{}
+	slices.SortFunc(hosts, func(a, b Host) int { return a.Name.Compare(b.Name) })
 	return hosts
 }
 
@@ -192,12 +206,12 @@ func (c *Catalog) entries(ofHosts bool) map[wire.Name]*entry {
 	return c.services
 }
 
-func (c *Catalog) entry(name wire.Name, isHost bool) *entry {
+func (c *Catalog) entry(name wire.Name, isHost bool, asker netip.Addr) *entry {
 	e := c.entries(isHost)[name.Fold()]
 	if e == nil {
 		e = &entry{name: name, isHost: isHost}
 		c.entries(isHost)[name.Fold()] = e
-		c.attach(e, name, e.ownTypes()...)
+		c.attach(e, name, asker, e.ownTypes()...)
 		c.followHost(e)
 	}
 	return e
@@ -219,10 +233,11 @@ func (c *Catalog) applyPointer(change wire.Change) {
 	owner, _ := dnssd.Parse(change.Name, ownerDomain)
 	domain, _ := dnssd.DomainOf(target)
 	switch pointee, _ := dnssd.Parse(target, domain); {
-	case owner.Shape == dnssd.Types && pointee.Shape == dnssd.Type && domain.Equal(ownerDomain):
+	case owner.Shape == dnssd.Types && c.Follows != nil && !c.Follows(target):
+	case owner.Shape == dnssd.Types && (pointee.Shape == dnssd.Type || pointee.Shape == dnssd.Subtype) && domain.Equal(ownerDomain):
 		q := wire.Question{Name: target, Type: dns.TypePTR}
 		if !change.Removed {
-			c.open(q)
+			c.open(q, netip.Addr{})
 		} else if f := c.feeds[q.Fold()]; f != nil {
 			c.release(f)
 		}
@@ -232,7 +247,7 @@ func (c *Catalog) applyPointer(change wire.Change) {
 }
 
 func (c *Catalog) applyListing(name wire.Name, change wire.Change) {
-	e := c.entry(name, false)
+	e := c.entry(name, false, netip.Addr{})
 	c.touch(e)
 	if change.Removed {
 		e.lists.Delete(change.Key())
@@ -248,13 +263,13 @@ func (c *Catalog) followHost(e *entry) {
 	e.hadSRV = e.hadSRV || e.feeds[0].newest.Type == dns.TypeSRV
 	host, ok := e.feeds[0].newest.Target()
 	if isOwnAlias := e.isHost && host.Equal(e.name); ok && !isOwnAlias {
-		c.attach(e, host, dns.TypeA, dns.TypeAAAA)
+		c.attach(e, host, netip.Addr{}, dns.TypeA, dns.TypeAAAA)
 	}
 }
 
-func (c *Catalog) attach(e *entry, name wire.Name, types ...uint16) {
+func (c *Catalog) attach(e *entry, name wire.Name, asker netip.Addr, types ...uint16) {
 	for _, rrtype := range types {
-		f := c.open(wire.Question{Name: name, Type: rrtype})
+		f := c.open(wire.Question{Name: name, Type: rrtype}, asker)
 		f.readers.Set(e, struct{}{})
 		e.feeds = append(e.feeds, f)
 	}

@@ -2,11 +2,8 @@ package catalog_test
 
 import (
 	"fmt"
-	"net/netip"
 	"slices"
-	"sync/atomic"
 	"testing"
-	"testing/synctest"
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
@@ -24,7 +21,6 @@ var (
 type source struct {
 	records   []wire.Record
 	followers map[*wire.Question]func(*lookup.Update)
-	isSplit   atomic.Bool // clients of different subnets see it differently
 }
 
 func newSource(records ...wire.Record) *source {
@@ -39,13 +35,6 @@ func (s *source) Subscribe(q wire.Question, _ lookup.Client, deliver func(*looku
 		}
 	}
 	return func() { delete(s.followers, &q) }, nil
-}
-
-func (s *source) Sight(_ wire.Name, client lookup.Client) string {
-	if s.isSplit.Load() {
-		return client.Subnet.String()
-	}
-	return ""
 }
 
 func (s *source) send(change wire.Change, current ...wire.Record) {
@@ -103,31 +92,4 @@ func TestAListOfTypesDoesNotLeadToAnotherDomain(t *testing.T) {
 	), printer...)...), lookup.Client{})
 	c.Browse(typePTR.Name)
 	expectChanges(t, c, "P lists=1 [10.0.0.9]")
-}
-
-func TestClientsShareACatalogOnlyWhileTheySeeAlike(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		s, pool := newSource(printer...), new(catalog.Pool)
-		scope := catalog.Scope{Domains: []wire.Name{wire.MustName("local")}, IsElsewhere: func(wire.Name) bool { return false }}
-		guest := lookup.Client{Subnet: netip.MustParsePrefix("10.2.0.0/24")}
-		first, second := pool.Open(s, scope, lookup.Client{}, func() {}), pool.Open(s, scope, guest, func() {})
-		defer first.Close()
-		defer second.Close()
-		second.Browse(ptr.Name)
-		if changes, isSound := second.Changes(); len(changes.Services) != 1 || !isSound || second.Client() == guest {
-			t.Errorf("while alike: %+v, sound: %v, as %v", changes, isSound, second.Client())
-		}
-		synctest.Wait()
-
-		s.isSplit.Store(true)
-		s.send(wire.Change{Record: address, Removed: true})
-		if changes, isSound := second.Changes(); len(changes.Services) > 0 || isSound {
-			t.Errorf("once unlike: %+v, sound: %v", changes, isSound)
-		}
-		own := pool.Open(s, scope, guest, func() {})
-		defer own.Close()
-		if own.Client() != guest {
-			t.Errorf("a new view follows as %v", own.Client())
-		}
-	})
 }

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"net/netip"
 	"slices"
 
 	"github.com/miekg/dns"
@@ -34,12 +35,12 @@ func (f *feed) hasAddresses() bool {
 	return f.question.Type == dns.TypeA || f.question.Type == dns.TypeAAAA
 }
 
-func (c *Catalog) open(q wire.Question) *feed {
+func (c *Catalog) open(q wire.Question, asker netip.Addr) *feed {
 	f := c.feeds[q.Fold()]
 	if f == nil {
 		f = &feed{question: q}
 		c.feeds[q.Fold()] = f
-		f.cancel = c.subscribe(q, func(u *lookup.Update) { c.deliver(f, u) })
+		f.cancel = c.subscribe(q, asker, func(u *lookup.Update) { c.deliver(f, u) })
 	}
 	f.users++
 	return f

@@ -25,7 +25,7 @@ type Service struct {
 	Announced, HostAnnounced bool
 }
 
-// A Host is what is known of a name that [Catalog.ResolveHost] follows.
+// A Host is what is known of a name that [Catalog.Seek] follows.
 type Host struct {
 	Name wire.Name
 	// Addresses are its own or, for an alias, those of the host that it names.

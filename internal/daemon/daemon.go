@@ -4,6 +4,7 @@ package daemon
 
 import (
 	"context"
+	"fmt"
 	"reflect"
 	"slices"
 	"sync"
@@ -14,10 +15,10 @@ import (
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
-	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/declared"
 	"github.com/sdproxy/sdproxy/internal/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/logging"
+	"github.com/sdproxy/sdproxy/internal/mirror"
 	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/internal/status"
 	"github.com/sdproxy/sdproxy/mdns"
@@ -36,7 +37,7 @@ type Daemon struct {
 	hints        dialectHints
 	abandoned    abandonments
 	copies       mdns.Copies
-	catalogs     catalog.Pool
+	memories     memories
 	checks       *declared.Pool
 	stopWatching context.CancelFunc
 	work         sync.WaitGroup
@@ -62,6 +63,10 @@ func Start(cfg *config.Config, log zerolog.Logger) (*Daemon, error) {
 		log: log, sampled: logging.Sampled(log), started: time.Now(), bridge: bridge.New(bridge.Config{}),
 		gone: map[string]time.Time{}, links: map[string]*link{}, listeners: map[listenKey]*listener{}, checks: declared.NewPool(),
 	}
+	d.copies.Reserve(mirror.CopyTTLs...)
+	d.memories.dir, d.memories.failed = memoryDir(), func(err error) {
+		d.event(d.log.Warn(), fmt.Sprintf("copies may outlast their devices after a restart: %v; set RUNTIME_DIRECTORY to a directory in RAM that the proxy can write to", err))
+	}
 	d.server, d.status = pushserver.New(d.bridge, pushserver.Options{}), status.New(d)
 	ctx, stop := context.WithCancel(context.Background())
 	d.stopWatching = stop
@@ -73,7 +78,12 @@ func Start(cfg *config.Config, log zerolog.Logger) (*Daemon, error) {
 		stop()
 		return nil, err
 	}
-	d.work.Go(func() { d.follow(ctx, changed) })
+	d.work.Go(func() {
+		d.mu.Lock()
+		d.retractOrphans()
+		d.mu.Unlock()
+		d.follow(ctx, changed)
+	})
 	return d, nil
 }
 
@@ -150,6 +160,7 @@ func (d *Daemon) apply(p *plan.Plan, reloaded bool) {
 	former := d.plan
 	d.plan = p
 	removed := d.updateLinks()
+	defer d.rememberMirrors()
 	if !reloaded && len(removed) == 0 && servesAlike(former, p) {
 		return
 	}
@@ -171,7 +182,7 @@ func (d *Daemon) apply(p *plan.Plan, reloaded bool) {
 	options.Log, options.Rejected = d.sampled, d.hintAtDialect
 	options.Abandoned = d.noteAbandoned
 	d.server.Configure(options)
-	d.updateMirrors()
+	d.updateMirrors(removed)
 	d.status.Configure(status.Options{
 		Hosts: append([]string{d.config.Hostname.String()}, d.config.Listen.StatusHosts...),
 		Zones: served.Zones,
@@ -238,18 +249,31 @@ func (d *Daemon) follow(ctx context.Context, changed <-chan struct{}) {
 	}
 }
 
-// Stop says goodbye on the links, sends clients away and returns when they
-// have gone, or ctx has ended.
-func (d *Daemon) Stop(ctx context.Context) {
+// Stop sends clients away and says goodbye on the links. It returns within 5 s,
+// and sooner if ctx ends.
+func (d *Daemon) Stop(ctx context.Context) { d.stop(ctx, (*mirror.Mirror).Stop) }
+
+// HandOver is Stop without goodbyes. The next start takes over the copies.
+func (d *Daemon) HandOver(ctx context.Context) {
+	d.stop(ctx, func(m *mirror.Mirror, _ context.Context) { m.HandOver() })
+}
+
+func (d *Daemon) stop(ctx context.Context, leave func(*mirror.Mirror, context.Context)) {
+	ctx, cancel := context.WithTimeout(ctx, goodbyeTime)
+	defer cancel()
 	d.stopWatching()
+	var leaving sync.WaitGroup
+	leaving.Go(func() { d.server.Shutdown(ctx) })
 	d.mu.Lock()
 	d.stopping = true
 	for _, l := range d.links {
-		l.stopMirror()
+		if m := l.mirror; m != nil {
+			l.mirror = nil
+			leaving.Go(func() { leave(m, ctx) })
+		}
 	}
 	d.mu.Unlock()
-
-	d.server.Shutdown(ctx)
+	leaving.Wait()
 	d.mu.Lock()
 	for _, l := range d.listeners {
 		l.close()

@@ -152,7 +152,8 @@ func CheckFiles(cfg *config.Config) error {
 		_, err := LoadSigner(cfg)
 		errs = append(errs, err)
 	}
-	remotes, err := new(Daemon).openRemotes(cfg)
-	closeRemotes(remotes, nil)
-	return errors.Join(append(errs, err)...)
+	for _, r := range cfg.Remotes {
+		errs = append(errs, checkRemote(r))
+	}
+	return errors.Join(errs...)
 }

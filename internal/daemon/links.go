@@ -115,15 +115,7 @@ func (d *Daemon) anyLinkNeedsRetry() bool {
 	return false
 }
 
-func (l *link) stopMirror() {
-	if l.mirror != nil {
-		l.mirror.Stop()
-		l.mirror = nil
-	}
-}
-
 func (l *link) close() {
-	l.stopMirror()
 	l.verifier.Close()
 	l.closeSockets()
 	l.mdns.Flush()

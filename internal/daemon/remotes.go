@@ -48,6 +48,7 @@ func (d *Daemon) openRemotes(cfg *config.Config) (remotes []*upstream, err error
 		if i := slices.IndexFunc(d.remotes, func(former *upstream) bool { return former.domain.Equal(r.Domain) }); i >= 0 {
 			source.Succeed(d.remotes[i].source)
 		}
+		source.Monitor(r.Domain)
 		remotes = append(remotes, &upstream{source, r.Domain, identity})
 	}
 	// The upstream's limits are not known, so ours stand in for them.
@@ -81,7 +82,6 @@ func (d *Daemon) openRemote(r config.Remote, connectionClose bool) (*remote.Sour
 	if err != nil {
 		return nil, err
 	}
-	source.Monitor(r.Domain)
 	return source, nil
 }
 
@@ -104,4 +104,14 @@ func closeRemotes(remotes, except []*upstream) {
 			u.source.Close()
 		}
 	}
+}
+
+// checkRemote reads a remote's files and settings, and contacts nothing.
+func checkRemote(r config.Remote) error {
+	source, err := new(Daemon).openRemote(r, false)
+	if err != nil {
+		return fmt.Errorf("remote %s: %w", catalog.Display(r.Domain), err)
+	}
+	source.Close()
+	return nil
 }

@@ -15,6 +15,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/ipp"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -149,7 +150,7 @@ func Examine(ctx context.Context, e Entry) ([]wire.Record, error) {
 	var records []wire.Record
 	for _, service := range e.services(description) {
 		for _, r := range service.records() {
-			if !slices.Contains(records, r) {
+			if !slices.Contains(records, r) && r.Name != dnssd.LocalLists {
 				records = append(records, r)
 			}
 		}

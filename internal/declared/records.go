@@ -76,10 +76,12 @@ func (s Service) instance() wire.Name {
 
 func (s Service) records() []wire.Record {
 	list, instance := s.list(), s.instance()
-	records := []wire.Record{wire.NewPTR(dnssd.LocalTypes, otherTTL, list), wire.NewPTR(list, otherTTL, instance)}
+	records := []wire.Record{
+		wire.NewPTR(dnssd.LocalTypes, otherTTL, list), wire.NewPTR(dnssd.LocalLists, otherTTL, list), wire.NewPTR(list, otherTTL, instance),
+	}
 	for _, subtype := range s.Subtypes {
 		if name, err := list.Child(subtype, "_sub"); err == nil {
-			records = append(records, wire.NewPTR(name, otherTTL, instance))
+			records = append(records, wire.NewPTR(dnssd.LocalLists, otherTTL, name), wire.NewPTR(name, otherTTL, instance))
 		}
 	}
 	records = append(records, wire.NewSRV(instance, hostTTL, 0, 0, s.Port, s.Host), wire.NewTXT(instance, otherTTL, s.TXT...))
@@ -87,4 +89,18 @@ func (s Service) records() []wire.Record {
 		records = append(records, wire.NewAddress(s.Host, hostTTL, addr))
 	}
 	return records
+}
+
+// Host returns the name of e's host without .local, or "" if it has a full DNS name.
+func (e Entry) Host() string {
+	var host wire.Name
+	if e.Service != nil {
+		host = e.Service.Host
+	} else {
+		host = printerHost(*e.Printer)
+	}
+	if label, parent := host.Cut(); parent.Equal(dnssd.Local) {
+		return label
+	}
+	return ""
 }

@@ -15,6 +15,9 @@ var Local = wire.MustName("local")
 // LocalTypes is the name that lists a link's service types (RFC 6763 §9).
 var LocalTypes = wire.MustName(TypesPrefix + ".local")
 
+// LocalLists is [ListsPrefix] on a link.
+var LocalLists = wire.MustName(ListsPrefix + ".local")
+
 // Shape is what a name can be, judged by its labels alone.
 type Shape int
 
@@ -26,7 +29,7 @@ const (
 	Type                  // _ipp._tcp
 	Subtype               // _universal._sub._ipp._tcp
 	Instance              // Office._ipp._tcp
-	Types                 // _services._dns-sd._udp
+	Types                 // _services._dns-sd._udp, and ListsPrefix
 	Domains               // b._dns-sd._udp and its siblings
 )
 
@@ -60,7 +63,7 @@ func Parse(name, domain wire.Name) (Name, bool) {
 	}
 	parsed := Name{Type: Fold(labels[n-2] + "." + labels[n-1]), Label: strings.Join(labels[:n-2], ".")}
 	switch {
-	case parsed.Type == metaType && is(parsed.Label, "_services"):
+	case parsed.Type == metaType && (is(parsed.Label, "_services") || parsed.IsLists()):
 		parsed.Shape = Types
 	case parsed.Type == metaType && n == 3:
 		parsed.Shape, parsed.Label = Domains, Fold(parsed.Label)
@@ -97,6 +100,16 @@ const (
 	EnumerationPrefix = metaType
 	PushPrefix        = "_dns-push-tls._tcp"
 )
+
+// ListsPrefix is sdproxy's own. It lists every type and subtype that a source has
+// been heard to have, since many devices list no types, and none lists subtypes.
+// No device is asked for it.
+const ListsPrefix = listsLabel + "." + metaType
+
+const listsLabel = "_lists._services"
+
+// IsLists reports whether the name is a [ListsPrefix].
+func (n Name) IsLists() bool { return n.Type == metaType && is(n.Label, listsLabel) }
 
 // Fold returns text with ASCII letters in lower case.
 func Fold(text string) string { return string(wire.AppendFolded(make([]byte, 0, 64), text)) }

@@ -1,10 +1,10 @@
 package mirror
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
-	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
@@ -23,8 +23,9 @@ type Config struct {
 	Enumerate bool
 	// ReconfirmWait is how long the source takes to find that a device has left.
 	ReconfirmWait time.Duration
-	// Catalogs is shared by the mirrors of one source. If nil, this one has its own.
-	Catalogs *catalog.Pool
+	// Waiting is how many names, and how many lists, are followed for the link's
+	// clients while nothing answers for them. The default is 512.
+	Waiting int
 }
 
 // A Feed is some service types and hosts of one domain.
@@ -70,7 +71,7 @@ func (m *Mirror) locate(name wire.Name) (zone *Zone, inDomain wire.Name, ok bool
 	case zone == nil || zone.Domain.Equal(m.config.Own) || name.Equal(closest):
 		return nil, wire.Name{}, false
 	case closest.Equal(zone.Domain) && endsWith(name, zone.Domain):
-		return zone, name, true // in the bytes that all mirrors share
+		return zone, name, true // in the source's own bytes
 	}
 	inDomain, ok = name.Rebase(closest, zone.Domain)
 	return zone, inDomain, ok
@@ -82,4 +83,51 @@ func endsWith(name, domain wire.Name) bool {
 		_, name = name.Cut()
 	}
 	return name == domain
+}
+
+// followsList reports whether a feed includes a type or subtype of a source.
+func (c *Config) followsList(list wire.Name) bool {
+	return slices.ContainsFunc(c.Feeds, func(f Feed) bool {
+		parsed, isFeeds := dnssd.Parse(list, f.From)
+		return isFeeds && f.includes(parsed.Type)
+	})
+}
+
+// lists returns those of a source that a feed follows whether or not anyone asks.
+func (f Feed) lists() (lists []wire.Name) {
+	if len(f.Types) == 0 {
+		return nil
+	}
+	for _, prefix := range append(slices.Clone(f.Types), dnssd.ListsPrefix) {
+		if prefix == dnssd.AllTypes {
+			prefix = dnssd.TypesPrefix
+		}
+		if list, err := dnssd.Join(prefix, f.From); err == nil {
+			lists = append(lists, list)
+		}
+	}
+	return lists
+}
+
+// A zoneIndex has each zone under its Domain and its HostDomain, folded.
+type zoneIndex map[wire.Name]*Zone
+
+func indexZones(zones []Zone) zoneIndex {
+	index := zoneIndex{}
+	for i := range zones {
+		for _, domain := range []wire.Name{zones[i].Domain.Fold(), zones[i].HostDomain.Fold()} {
+			index[domain] = cmp.Or(index[domain], &zones[i])
+		}
+	}
+	return index
+}
+
+// closest returns the zone that name is in, if any, and by which domain.
+func (x zoneIndex) closest(name wire.Name) (zone *Zone, domain wire.Name) {
+	for domain = name.Fold(); !domain.IsRoot(); _, domain = domain.Cut() {
+		if x[domain] != nil {
+			return x[domain], domain
+		}
+	}
+	return nil, wire.Name{}
 }

@@ -139,25 +139,35 @@ func TestANameThatLivesOnTheLinkIsNeverAnsweredFor(t *testing.T) {
 	})
 }
 
-func TestAllIsFollowedOnDemand(t *testing.T) {
+func TestAllIsPublishedUnasked(t *testing.T) {
 	simulate(t, func(h *house) {
 		h.types = []string{dnssd.AllTypes}
-		h.links["a"].Device(simnet.Quirks{}, slices.Concat(printer,
-			simnet.Service("NAS", "_smb._tcp", "nas", "10.0.0.8"), simnet.Service("TV", "_sleep-proxy._udp", "tv", "10.0.0.7"))...)
+		h.links["a"].Device(simnet.Quirks{}, slices.Concat(printer, simnet.Service("TV", "_sleep-proxy._udp", "tv", "10.0.0.7"))...)
+		h.proxy("a>b")
+		pass(2 * second)
+		h.expect("b", reachable, "P._ipp._tcp.local. 0 0 631 host.local.", "host.local. 10.0.0.9")
+
+		unlisted := slices.Delete(simnet.Service("NAS", "_smb._tcp", "nas", "10.0.0.8"), 3, 4)
+		h.links["a"].Device(simnet.Quirks{}, append(unlisted, simnet.Record("_x._sub._smb._tcp.local. 4500 PTR NAS._smb._tcp.local."))...).Announce()
+		for _, wait := range []time.Duration{2 * second, 3 * time.Hour} {
+			pass(wait)
+			h.expect("b", []uint16{dns.TypePTR},
+				"_ipp._tcp.local. P._ipp._tcp.local.", "_services._dns-sd._udp.local. _ipp._tcp.local.", "_services._dns-sd._udp.local. _smb._tcp.local.",
+				"_smb._tcp.local. NAS._smb._tcp.local.", "_x._sub._smb._tcp.local. NAS._smb._tcp.local.")
+		}
+	})
+}
+
+func TestATypeThatNobodyListsIsFoundOnDemand(t *testing.T) {
+	simulate(t, func(h *house) {
+		h.types = []string{dnssd.AllTypes}
+		h.links["a"].Device(simnet.Quirks{}, slices.Delete(slices.Clone(printer), 3, 4)...)
 		h.proxy("a>b")
 		pass(time.Minute)
-		if asked := h.questionsOnA(); len(asked) > 0 {
-			h.Errorf("asked %q with no demand", asked)
-		}
-		h.browse("_services._dns-sd._udp.local.")
-		h.browse("_sleep-proxy._udp.local.")
-		pass(2 * second)
-		h.expect("b", everything, "_services._dns-sd._udp.local. _ipp._tcp.local.", "_services._dns-sd._udp.local. _smb._tcp.local.")
-		h.browse("_smb._tcp.local.")
-		pass(2 * second)
-		h.expect("b", reachable, "NAS._smb._tcp.local. 0 0 631 nas.local.", "nas.local. 10.0.0.8")
-		pass(3 * time.Hour)
 		h.expect("b", everything)
+		h.browse("_ipp._tcp.local.")
+		pass(2 * second)
+		h.expect("b", reachable, "P._ipp._tcp.local. 0 0 631 host.local.", "host.local. 10.0.0.9")
 	})
 }
 

@@ -1,6 +1,7 @@
 package mirror_test
 
 import (
+	"context"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -13,7 +14,6 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/bridge"
-	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/mirror"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/lookup"
@@ -47,6 +47,8 @@ type house struct {
 	heard map[string]map[wire.Key]heard
 	// types and hosts are what the next proxy mirrors.
 	types, hosts []string
+	// kept is what the next proxy recalls of b.
+	kept *keeper
 }
 
 type heard struct {
@@ -77,7 +79,8 @@ func (h *house) proxy(routes ...string) *proxy {
 	p := &proxy{links: map[string]*mdns.Link{}, mirrors: map[string]*mirror.Mirror{}, configs: map[string]mirror.Config{}}
 	var zones []bridge.Zone
 	var mirrored []mirror.Zone
-	copies, catalogs := new(mdns.Copies), new(catalog.Pool)
+	copies := new(mdns.Copies)
+	copies.Reserve(mirror.CopyTTLs...)
 	for _, name := range []string{"a", "b", "c"} {
 		zone, link := h.links[name].Zone(name + ".example")
 		link.Recognise(copies, nil)
@@ -89,13 +92,16 @@ func (h *house) proxy(routes ...string) *proxy {
 		from, to, _ := strings.Cut(route, ">")
 		p.configs[to] = mirror.Config{
 			Client: lookup.Client{Subnet: netip.MustParsePrefix("10.2.0.0/24")},
-			Own:    wire.MustName(to + ".example"), Zones: mirrored, ReconfirmWait: 5 * second, Catalogs: catalogs,
+			Own:    wire.MustName(to + ".example"), Zones: mirrored, ReconfirmWait: 5 * second,
 			Feeds: append(p.configs[to].Feeds, mirror.Feed{From: wire.MustName(from + ".example"), Types: h.types, Hosts: h.hosts}),
 		}
 	}
 	for to, config := range p.configs {
 		p.mirrors[to] = mirror.Start(p.links[to], p.Bridge, config)
-		h.Cleanup(p.mirrors[to].Stop)
+		if to == "b" && h.kept != nil {
+			p.mirrors[to].Remember(h.kept)
+		}
+		h.Cleanup(func() { p.mirrors[to].Stop(context.Background()) })
 	}
 	return p
 }

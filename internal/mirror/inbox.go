@@ -4,15 +4,17 @@ import (
 	"net/netip"
 	"sync"
 
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
 // An inbox takes what the responder reports. That comes from the link's receive
 // path, which must not wait for the mirror.
 type inbox struct {
-	wake chan struct{}
-	mu   sync.Mutex
-	news news
+	wake      chan struct{}
+	mu        sync.Mutex
+	news      news
+	questions fair.Queue[question]
 }
 
 type news struct {
@@ -56,9 +58,10 @@ func (i *inbox) departed() { i.add(func(n *news) { n.departed = true }) }
 
 func (i *inbox) wanted(q wire.Question, asker netip.Addr) {
 	const maxQuestions = 1024 // any more will be asked again
-	i.add(func(n *news) {
-		if len(n.questions) < maxQuestions {
-			n.questions = append(n.questions, question{q, asker})
+	i.add(func(*news) {
+		i.questions.Push(fair.Party{Addr: asker}, question{q, asker})
+		if i.questions.Len() > maxQuestions {
+			i.questions.Shed()
 		}
 	})
 }
@@ -75,6 +78,9 @@ func (i *inbox) take() news {
 	defer i.mu.Unlock()
 	taken := i.news
 	i.news = news{}
+	for i.questions.Len() > 0 {
+		taken.questions = append(taken.questions, i.questions.Pop())
+	}
 	return taken
 }
 

@@ -16,7 +16,6 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/bridge"
-	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/mirror"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/lookup"
@@ -94,9 +93,8 @@ func announcement(records []wire.Record) []byte {
 
 // start mirrors every link to every other.
 func (m *mesh) start() (mirrors []*mirror.Mirror) {
-	catalogs := new(catalog.Pool)
 	for i, own := range m.zones {
-		config := mirror.Config{Own: own.Domain, Zones: m.zones, Catalogs: catalogs}
+		config := mirror.Config{Own: own.Domain, Zones: m.zones}
 		config.Client = lookup.Client{Role: lookup.WholeLink, Interface: fmt.Sprint("vlan", i)}
 		for _, from := range m.zones {
 			if from.Domain != own.Domain {
@@ -151,7 +149,7 @@ func BenchmarkMesh(b *testing.B) {
 					if got := len(each.Copies()); got != copies/links {
 						b.Errorf("a link has %d copies, want %d", got, copies/links)
 					}
-					stopping.Go(each.Stop)
+					stopping.Go(func() { each.Stop(context.Background()) })
 				}
 				stopping.Wait()
 			}

@@ -2,9 +2,10 @@
 // hosts of other domains. It forwards no packet: it subscribes like any client,
 // and publishes what it sees.
 //
-// A replica is what the link is told about one name of a source. Listed types
-// are always followed. Anything else is followed once the link asks for it, as
-// an interest that lapses. A rival is a device on the link that has a replica's
+// A replica is what the link is told about one name of a source. The types and
+// subtypes that a source is known to have are always followed. Anything else is
+// followed once the link asks for it, as an interest that lapses.
+// A rival is a device on the link that has a replica's
 // name. It always wins, and is a twin if it is the source device itself.
 package mirror
 
@@ -25,7 +26,7 @@ import (
 
 // Source has the services. *bridge.Bridge is one.
 type Source interface {
-	catalog.Source
+	catalog.Subscriber
 	Reconfirm(r wire.Record, client lookup.Client) error
 	Demand(q wire.Question, client lookup.Client, asker netip.Addr)
 }
@@ -45,14 +46,16 @@ type Mirror struct {
 	responder *mdns.Responder
 	stop      context.CancelFunc
 	done      chan struct{}
+	leaving   sync.Once
 	inbox     inbox
 
 	mu        sync.Mutex // guards all below; run holds it while it works
 	config    Config
 	zones     zoneIndex
-	views     views
+	catalog   *catalog.Catalog
 	interests interests
-	types     typeList
+	takeover  *takeover // nil once it is over
+	keeping   keeping
 	replicas  map[nameKey]*replica  // by folded source name
 	owners    map[nameKey]*replica  // by folded local name
 	displaced map[*replica]struct{} // those without their own name
@@ -75,16 +78,29 @@ func Start(link *mdns.Link, source Source, config Config) *Mirror {
 	return m
 }
 
-// Stop says goodbye to everything.
-func (m *Mirror) Stop() {
-	m.stop()
-	<-m.done
-	m.mu.Lock()
-	m.views.close()
-	m.views = views{}
-	m.types.stop()
-	m.mu.Unlock()
-	m.responder.Close()
+// Stop says goodbye to everything, for as long as ctx allows.
+func (m *Mirror) Stop(ctx context.Context) {
+	m.leave(func() {
+		m.endTakeover()
+		m.responder.Shutdown(ctx)
+	})
+}
+
+// HandOver stops without a word, and leaves the copies to the next mirror.
+func (m *Mirror) HandOver() { m.leave(m.responder.Abandon) }
+
+func (m *Mirror) leave(farewell func()) {
+	m.leaving.Do(func() {
+		m.stop()
+		<-m.done
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		farewell()
+		if m.keeping.keeper != nil {
+			m.keeping.keeper.Keep(m.memory())
+		}
+		m.catalog.Close()
+	})
 }
 
 // Update applies a new configuration, or a change in the source's. Copies that
@@ -92,7 +108,7 @@ func (m *Mirror) Stop() {
 func (m *Mirror) Update(config Config) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if !reflect.DeepEqual(config, m.config) || !m.views.areSound() {
+	if m.catalog == nil || !reflect.DeepEqual(config, m.config) {
 		m.config, m.zones = config, indexZones(config.Zones)
 		m.followAfresh()
 	}
@@ -100,22 +116,28 @@ func (m *Mirror) Update(config Config) {
 	m.inbox.signal()
 }
 
-// followAfresh replaces the views. The former ones close last, so that the
+// followAfresh replaces the catalog. The former one closes last, so that the
 // source's queries carry on unbroken.
 func (m *Mirror) followAfresh() {
-	var changes catalog.Changes
-	for isSound := false; !isSound; changes, isSound = m.views.changes() {
-		former := m.views
-		m.views = m.openViews()
-		m.renewInterests()
-		defer former.close()
+	if former := m.catalog; former != nil {
+		defer former.Close()
 	}
-
+	m.catalog = catalog.Of(m.source, m.config.Client)
+	m.catalog.Follows = m.config.followsList
+	for _, feed := range m.config.Feeds {
+		for _, list := range feed.lists() {
+			m.catalog.Browse(list)
+		}
+	}
+	for _, i := range m.interests.byName {
+		m.lease(i)
+	}
+	m.seekInherited()
 	staleServices, staleHosts := maps.Clone(m.replicas), maps.Clone(m.replicas)
-	for _, s := range changes.Services {
+	for _, s := range m.catalog.Changes() {
 		delete(staleServices, m.applyService(s))
 	}
-	for _, h := range changes.Hosts {
+	for _, h := range m.catalog.ChangedHosts() {
 		delete(staleHosts, m.applyHost(h))
 	}
 	for _, r := range staleServices {
@@ -147,13 +169,20 @@ func (m *Mirror) run(ctx context.Context) {
 	defer timer.Stop()
 	for {
 		m.mu.Lock()
-		timer.Reset(m.work())
+		untilWork := m.work()
+		memory, untilKeep := m.memoryToKeep()
+		keeper, changed := m.keeping.keeper, m.catalog.Wake()
 		m.mu.Unlock()
+		timer.Reset(min(untilWork, untilKeep))
+		if memory != nil {
+			keeper.Keep(*memory)
+		}
 
 		select {
 		case <-ctx.Done():
 			return
 		case <-m.inbox.wake:
+		case <-changed:
 		case <-timer.C:
 		}
 	}
@@ -163,6 +192,7 @@ func (m *Mirror) run(ctx context.Context) {
 func (m *Mirror) work() time.Duration {
 	news := m.inbox.take()
 	for _, o := range news.outcomes {
+		m.keeping.noteChange()
 		m.applyOutcome(o)
 	}
 	if news.departed {
@@ -172,16 +202,11 @@ func (m *Mirror) work() time.Duration {
 		m.demand(q)
 	}
 	untilLapse := m.lapseInterests()
-	changes, isSound := m.views.changes()
-	if !isSound {
-		m.followAfresh()
-	}
-	for _, s := range changes.Services {
+	for _, s := range m.catalog.Changes() {
 		m.applyService(s)
 	}
-	for _, h := range changes.Hosts {
+	for _, h := range m.catalog.ChangedHosts() {
 		m.applyHost(h)
 	}
-	m.publishTypes()
-	return min(untilLapse, m.resumeDisplaced())
+	return min(untilLapse, m.resumeDisplaced(), m.reviewTakeover())
 }

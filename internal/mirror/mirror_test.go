@@ -1,6 +1,7 @@
 package mirror_test
 
 import (
+	"context"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -73,7 +74,7 @@ func TestStopSaysGoodbye(t *testing.T) {
 		if len(h.cache("b", everything...)) == 0 {
 			h.Fatal("nothing was mirrored")
 		}
-		p.mirrors["b"].Stop()
+		p.mirrors["b"].Stop(context.Background())
 		h.expect("b", everything)
 	})
 }

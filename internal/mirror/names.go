@@ -248,7 +248,7 @@ func (m *Mirror) beginTrial(r *replica) {
 			group = r.serviceGroup(own, r.hostName(own))
 		}
 		m.owners[keyOf(own)] = r
-		m.responder.Publish(group)
+		m.publish(r, group)
 	}
 }
 

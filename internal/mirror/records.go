@@ -14,6 +14,9 @@ const (
 	otherTTL = 4500
 )
 
+// CopyTTLs are all that [copyTTL] gives.
+var CopyTTLs = []uint32{hostTTL - 1, hostTTL - 2, otherTTL - 1, otherTTL - 2}
+
 // copyTTL is just under the usual one, and never the device's. That is how
 // [mdns.Copies] knows a copy that a reflector has brought back.
 func copyTTL(usual uint32, original wire.Record) uint32 {

@@ -1,12 +1,15 @@
 package mirror
 
 import (
+	"cmp"
 	"slices"
 	"unique"
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/internal/smallmap"
+	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -17,11 +20,11 @@ type replica struct {
 	naming
 
 	// As a service. A lone TXT record has no SRV.
-	shown *catalog.Service // never nil; other mirrors may have it too
+	shown *catalog.Service // never nil
 	host  *replica         // nil if the SRV's target needs no copy
 
 	// As a host.
-	addresses    *[]wire.Record // other mirrors may have them too
+	addresses    *[]wire.Record
 	services     smallmap.Map[*replica, struct{}]
 	wantedAsHost bool // by a question for its name
 }
@@ -47,18 +50,19 @@ func (m *Mirror) replicaOf(name wire.Name) *replica {
 	if r == nil {
 		r = &replica{source: source, shown: noService}
 		m.replicas[keyOf(source)] = r
+		m.inheritAlias(r)
 	}
 	r.zone = zone
 	return r
 }
 
 // applyService brings a replica in line with its source, and returns its key.
-func (m *Mirror) applyService(s catalog.ServiceChange) (key nameKey) {
-	r := m.replicaOf(s.Service.Name)
+func (m *Mirror) applyService(s catalog.Service) (key nameKey) {
+	r := m.replicaOf(s.Name)
 	if r == nil {
 		return nameKey{}
 	}
-	m.setService(r, s.Service)
+	m.setService(r, &s)
 	if s.HostAnnounced && r.host != nil {
 		m.responder.Announce(r.host.local)
 	}
@@ -91,6 +95,9 @@ func (m *Mirror) setService(r *replica, s *catalog.Service) {
 	addresses := routable(&s.Addresses)
 
 	former, wasService := r.host, r.isService()
+	if len(s.Lists) != len(r.shown.Lists) {
+		m.keeping.noteChange()
+	}
 	r.shown, r.host = noService, nil
 	switch {
 	case len(s.Lists) == 0 && !s.ByName:
@@ -121,7 +128,10 @@ func (m *Mirror) applyHost(h catalog.Host) (key nameKey) {
 		return nameKey{}
 	}
 	addresses := routable(&h.Addresses)
-	r.wantedAsHost = len(*addresses) > 0
+	if isFound := len(*addresses) > 0; isFound != r.wantedAsHost {
+		r.wantedAsHost = isFound
+		m.keeping.noteChange()
+	}
 	if r.wantedAsHost {
 		r.addresses = addresses
 	}
@@ -167,7 +177,7 @@ func (m *Mirror) settle(r *replica) {
 		m.releaseName(r)
 	}
 	if !r.local.IsRoot() {
-		m.responder.Publish(r.group(r.local))
+		m.publish(r, r.group(r.local))
 	}
 	if r.local != before {
 		m.settleServices(r)
@@ -178,6 +188,21 @@ func (m *Mirror) settle(r *replica) {
 		delete(m.displaced, r)
 		delete(m.replicas, keyOf(r.source))
 	}
+}
+
+// publish gives a group the turns of r's device, or those of the client that is
+// waiting for a host.
+func (m *Mirror) publish(r *replica, group mdns.Group) {
+	owner, host := fair.Party{Network: r.zone.Domain.String()}, cmp.Or(r.host, r)
+	if host.addresses != nil && len(*host.addresses) > 0 {
+		owner.Addr, _ = slices.MinFunc(*host.addresses, func(a, b wire.Record) int { return cmp.Compare(a.Data, b.Data) }).Addr()
+	}
+	if i := m.interests.byName[r.ownName().Fold()]; i != nil && r.services.Len() == 0 && i.asker.IsValid() {
+		owner = fair.Party{Addr: i.asker}
+	}
+	group.Owner = owner.Asker()
+	m.takeover.noteBack(group.Name)
+	m.responder.Publish(group)
 }
 
 // settleServices is for a host whose name has changed.

@@ -1,6 +1,7 @@
 package mirror_test
 
 import (
+	"context"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -81,7 +82,7 @@ func TestALinkIsNotShownWhatOnlyAnotherAskedFor(t *testing.T) {
 		h.ask(phone, "nas.local.", dns.TypeA)
 		pass(5 * second)
 		h.expect("b", reachable, "P._ipp._tcp.local. 0 0 631 host.local.", "host.local. 10.0.0.9", "nas.local. 10.0.0.5")
-		h.expect("c", everything)
+		h.expect("c", reachable, "P._ipp._tcp.local. 0 0 631 host.local.", "host.local. 10.0.0.9")
 	})
 }
 
@@ -90,7 +91,7 @@ func TestCopiesOutliveTheMirrorThatFirstFollowedThem(t *testing.T) {
 		device := h.links["a"].Device(simnet.Quirks{}, printer...)
 		p := h.fanOut()
 		pass(5 * second)
-		p.mirrors["b"].Stop()
+		p.mirrors["b"].Stop(context.Background())
 		pass(5 * second)
 		h.expect("c", reachable, "P._ipp._tcp.local. 0 0 631 host.local.", "host.local. 10.0.0.9")
 		device.Goodbye()

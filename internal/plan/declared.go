@@ -49,6 +49,9 @@ func (p *planner) planDeclared() {
 		} else {
 			p.addZone(bridge.Zone{Domain: d.Domain, HostDomain: d.Domain, Subnets: d.loopbacks(), Rules: p.rules(d.Rules)})
 		}
+		for _, e := range d.Entries {
+			p.spellOut(d.Domain, "", []string{e.Host()})
+		}
 	}
 }
 

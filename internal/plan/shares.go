@@ -37,6 +37,9 @@ func (p *Plan) FeedsTo(iface string) []Feed { return slices.Clip(p.mirrored[ifac
 
 func (p *planner) record(f Feed) {
 	p.Feeds = append(p.Feeds, f)
+	if f.Multicast && len(p.mirrored[f.Target]) == 0 {
+		p.Bridge.Mirrored = append(p.Bridge.Mirrored, f.Target)
+	}
 	if f.Multicast {
 		p.mirrored[f.Target] = append(p.mirrored[f.Target], f)
 	}
@@ -45,6 +48,9 @@ func (p *planner) record(f Feed) {
 func (p *planner) planMirrors() {
 	for _, l := range p.Links {
 		for _, m := range l.Mirrors {
+			for _, domain := range p.members(m.From) {
+				p.spellOut(domain, l.Interface, m.Hosts)
+			}
 			services := cmp.Or(serviceWords(m.Services), "nothing")
 			p.record(Feed{
 				From: m.From, Source: p.nameOf(m.From), Target: l.Interface, What: withHosts(services, m.Hosts),

@@ -7,6 +7,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -118,4 +119,16 @@ func (p *Plan) zone(domain wire.Name) *bridge.Zone {
 		return nil
 	}
 	return &p.Bridge.Zones[i]
+}
+
+// spellOut adds to a zone's [bridge.Zone.SpeltHosts].
+func (p *planner) spellOut(domain wire.Name, iface string, hosts []string) {
+	z, spelt := p.zone(domain), access.SpeltOut(hosts)
+	if z == nil || len(spelt) == 0 {
+		return
+	}
+	if z.SpeltHosts == nil {
+		z.SpeltHosts = map[string][]string{}
+	}
+	z.SpeltHosts[iface] = append(z.SpeltHosts[iface], spelt...)
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
@@ -24,15 +25,15 @@ const (
 // cycle of proxies would pass it round for ever.
 type relay struct {
 	subscription *pushclient.Subscription
-	asker        netip.Addr // whose room it takes
+	asker        fair.Party // whose room it takes
 	began        time.Time
 	timer        *time.Timer
 	again        bool // more demand has come since it began
 }
 
 // Demand has the upstream ask afresh, at most once a second, and returns when.
-func (w *watch) Demand(asker netip.Addr) time.Time {
-	s, f := w.source, w.follow
+func (w *watch) Demand(by netip.Addr) time.Time {
+	s, f, asker := w.source, w.follow, fair.OfAsker(by)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if w.asks() && s.room.admits(asker) {
@@ -75,8 +76,8 @@ func later(a, b time.Time) time.Time {
 	return b
 }
 
-func (s *Source) beginRelay(f *follow, asker netip.Addr) {
-	s.room.take(asker)
+func (s *Source) beginRelay(f *follow, asker fair.Party) {
+	s.room.held.Add(asker)
 	r := &relay{asker: asker, began: time.Now()}
 	f.relay = r
 	r.subscription = s.clients[f.key.hops].Subscribe(wire.Question{Name: f.key.Name, Type: dns.TypeANY}, func(pushclient.Event) {})
@@ -100,7 +101,7 @@ func (s *Source) endRelay(f *follow) {
 	if f.relay != nil {
 		f.relay.timer.Stop()
 		f.relay.subscription.Close()
-		s.room.release(f.relay.asker)
+		s.room.held.Release(f.relay.asker)
 		f.relay = nil
 	}
 }

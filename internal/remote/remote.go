@@ -5,12 +5,12 @@ package remote
 import (
 	"context"
 	"maps"
-	"net/netip"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/sdproxy/sdproxy/bridge"
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/pushclient"
@@ -54,7 +54,8 @@ type follow struct {
 	key      followKey
 	question wire.Question            // as it was first spelt
 	upstream *pushclient.Subscription // nil while all watches only overhear, or there is no room
-	asker    netip.Addr               // whose room it takes or waits for
+	ticket   *fair.Ticket[*follow]    // while it waits for room
+	asker    fair.Party               // whose room it takes or waits for
 	records  map[wire.Key]wire.Record
 	watches  []*watch
 	asked    time.Time
@@ -74,7 +75,7 @@ type watch struct {
 // called when the upstream is lost, and with nil when it is back.
 func New(options pushclient.Options, changed func(error)) (*Source, error) {
 	s := &Source{changed: changed, follows: map[followKey]*follow{}, doubts: map[wire.Key]bool{}}
-	s.room = newRoom(DefaultRoom)
+	s.room.size = DefaultRoom
 	s.health = health{live: map[*follow]struct{}{}, refusals: map[*follow]error{}}
 	options.NoPolling = true // it could not be authenticated
 	for i := range s.clients {
@@ -146,13 +147,13 @@ func (s *Source) Watch(q wire.Question, hops uint8, options mdns.WatchOptions) b
 	}
 	f.watches = append(f.watches, w)
 	if w.asks() {
-		s.ask(f, options.Asker)
+		s.ask(f, fair.OfAsker(options.Asker))
 	}
 	return w
 }
 
 // ask has f subscribed to in asker's room, now or when there is some.
-func (s *Source) ask(f *follow, asker netip.Addr) {
+func (s *Source) ask(f *follow, asker fair.Party) {
 	if f.upstream != nil || f.key.hops >= lookup.MaxHops {
 		return
 	}
@@ -162,7 +163,7 @@ func (s *Source) ask(f *follow, asker netip.Addr) {
 		s.room.wait(f)
 		return
 	}
-	s.room.take(asker)
+	s.room.held.Add(asker)
 	s.subscriptions++
 	known := s.inherited(f.key)
 	for _, r := range known {
@@ -248,7 +249,7 @@ func (w *watch) Close() {
 	s.subscriptions--
 	s.health.forget(f)
 	s.endRelay(f)
-	s.room.release(f.asker)
+	s.room.held.Release(f.asker)
 	s.admitWaiting()
 	var gone []wire.Change
 	for _, r := range f.records {

@@ -1,59 +1,31 @@
 package remote
 
-import "net/netip"
-
-// askerShare is how many times the free room one asker may hold. The first can
-// so take three quarters, and each leaves some for the next.
-const askerShare = 3
+import "github.com/sdproxy/sdproxy/internal/fair"
 
 // A room shares the upstream subscriptions among those who ask. The upstream
 // cannot do that, as it sees only our address.
 type room struct {
-	size, used int
-	held       map[netip.Addr]int
-	waiting    map[netip.Addr]map[*follow]struct{}
+	size    int
+	held    fair.Quota
+	waiting fair.Queue[*follow]
 }
 
-func newRoom(size int) room {
-	return room{size: size, held: map[netip.Addr]int{}, waiting: map[netip.Addr]map[*follow]struct{}{}}
+func (r *room) admits(asker fair.Party) bool {
+	return r.held.HasRoom(asker, fair.Limit{Total: r.size, Each: r.size * 3 / 4, Few: r.size / 6})
 }
 
-func (r *room) admits(asker netip.Addr) bool { return r.held[asker] < askerShare*(r.size-r.used) }
-
-func (r *room) take(asker netip.Addr) {
-	r.held[asker]++
-	r.used++
-}
-
-func (r *room) release(asker netip.Addr) {
-	r.used--
-	r.held[asker]--
-	if r.held[asker] == 0 {
-		delete(r.held, asker)
-	}
-}
-
-func (r *room) wait(f *follow) {
-	if r.waiting[f.asker] == nil {
-		r.waiting[f.asker] = map[*follow]struct{}{}
-	}
-	r.waiting[f.asker][f] = struct{}{}
-}
+func (r *room) wait(f *follow) { f.ticket = r.waiting.Push(f.asker, f) }
 
 func (r *room) stopWaiting(f *follow) {
-	delete(r.waiting[f.asker], f)
-	if len(r.waiting[f.asker]) == 0 {
-		delete(r.waiting, f.asker)
-	}
+	r.waiting.Remove(f.ticket)
+	f.ticket = nil
 }
 
 // next returns a question that has waited and now has room, or nil.
 func (r *room) next() *follow {
-	for asker, follows := range r.waiting {
-		if r.admits(asker) {
-			for f := range follows {
-				return f
-			}
+	for t := range r.waiting.Heads() {
+		if r.admits(t.Party()) {
+			return t.Value
 		}
 	}
 	return nil

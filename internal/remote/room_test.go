@@ -3,14 +3,16 @@ package remote
 import (
 	"net/netip"
 	"testing"
+
+	"github.com/sdproxy/sdproxy/internal/fair"
 )
 
 func TestALargeSiteFitsAndLeavesRoom(t *testing.T) {
 	const site = 100 * (1 + 100*4) // the questions of docs/enterprise.md
-	r := newRoom(DefaultRoom)
+	r := room{size: DefaultRoom}
 	fill := func(address string) (held int) {
-		for asker := netip.MustParseAddr(address); r.admits(asker); held++ {
-			r.take(asker)
+		for asker := (fair.Party{Addr: netip.MustParseAddr(address)}); r.admits(asker); held++ {
+			r.held.Add(asker)
 		}
 		return held
 	}

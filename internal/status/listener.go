@@ -2,14 +2,16 @@ package status
 
 import (
 	"net"
-	"net/netip"
-	"slices"
 	"sync"
 
 	"github.com/sdproxy/sdproxy/internal/arrival"
+	"github.com/sdproxy/sdproxy/internal/fair"
 )
 
 const maxConnections = 64
+
+// strangers are all the clients that are not allowed.
+var strangers = fair.Party{Network: "/strangers"}
 
 // Listener returns the listener for h to serve. It bounds the connections by
 // closing one when there are too many. If it paused instead, idle connections
@@ -23,14 +25,13 @@ type listener struct {
 	handler *Handler
 
 	mu   sync.Mutex
-	open []*connection // the oldest first
+	open fair.Queue[*connection]
 }
 
 type connection struct {
 	net.Conn
 	listener *listener
-	client   netip.Addr
-	admitted bool
+	ticket   *fair.Ticket[*connection]
 }
 
 func (l *listener) Accept() (net.Conn, error) {
@@ -40,36 +41,32 @@ func (l *listener) Accept() (net.Conn, error) {
 	}
 	options, origin := l.handler.access.Load(), conn.LocalAddr().(arrival.Addr).Origin
 	client, known := options.clientAt(origin)
-	c := &connection{Conn: conn, listener: l, client: origin.Remote, admitted: known && options.Gate.Admits(client)}
-	if surplus := l.add(c); surplus != nil {
+	party := strangers
+	if known && options.Gate.Admits(client) {
+		party = options.Gate.Machine.PartyOf(client)
+	}
+	c := &connection{Conn: conn, listener: l}
+	if surplus := l.add(party, c); surplus != nil {
 		_ = surplus.Close()
 	}
 	return c, nil
 }
 
-// add returns the connection that must go to make room, if any: the oldest that
-// is not allowed, or else the oldest of the address that has most.
-func (l *listener) add(c *connection) (surplus *connection) {
+// add returns the connection that must go to make room, if any.
+func (l *listener) add(party fair.Party, c *connection) (surplus *connection) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.open = append(l.open, c)
-	if len(l.open) <= maxConnections {
+	c.ticket = l.open.Push(party, c)
+	if l.open.Len() <= maxConnections {
 		return nil
 	}
-	held := map[netip.Addr]int{}
-	for _, other := range l.open {
-		if !other.admitted {
-			return other
-		}
-		held[other.client]++
-	}
-	return slices.MaxFunc(l.open, func(a, b *connection) int { return held[a.client] - held[b.client] })
+	return l.open.Shed()
 }
 
 func (c *connection) Close() error {
 	l := c.listener
 	l.mu.Lock()
-	l.open = slices.DeleteFunc(l.open, func(other *connection) bool { return other == c })
+	l.open.Remove(c.ticket)
 	l.mu.Unlock()
 	return c.Conn.Close()
 }

@@ -110,7 +110,7 @@ type Options struct {
 	// Cached the lists that the links have heard. Neither may wait for Configure.
 	InUse, Cached func() []wire.Name
 
-	sharing [][]access.Rule // made from Zones
+	rules [][]access.Rule // made from Zones
 }
 
 // A Handler is the status listener's. It serves only connections from
@@ -153,7 +153,7 @@ func New(daemon Daemon) *Handler {
 
 // Configure replaces the options.
 func (h *Handler) Configure(options Options) {
-	options.sharing = sharingRules(options.Zones)
+	options.rules = rulesOf(options.Zones)
 	h.access.Store(&options)
 	h.survey.configure(&options)
 }
@@ -174,7 +174,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch client, known := options.clientOf(r); {
 	case !known || !options.Gate.Admits(client):
 		http.Error(w, "this client is not in the allow list", http.StatusForbidden)
-	case strings.HasPrefix(r.URL.Path, "/api/") && !options.sharesAllWith(client):
+	case strings.HasPrefix(r.URL.Path, "/api/") && !options.seesAll(client):
 		http.Error(w, "the status page shows more than is shared with this client", http.StatusForbidden)
 	case !options.knowsHost(r.Host):
 		// A web page could otherwise point its own name here and read the answers.
@@ -200,29 +200,24 @@ func (o *Options) clientAt(origin arrival.Origin) (client lookup.Client, known b
 	return client, known
 }
 
-// sharesAllWith reports whether client sees all of every zone that has shares.
-func (o *Options) sharesAllWith(client lookup.Client) bool {
-	for _, rules := range o.sharing {
+// seesAll reports whether client sees all of every zone, in every realm.
+func (o *Options) seesAll(client lookup.Client) bool {
+	for _, rules := range o.rules {
 		if grant := o.Gate.Machine.Decide(rules, client); !grant.IsEverything() {
 			return false
 		}
 	}
-	return true
+	return !slices.ContainsFunc(o.Plan.Bridge.Realms, func(r bridge.Realm) bool { return !o.Gate.Machine.IsWithin(client, r.Clients) })
 }
 
-// sharingRules returns the rules of each zone that has a share.
-func sharingRules(zones []bridge.Zone) (sharing [][]access.Rule) {
-	for _, z := range zones {
-		if !slices.ContainsFunc(z.Rules, func(r bridge.Rule) bool { return r.Shared }) {
-			continue
-		}
-		var rules []access.Rule
+func rulesOf(zones []bridge.Zone) [][]access.Rule {
+	rules := make([][]access.Rule, len(zones))
+	for i, z := range zones {
 		for _, r := range z.Rules {
-			rules = append(rules, access.Rule(r))
+			rules[i] = append(rules[i], access.Rule(r))
 		}
-		sharing = append(sharing, rules)
 	}
-	return sharing
+	return rules
 }
 
 func (o *Options) knowsHost(host string) bool {

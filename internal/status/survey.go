@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/sdproxy/sdproxy/bridge"
+	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
@@ -92,6 +93,7 @@ func (s *survey) run(ctx context.Context, r *round, options *Options) {
 	unfiltered := bridge.Config{Self: bridge.Server{Name: wire.MustName("survey.invalid")}}
 	for _, z := range options.Zones {
 		z.Rules, z.KeepUnusable, z.Reverse = nil, true, nil
+		z.SpeltHosts = map[string][]string{"": access.ReservedHosts}
 		unfiltered.Zones = append(unfiltered.Zones, z)
 	}
 	c := catalog.Of(bridge.New(unfiltered), lookup.Client{})

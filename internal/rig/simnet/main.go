@@ -7,6 +7,8 @@ import (
 	"go.uber.org/goleak"
 )
 
+var seed = flag.Uint64("simnet.seed", 8766, "seeds the random delays of simulated links")
+
 // Main runs a package's tests with a fixed seed for the property tests, unless
 // -rapid.seed gives another, and fails if they leave a goroutine behind.
 func Main(m *testing.M) {

@@ -78,6 +78,7 @@ func (n *Network) DualStackLink(limits mdns.Limits) *mdns.Link {
 
 func (n *Network) run(limits mdns.Limits, sockets ...mdns.Socket) *mdns.Link {
 	link := mdns.NewLink(limits)
+	link.Seed(*seed<<8 | uint64(n.hosts))
 	ctx, stop := context.WithCancel(context.Background())
 	done := make(chan error)
 	go func() { done <- link.Run(ctx, sockets...) }()
