@@ -24,8 +24,7 @@
 //   - A node is all that is known or asked about one name, an rrset one type of
 //     it, and an entry one cached record.
 //   - A series is the queries that are planned for one question (§5.2).
-//   - An asker is whoever caused a query. Each has a lane in the outbox, and
-//     lanes take turns.
+//   - An asker is whoever caused a query. Askers take turns in the outbox.
 //   - A train is a query whose known answers take several packets (§7.2).
 //   - A carrier is a PTR or SRV that is asked for because its answer brings
 //     along a record that the device will not send by itself.

@@ -54,6 +54,7 @@ type Link struct {
 	responder *Responder
 	echoes    echoes
 	cues      cues
+	seed      uint64
 	random    *rand.Rand
 	reflections
 
@@ -87,12 +88,13 @@ func NewLink(limits Limits) *Link {
 func (l *Link) Seed(seed uint64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.random = rand.New(rand.NewPCG(seed, seed))
+	l.seed, l.random = seed, rand.New(rand.NewPCG(seed, seed))
 }
 
-// between returns a random duration from least up to most.
+// between returns a random duration from least up to most. It follows from the
+// seed and the time alone, and so not from the order in which goroutines ask.
 func (l *Link) between(least, most time.Duration) time.Duration {
-	return least + time.Duration(l.random.Int64N(int64(most-least)))
+	return least + time.Duration(rand.NewPCG(l.seed, uint64(l.now())).Uint64()%uint64(most-least))
 }
 
 // SetLimits replaces the limits. Records already cached stay.

@@ -32,9 +32,12 @@ func (d *Daemon) updateDeclared() (removed []*declared.Source) {
 
 func (d *Daemon) noteDeclared(domain wire.Name, s declared.Status) {
 	subject := status.DescribeEntry(s.Entry) + " in " + catalog.Display(domain)
-	if s.State == declared.Down {
+	switch {
+	case s.State == declared.Down:
 		d.event(d.sampled.Warn(), subject+" is down: "+describe(escape.Error(s.Problem)))
-	} else {
+	case s.Omitted > 0:
+		d.event(d.sampled.Warn(), subject+": "+status.OmittedQueues(s))
+	default:
 		d.event(d.sampled.Info(), subject+" is up")
 	}
 }

@@ -65,6 +65,8 @@ type Status struct {
 	State State
 	// Problem says why it is down.
 	Problem error
+	// Omitted counts the queues of a server that are over the limits.
+	Omitted int
 	// Instances are the services that it has, or last had.
 	Instances []wire.Name
 }
@@ -133,7 +135,7 @@ func (s *Source) Status() []Status {
 }
 
 func (e *entry) status() Status {
-	status := Status{Entry: e.Entry, State: e.state, Instances: slices.Clone(e.instances)}
+	status := Status{Entry: e.Entry, State: e.state, Omitted: e.omitted, Instances: slices.Clone(e.instances)}
 	if e.state == Down {
 		status.Problem = e.problem
 	}

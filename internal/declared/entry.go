@@ -15,6 +15,7 @@ type entry struct {
 
 	offered   []Service   // as it last described them
 	instances []wire.Name // their names, as published
+	omitted   int
 	records   []wire.Record
 	nodes     []*node // the names that it may answer for
 }

@@ -135,15 +135,16 @@ func (e *entry) beginContact() {
 	})
 }
 
-// noteAnswer reports whether e has come back.
+// noteAnswer reports whether e has come back, or has outgrown the limits.
 func (e *entry) noteAnswer(description ipp.Description) bool {
-	wasDown := e.state == Down
+	isNews := e.state == Down || e.omitted == 0 && description.Omitted > 0
+	e.omitted = description.Omitted
 	e.answered, e.took, e.retry, e.problem = time.Now(), time.Since(e.asked), 0, nil
 	e.endDoubt()
 	e.state = Up
 	e.offer(e.services(description))
 	e.contactAfter(checkEvery - rand.N(checkEvery/10))
-	return wasDown
+	return isNews
 }
 
 // noteFailure reports whether e has gone down.

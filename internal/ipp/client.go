@@ -36,7 +36,9 @@ type client struct {
 	endpoint
 	name    string
 	version goipp.Version
+	room    Room
 	peer    netip.Addr // that last answered
+	omitted int        // from the last reply
 }
 
 // ask returns the printers in the reply to op, which may take limit bytes.
@@ -89,7 +91,10 @@ func (c *client) exchange(ctx context.Context, op goipp.Op, limit int64) ([]attr
 	if _, err := conn.Write(request); err != nil {
 		return nil, errHungUp
 	}
-	return readResponse(conn, limit)
+	list := &printerList{room: c.room}
+	err = readResponse(conn, limit, list)
+	c.omitted = list.omitted
+	return list.printers, err
 }
 
 // handshake accepts any certificate unless there is a pin: printers sign their own.
@@ -138,11 +143,11 @@ func (e endpoint) scheme() string {
 
 // readResponse counts bytes as they are on the wire, so that chunk framing and
 // interim responses are bounded too.
-func readResponse(conn io.Reader, limit int64) ([]attributes, error) {
+func readResponse(conn io.Reader, limit int64, list *printerList) error {
 	bounded := &io.LimitedReader{R: conn, N: maxHeader}
 	in := bufio.NewReader(bounded)
 	if _, err := in.Peek(1); err != nil {
-		return nil, errHungUp
+		return errHungUp
 	}
 	// Closing the body would drain it. The caller closes the connection.
 	response, err := http.ReadResponse(in, nil) //nolint:bodyclose // see above
@@ -151,34 +156,34 @@ func readResponse(conn io.Reader, limit int64) ([]attributes, error) {
 	}
 	switch {
 	case err != nil && bounded.N == 0:
-		return nil, fmt.Errorf("the reply's HTTP header is larger than %d KiB", maxHeader>>10)
+		return fmt.Errorf("the reply's HTTP header is larger than %d KiB", maxHeader>>10)
 	case err != nil:
-		return nil, fmt.Errorf("the reply is not HTTP (%s); check the port, and whether it needs ipps://", printable(err))
+		return fmt.Errorf("the reply is not HTTP (%s); check the port, and whether it needs ipps://", printable(err))
 	case response.StatusCode != http.StatusOK:
-		return nil, httpStatus(response.StatusCode)
+		return httpStatus(response.StatusCode)
 	}
 	if coding := response.Header.Get("Content-Encoding"); coding != "" && !strings.EqualFold(coding, "identity") {
-		return nil, errors.New("the reply is compressed, though it was asked for plain")
+		return errors.New("the reply is compressed, though it was asked for plain")
 	}
 	if strings.HasPrefix(response.Header.Get("Content-Type"), "text/html") {
-		return nil, errors.New("the reply is a web page, not IPP; check the uri's port and path (often /ipp/print)")
+		return errors.New("the reply is a web page, not IPP; check the uri's port and path (often /ipp/print)")
 	}
 
 	tooLarge := fmt.Errorf("the reply is larger than %d MiB", limit>>20)
 	if response.ContentLength > limit {
-		return nil, tooLarge
+		return tooLarge
 	}
 	bounded.N = limit
-	printers, err := decode(bufio.NewReader(response.Body))
+	err = decode(bufio.NewReader(response.Body), list)
 	switch {
 	case err == nil || isRefusal(err):
-		return printers, err
+		return err
 	case bounded.N == 0:
-		return nil, tooLarge
+		return tooLarge
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, syscall.ECONNRESET):
-		return nil, errors.New("the IPP reply is cut short")
+		return errors.New("the IPP reply is cut short")
 	}
-	return nil, fmt.Errorf("the IPP reply is malformed: %s", printable(err))
+	return fmt.Errorf("the IPP reply is malformed: %s", printable(err))
 }
 
 // printable returns the start of an error that may quote the printer.

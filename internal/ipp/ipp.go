@@ -28,6 +28,8 @@ type Description struct {
 	// to a loopback address, which means nothing to a client.
 	Addresses []netip.Addr
 	Queues    []Queue
+	// Omitted counts the printers in the reply that did not fit the target's Room.
+	Omitted int
 }
 
 // Describe asks t, for at most 10 s. Its errors name the cause and are safe to
@@ -40,7 +42,7 @@ func Describe(ctx context.Context, t Target) (Description, error) {
 	ctx, cancel := context.WithTimeout(ctx, totalTimeout)
 	defer cancel()
 
-	c := &client{endpoint: e, name: cleanName(t.Name), version: goipp.MakeVersion(2, 0)}
+	c := &client{endpoint: e, name: cleanName(t.Name), version: goipp.MakeVersion(2, 0), room: t.Room}
 	var d Description
 	if e.rp == "" {
 		d.Queues, err = c.root(ctx)
@@ -50,6 +52,7 @@ func Describe(ctx context.Context, t Target) (Description, error) {
 	if err != nil {
 		return Description{}, err
 	}
+	d.Omitted = c.omitted
 	_, notAddress := netip.ParseAddr(e.host)
 	if notAddress == nil || !c.peer.IsLoopback() {
 		d.Addresses = []netip.Addr{c.peer}

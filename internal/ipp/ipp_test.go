@@ -1,6 +1,7 @@
 package ipp
 
 import (
+	"bufio"
 	"bytes"
 	"context"
 	"errors"
@@ -199,7 +200,7 @@ func TestBadReplies(t *testing.T) {
 		"more than 10000":      start + strings.Repeat("\x04", 20000),
 		"client-error-not-fou": okHeader + string(reply(goipp.StatusErrorNotFound)),
 	} {
-		_, err := readResponse(strings.NewReader(response), maxPrinterReply)
+		err := readResponse(strings.NewReader(response), maxPrinterReply, new(printerList))
 		if got := fmt.Sprint(err); !strings.Contains(got, want) || got != cleanText(got) {
 			t.Errorf("got %q, want %q", got, want)
 		}
@@ -237,7 +238,9 @@ func TestPin(t *testing.T) {
 func FuzzReply(f *testing.F) {
 	f.Add(reply(0, "printer-name=a\nprinter-type=0x4\ndocument-format-supported=image/urf\nurf-supported=W8", "printer-name=A\ncolor-supported=true"))
 	f.Fuzz(func(t *testing.T, body []byte) {
-		printers, err := readResponse(io.MultiReader(strings.NewReader(okHeader), bytes.NewReader(body)), maxPrinterReply)
+		list := new(printerList)
+		err := readResponse(io.MultiReader(strings.NewReader(okHeader), bytes.NewReader(body)), maxPrinterReply, list)
+		printers := list.printers
 		if err != nil && err.Error() != cleanText(err.Error()) {
 			t.Errorf("unprintable error %q", err)
 		}
@@ -245,4 +248,25 @@ func FuzzReply(f *testing.F) {
 		queues, _ := c.sharedQueues(printers)
 		expectValid(t, queues)
 	})
+}
+
+func TestAServersListIsKeptAsFarAsThereIsRoom(t *testing.T) {
+	var groups goipp.Groups
+	for i := range 20 {
+		group := goipp.Group{Tag: goipp.TagPrinterGroup}
+		group.Add(goipp.MakeAttribute("printer-name", goipp.TagName, goipp.String(fmt.Sprintf("queue%04d", i))))
+		group.Add(goipp.MakeAttribute("printer-is-shared", goipp.TagBoolean, goipp.Boolean(i < 1 || i > 10)))
+		groups.Add(group)
+	}
+	body, err := (&goipp.Message{Version: goipp.DefaultVersion, Groups: groups}).EncodeBytes()
+	if err != nil {
+		t.Fatal(err)
+	}
+	for room, want := range map[Room][2]int{{}: {10, 0}, {Queues: 4}: {4, 6}, {Bytes: 30}: {3, 7}} {
+		list := &printerList{room: room}
+		err := decode(bufio.NewReader(bytes.NewReader(body)), list)
+		if got := [2]int{len(list.printers), list.omitted}; got != want || err != nil {
+			t.Errorf("with %+v, kept and omitted %v, want %v: %v", room, got, want, err)
+		}
+	}
 }

@@ -21,7 +21,12 @@ type Target struct {
 	URI  string
 	Name string // in place of printer-info; for a CUPS server, put before each queue's name
 	Pin  string // of the certificate's key, as pushclient.Pin writes it; empty accepts any
+	Room Room
 }
+
+// Room bounds what is kept of a server's list. A zero field means no bound but
+// the reply's own.
+type Room struct{ Queues, Bytes int }
 
 // endpoint is a Target that has been checked.
 type endpoint struct {

@@ -30,8 +30,9 @@ func declaredIn(cfg *config.Config) (list []Declared) {
 			Name: s.Name, Type: s.Type, Subtypes: s.Subtypes, Host: s.HostName, Addresses: s.Addresses, Port: s.Port, TXT: s.TXT, Check: s.Check,
 		}})
 	}
+	room := ipp.Room{Queues: min(cfg.Limits.RecordsPerName, cfg.Limits.Records/5), Bytes: cfg.Limits.Bytes} // a queue has five records or more
 	for _, p := range cfg.Printers {
-		entries[p.Domain.Fold()] = append(entries[p.Domain.Fold()], declared.Entry{Printer: &ipp.Target{URI: p.URI, Name: p.Name, Pin: p.Pin}})
+		entries[p.Domain.Fold()] = append(entries[p.Domain.Fold()], declared.Entry{Printer: &ipp.Target{URI: p.URI, Name: p.Name, Pin: p.Pin, Room: room}})
 	}
 	for _, domain := range cfg.DeclaredDomains() {
 		list = append(list, Declared{DeclaredDomain: domain, HostDomain: domain.Domain, Entries: entries[domain.Domain.Fold()]})

@@ -11,7 +11,7 @@ type room struct {
 }
 
 func (r *room) admits(asker fair.Party) bool {
-	return r.held.HasRoom(asker, fair.Limit{Total: r.size, Each: r.size * 3 / 4, Few: r.size / 6})
+	return r.held.HasRoom(asker, fair.Limit{Total: r.size, Each: r.size - r.size/4, Few: r.size / 6})
 }
 
 func (r *room) wait(f *follow) { f.ticket = r.waiting.Push(f.asker, f) }

@@ -1,6 +1,8 @@
 package status
 
 import (
+	"fmt"
+
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/declared"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
@@ -17,6 +19,11 @@ func DescribeEntry(e declared.Entry) string {
 		return "printer " + wire.Printable(e.Printer.Name) + " (" + wire.Printable(e.Printer.URI) + ")"
 	}
 	return "printer " + wire.Printable(e.Printer.URI)
+}
+
+// OmittedQueues says what to do about a server that is over the limits.
+func OmittedQueues(s declared.Status) string {
+	return fmt.Sprintf("%d of its queues are left out; raise records, records_per_name and bytes in [limits]", s.Omitted)
 }
 
 // Declared is the state of the services and printers of one domain.
@@ -55,9 +62,12 @@ func declaredItem(domain wire.Name, s declared.Status) declaredJSON {
 	} else {
 		item.Kind, item.Name, item.URI = "printer", wire.Printable(s.Printer.Name), wire.Printable(s.Printer.URI)
 	}
-	if s.Problem != nil {
+	switch {
+	case s.Problem != nil:
 		item.Problem = escape.Error(s.Problem).Error()
-	} else if s.State == declared.Up && len(s.Instances) == 0 {
+	case s.Omitted > 0:
+		item.Problem = OmittedQueues(s)
+	case s.State == declared.Up && len(s.Instances) == 0:
 		item.Problem = "it answers, but has no shared queue"
 	}
 	for _, local := range s.Instances {
