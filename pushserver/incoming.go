@@ -13,16 +13,23 @@ import (
 // holds the requests with which a client opens a session.
 const readAhead = 512
 
-// serve handles the messages that came together, and answers them in one write.
-// A new goroutine waits for the next, since handling doubles the stack, and that
-// would be a fifth of an idle session's memory.
+// serve reads until the session ends.
 func (c *session) serve() {
+	for c.serveBatch() {
+		c.flush()
+		c.postponeTimer()
+	}
+}
+
+// serveBatch handles the messages that came together, so that one write answers
+// them. It reports whether the session goes on.
+func (c *session) serveBatch() bool {
 	c.stream.awaitRoom()
 	for more := true; more; more = c.hasMessageAhead() && c.hasLittleQueued() {
 		msg, err := dso.ReadFrame((*frameSource)(c))
 		if c.stream.stalled.Load() {
 			c.end(notReading)
-			return
+			return false
 		}
 		var fault string
 		untranslatable, isFault := errors.AsType[translation.Fault](err)
@@ -36,17 +43,15 @@ func (c *session) serve() {
 			}
 		default:
 			c.finish()
-			return
+			return false
 		}
 		if fault != "" {
 			c.flush() // the responses to the messages before it
 			c.end(cause(fault))
-			return
+			return false
 		}
 	}
-	c.flush()
-	c.postponeTimer()
-	c.server.work.Go(c.serve)
+	return true
 }
 
 func (c *session) hasMessageAhead() bool {

@@ -16,8 +16,6 @@ const (
 	controlLen = 64
 	// receiveBuffer rides out a burst while the reader is not scheduled.
 	receiveBuffer = 1 << 20
-	// rawReads is how many reads bypass the scheduler for each that does not.
-	rawReads = 127
 )
 
 // A udpSocket moves datagrams in batches, and answers each from the address
@@ -29,9 +27,6 @@ type udpSocket struct {
 }
 
 // A udpReader has the memory for one goroutine's batches.
-//
-// Its system calls never block, so they bypass the scheduler. Otherwise each
-// would wake the runtime's monitor thread, for a fifth of an answer's cost.
 type udpReader struct {
 	*udpSocket
 	batch    [batchLen]datagram
@@ -40,7 +35,6 @@ type udpReader struct {
 	unsent   []mmsghdr
 	received int
 	errno    syscall.Errno
-	reads    int
 
 	// These are bound once, as a method value allocates.
 	readOrWait  func(fd uintptr) bool
@@ -144,14 +138,7 @@ func (r *udpReader) recvmmsg(fd uintptr) {
 		r.in[i].SetControllen(controlLen)
 	}
 	var n uintptr
-	r.reads++
-	if r.reads > rawReads {
-		// This wakes the monitor, without which a flood would never be preempted.
-		r.reads = 0
-		n, _, r.errno = unix.Syscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&r.in)), batchLen, unix.MSG_DONTWAIT, 0, 0)
-	} else {
-		n, _, r.errno = unix.RawSyscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&r.in)), batchLen, unix.MSG_DONTWAIT, 0, 0)
-	}
+	n, _, r.errno = unix.Syscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&r.in)), batchLen, unix.MSG_DONTWAIT, 0, 0)
 	r.received = int(n)
 	if r.errno != 0 {
 		r.received = 0
@@ -203,7 +190,7 @@ func (r *udpReader) respond(batch []datagram) {
 
 func (r *udpReader) sendmmsg(fd uintptr) {
 	for len(r.unsent) > 0 {
-		n, _, errno := unix.RawSyscall6(unix.SYS_SENDMMSG, fd, uintptr(unsafe.Pointer(&r.unsent[0])), uintptr(len(r.unsent)), unix.MSG_DONTWAIT, 0, 0)
+		n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, fd, uintptr(unsafe.Pointer(&r.unsent[0])), uintptr(len(r.unsent)), unix.MSG_DONTWAIT, 0, 0)
 		if errno != 0 {
 			n = 1 // lost, as UDP allows; waiting would stall every other client
 		}

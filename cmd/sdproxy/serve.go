@@ -5,6 +5,7 @@ import (
 	"net"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"syscall"
 
 	"github.com/rs/zerolog"
@@ -38,7 +39,14 @@ func newServe() *cobra.Command {
 	return cmd
 }
 
+// gcPercent is low because the heap is long-lived state, and the busiest paths do
+// not allocate.
+const gcPercent = 25
+
 func serve(ctx context.Context, flags *configFlags, logFormat logging.Format) error {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(gcPercent)
+	}
 	hangup := make(chan os.Signal, 1)
 	signal.Notify(hangup, syscall.SIGHUP)
 	defer signal.Stop(hangup)
@@ -62,7 +70,6 @@ func serve(ctx context.Context, flags *configFlags, logFormat logging.Format) er
 	warnIfEmpty(cfg, log)
 	log.Info().Str("version", version.String()).Msg("ready")
 	notifySystemd("READY=1")
-	go trimMemory(ctx, d.Handshakes)
 	for {
 		select {
 		case <-hangup:

@@ -253,9 +253,6 @@ func (l *listener) close() {
 	}
 }
 
-// Handshakes returns how many TLS handshakes are in progress.
-func (d *Daemon) Handshakes() int { return d.server.Stats().Handshakes }
-
 // Addrs is where a daemon listens: the first address of each kind.
 type Addrs struct {
 	DNS, TLS, Drafts, Status netip.AddrPort
