@@ -11,8 +11,8 @@ import (
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
-	"github.com/sdproxy/sdproxy/internal/remote"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/internal/source/remote"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
 )

@@ -8,7 +8,7 @@ import (
 	"unicode"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
-	"github.com/sdproxy/sdproxy/internal/ipp"
+	"github.com/sdproxy/sdproxy/internal/source/ipp"
 	"github.com/sdproxy/sdproxy/wire"
 )
 

@@ -17,7 +17,7 @@ import (
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
-	"github.com/sdproxy/sdproxy/internal/drops"
+	"github.com/sdproxy/sdproxy/internal/system/arrival"
 )
 
 const (
@@ -107,7 +107,7 @@ func (s *udpSocket) Follow(iface net.Interface, addrs []netip.Prefix) {
 
 // Dropped counts the packets that came faster than they were read.
 func (s *udpSocket) Dropped() uint64 {
-	if count := drops.Of(s.UDPConn); count > 0 { // a closed socket has none
+	if count := arrival.Dropped(s.UDPConn); count > 0 { // a closed socket has none
 		s.kernelDrops.Store(count)
 	}
 	return s.kernelDrops.Load() + s.overflowed.Load()

@@ -25,7 +25,7 @@ import (
 	"golang.org/x/sync/singleflight"
 
 	"github.com/sdproxy/sdproxy/dso"
-	"github.com/sdproxy/sdproxy/internal/certs"
+	"github.com/sdproxy/sdproxy/internal/system/certs"
 	"github.com/sdproxy/sdproxy/wire"
 )
 

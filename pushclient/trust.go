@@ -9,7 +9,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/sdproxy/sdproxy/internal/certs"
+	"github.com/sdproxy/sdproxy/internal/system/certs"
 	"github.com/sdproxy/sdproxy/wire"
 )
 

@@ -8,8 +8,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/sdproxy/sdproxy/internal/arrival"
 	"github.com/sdproxy/sdproxy/internal/escape"
+	"github.com/sdproxy/sdproxy/internal/system/arrival"
 	"github.com/sdproxy/sdproxy/lookup"
 )
 

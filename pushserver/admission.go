@@ -7,8 +7,8 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/internal/access"
-	"github.com/sdproxy/sdproxy/internal/arrival"
 	"github.com/sdproxy/sdproxy/internal/escape"
+	"github.com/sdproxy/sdproxy/internal/system/arrival"
 	"github.com/sdproxy/sdproxy/lookup"
 )
 

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/sdproxy/sdproxy/dso"
-	"github.com/sdproxy/sdproxy/internal/translation"
+	"github.com/sdproxy/sdproxy/internal/publish/drafts"
 )
 
 // readAhead is how much is read past a message's end, if it has arrived. It
@@ -32,7 +32,7 @@ func (c *session) serveBatch() bool {
 			return false
 		}
 		var fault string
-		untranslatable, isFault := errors.AsType[translation.Fault](err)
+		untranslatable, isFault := errors.AsType[drafts.Fault](err)
 		switch {
 		case err == nil:
 			fault = c.handle(msg)

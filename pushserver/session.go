@@ -10,9 +10,9 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/dso"
-	"github.com/sdproxy/sdproxy/internal/arrival"
 	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/internal/smallmap"
+	"github.com/sdproxy/sdproxy/internal/system/arrival"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )

@@ -4,15 +4,15 @@ import (
 	"net"
 	"time"
 
-	"github.com/sdproxy/sdproxy/internal/translation"
+	"github.com/sdproxy/sdproxy/internal/publish/drafts"
 )
 
-// A translatedSession is the [translation.Session] of a session.
+// A translatedSession is the [drafts.Session] of a session.
 type translatedSession struct{ c *session }
 
 // attach lets conn report to the session, if it can.
 func (c *session) attach(conn net.Conn) {
-	if reporter, ok := conn.(translation.Conn); ok {
+	if reporter, ok := conn.(drafts.Conn); ok {
 		reporter.Attach(translatedSession{c})
 	}
 }

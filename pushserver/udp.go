@@ -7,7 +7,7 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/sdproxy/sdproxy/internal/arrival"
+	"github.com/sdproxy/sdproxy/internal/system/arrival"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/sdproxy/sdproxy/internal/arrival"
+	"github.com/sdproxy/sdproxy/internal/system/arrival"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
 
-	"github.com/sdproxy/sdproxy/internal/arrival"
+	"github.com/sdproxy/sdproxy/internal/system/arrival"
 )
 
 // A udpSocket moves one datagram at a time, and answers it from the address

@@ -12,7 +12,7 @@ import (
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
-	"github.com/sdproxy/sdproxy/internal/local"
+	"github.com/sdproxy/sdproxy/internal/system/local"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
 )

@@ -13,7 +13,7 @@ import (
 	"github.com/sdproxy/sdproxy/internal/daemon"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/plan"
-	"github.com/sdproxy/sdproxy/internal/status"
+	"github.com/sdproxy/sdproxy/internal/report/status"
 	"github.com/sdproxy/sdproxy/wire"
 )
 

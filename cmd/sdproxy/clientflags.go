@@ -16,9 +16,9 @@ import (
 	"github.com/miekg/dns"
 	"github.com/spf13/cobra"
 
-	"github.com/sdproxy/sdproxy/internal/certs"
 	"github.com/sdproxy/sdproxy/internal/escape"
-	"github.com/sdproxy/sdproxy/internal/local"
+	"github.com/sdproxy/sdproxy/internal/system/certs"
+	"github.com/sdproxy/sdproxy/internal/system/local"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
 )

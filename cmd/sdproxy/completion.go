@@ -8,9 +8,9 @@ import (
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
-	"github.com/sdproxy/sdproxy/internal/ifwatch"
-	"github.com/sdproxy/sdproxy/internal/local"
 	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
+	"github.com/sdproxy/sdproxy/internal/system/local"
 	"github.com/sdproxy/sdproxy/wire"
 )
 

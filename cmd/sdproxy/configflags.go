@@ -11,8 +11,8 @@ import (
 
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/daemon"
-	"github.com/sdproxy/sdproxy/internal/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/wire"
 )
 

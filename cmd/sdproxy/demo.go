@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/sdproxy/sdproxy/internal/demo"
+	"github.com/sdproxy/sdproxy/internal/report/demo"
 )
 
 func newDemo() *cobra.Command {

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sdproxy/sdproxy/internal/daemon"
-	"github.com/sdproxy/sdproxy/internal/dnssec"
+	"github.com/sdproxy/sdproxy/internal/publish/dnssec"
 	"github.com/sdproxy/sdproxy/wire"
 )
 

@@ -8,9 +8,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sdproxy/sdproxy/config"
-	"github.com/sdproxy/sdproxy/internal/doctor"
-	"github.com/sdproxy/sdproxy/internal/local"
 	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/internal/report/doctor"
+	"github.com/sdproxy/sdproxy/internal/system/local"
 	"github.com/sdproxy/sdproxy/wire"
 )
 

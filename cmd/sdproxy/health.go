@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sdproxy/sdproxy/config"
-	"github.com/sdproxy/sdproxy/internal/local"
 	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/internal/system/local"
 )
 
 func newHealth() *cobra.Command {

@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/sdproxy/sdproxy/internal/daemon"
 	"github.com/sdproxy/sdproxy/internal/escape"
-	"github.com/sdproxy/sdproxy/internal/logging"
-	"github.com/sdproxy/sdproxy/internal/version"
+	"github.com/sdproxy/sdproxy/internal/system/logging"
 )
 
 func main() { os.Exit(run()) }
@@ -38,7 +38,7 @@ func newRoot() *cobra.Command {
 		Short: "Find printers and other devices across subnets",
 		Long: "sdproxy listens to Multicast DNS on each link and serves what it finds as\n" +
 			"ordinary DNS and as live DNS Push (RFC 8766, RFC 8765).",
-		Version:       version.String(),
+		Version:       daemon.Version(),
 		SilenceUsage:  true,
 		SilenceErrors: true,
 

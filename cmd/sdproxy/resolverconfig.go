@@ -10,9 +10,9 @@ import (
 
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/daemon"
-	"github.com/sdproxy/sdproxy/internal/dnssec"
 	"github.com/sdproxy/sdproxy/internal/plan"
-	"github.com/sdproxy/sdproxy/internal/snippet"
+	"github.com/sdproxy/sdproxy/internal/publish/dnssec"
+	"github.com/sdproxy/sdproxy/internal/report/snippet"
 )
 
 func newResolverConfig() *cobra.Command {

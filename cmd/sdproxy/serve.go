@@ -13,8 +13,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/daemon"
-	"github.com/sdproxy/sdproxy/internal/logging"
-	"github.com/sdproxy/sdproxy/internal/version"
+	"github.com/sdproxy/sdproxy/internal/system/logging"
 )
 
 func newServe() *cobra.Command {
@@ -68,7 +67,7 @@ func serve(ctx context.Context, flags *configFlags, logFormat logging.Format) er
 	}
 	d.ServeLocal(ctx)
 	warnIfEmpty(cfg, log)
-	log.Info().Str("version", version.String()).Msg("ready")
+	log.Info().Str("version", daemon.Version()).Msg("ready")
 	notifySystemd("READY=1")
 	for {
 		select {

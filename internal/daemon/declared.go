@@ -5,9 +5,9 @@ import (
 	"slices"
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
-	"github.com/sdproxy/sdproxy/internal/declared"
 	"github.com/sdproxy/sdproxy/internal/escape"
-	"github.com/sdproxy/sdproxy/internal/status"
+	"github.com/sdproxy/sdproxy/internal/report/status"
+	"github.com/sdproxy/sdproxy/internal/source/declared"
 	"github.com/sdproxy/sdproxy/wire"
 )
 

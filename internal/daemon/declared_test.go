@@ -10,7 +10,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/config"
-	"github.com/sdproxy/sdproxy/internal/local"
+	"github.com/sdproxy/sdproxy/internal/system/local"
 )
 
 func TestDeclaredServicesAlone(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/sdproxy/sdproxy/internal/drafts"
+	"github.com/sdproxy/sdproxy/internal/publish/drafts"
 )
 
 // dialectHints remembers which draft clients the log has named lately.

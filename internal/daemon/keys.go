@@ -12,9 +12,9 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/sdproxy/sdproxy/config"
-	"github.com/sdproxy/sdproxy/internal/certs"
-	"github.com/sdproxy/sdproxy/internal/dnssec"
 	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/internal/publish/dnssec"
+	"github.com/sdproxy/sdproxy/internal/system/certs"
 	"github.com/sdproxy/sdproxy/pushclient"
 )
 

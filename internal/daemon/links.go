@@ -9,8 +9,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/sdproxy/sdproxy/internal/ifwatch"
-	"github.com/sdproxy/sdproxy/internal/mirror"
+	"github.com/sdproxy/sdproxy/internal/publish/mirror"
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/reconfirm"
 	"github.com/sdproxy/sdproxy/wire"

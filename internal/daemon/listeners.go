@@ -16,10 +16,10 @@ import (
 	"time"
 
 	"github.com/sdproxy/sdproxy/config"
-	"github.com/sdproxy/sdproxy/internal/drafts"
-	"github.com/sdproxy/sdproxy/internal/drops"
-	"github.com/sdproxy/sdproxy/internal/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/internal/publish/drafts"
+	"github.com/sdproxy/sdproxy/internal/system/arrival"
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 )
 
 // A kind is a sort of listener, named by its key in the configuration.
@@ -238,7 +238,7 @@ func (l *listener) dropped() uint64 {
 	if l.udp == nil {
 		return 0
 	}
-	return drops.Of(l.udp)
+	return arrival.Dropped(l.udp)
 }
 
 func (l *listener) close() {

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/sdproxy/sdproxy/internal/local"
+	"github.com/sdproxy/sdproxy/internal/system/local"
 )
 
 // ServeLocal lets the commands on this machine find the daemon, until ctx ends,

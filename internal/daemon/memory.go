@@ -11,8 +11,8 @@ import (
 	"sync"
 	"syscall"
 
-	"github.com/sdproxy/sdproxy/internal/ifwatch"
-	"github.com/sdproxy/sdproxy/internal/mirror"
+	"github.com/sdproxy/sdproxy/internal/publish/mirror"
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/wire"
 )
 

@@ -6,10 +6,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/sdproxy/sdproxy/internal/ifwatch"
-	"github.com/sdproxy/sdproxy/internal/mirror"
 	"github.com/sdproxy/sdproxy/internal/plan"
-	"github.com/sdproxy/sdproxy/internal/status"
+	"github.com/sdproxy/sdproxy/internal/publish/mirror"
+	"github.com/sdproxy/sdproxy/internal/report/status"
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/wire"

@@ -10,9 +10,9 @@ import (
 
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/catalog"
-	"github.com/sdproxy/sdproxy/internal/certs"
 	"github.com/sdproxy/sdproxy/internal/escape"
-	"github.com/sdproxy/sdproxy/internal/remote"
+	"github.com/sdproxy/sdproxy/internal/source/remote"
+	"github.com/sdproxy/sdproxy/internal/system/certs"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
 )

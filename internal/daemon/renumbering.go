@@ -6,7 +6,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sdproxy/sdproxy/internal/ifwatch"
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/wire"
 )
 

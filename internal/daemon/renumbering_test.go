@@ -6,8 +6,8 @@ import (
 	"testing"
 	"testing/synctest"
 
-	"github.com/sdproxy/sdproxy/internal/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/reconfirm"
 )

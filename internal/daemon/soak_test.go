@@ -17,8 +17,8 @@ import (
 
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/daemon"
-	"github.com/sdproxy/sdproxy/internal/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"

@@ -7,7 +7,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/sdproxy/sdproxy/internal/ifwatch"
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/mdns"
 )
 

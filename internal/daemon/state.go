@@ -3,8 +3,7 @@ package daemon
 import (
 	"time"
 
-	"github.com/sdproxy/sdproxy/internal/status"
-	"github.com/sdproxy/sdproxy/internal/version"
+	"github.com/sdproxy/sdproxy/internal/report/status"
 	"github.com/sdproxy/sdproxy/pushserver"
 )
 
@@ -13,7 +12,7 @@ func (d *Daemon) State() status.State {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	state := status.State{
-		Version: version.String(), Pin: d.keys.Load().pin(), Hostname: d.config.Hostname, Started: d.started,
+		Version: Version(), Pin: d.keys.Load().pin(), Hostname: d.config.Hostname, Started: d.started,
 		Ready: len(d.remotes)+len(d.declared) > 0, Server: d.server.Stats(), Bridge: d.bridge.Stats(),
 		Reloads: d.reloads, FailedReloads: d.failedReloads, Warnings: d.abandoned.warnings(time.Now()),
 	}

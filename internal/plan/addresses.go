@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/sdproxy/sdproxy/config"
-	"github.com/sdproxy/sdproxy/internal/ifwatch"
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 )
 
 // Port returns the port of a listen address.

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/sdproxy/sdproxy/config"
-	"github.com/sdproxy/sdproxy/internal/ifwatch"
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 )
 
 // largeFiles repeat a part, in which "#" is a number and "@" an address of its own.

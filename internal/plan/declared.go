@@ -6,8 +6,8 @@ import (
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
-	"github.com/sdproxy/sdproxy/internal/declared"
-	"github.com/sdproxy/sdproxy/internal/ipp"
+	"github.com/sdproxy/sdproxy/internal/source/declared"
+	"github.com/sdproxy/sdproxy/internal/source/ipp"
 	"github.com/sdproxy/sdproxy/wire"
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/dso"
 	"github.com/sdproxy/sdproxy/internal/access"
-	"github.com/sdproxy/sdproxy/internal/ifwatch"
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/pushserver"
 	"github.com/sdproxy/sdproxy/reconfirm"

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/sdproxy/sdproxy/config"
-	"github.com/sdproxy/sdproxy/internal/ifwatch"
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 )
 
 func router() (ifaces []ifwatch.Interface) {

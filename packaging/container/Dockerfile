@@ -9,7 +9,7 @@ COPY . .
 ARG VERSION=devel
 RUN mkdir -p /image/usr/bin /image/usr/share/doc/sdproxy /state \
  && CGO_ENABLED=0 go build -trimpath -buildvcs=false -o /image/usr/bin/sdproxy \
-    -ldflags "-s -w -X github.com/sdproxy/sdproxy/internal/version.stamped=$VERSION" ./cmd/sdproxy \
+    -ldflags "-s -w -X github.com/sdproxy/sdproxy/internal/daemon.stamped=$VERSION" ./cmd/sdproxy \
  && setcap cap_net_bind_service=ep /image/usr/bin/sdproxy \
  && packaging/notices >/image/usr/share/doc/sdproxy/NOTICES
 

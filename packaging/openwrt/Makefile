@@ -13,10 +13,10 @@ PKG_BUILD_FLAGS:=no-mips16
 
 GO_PKG:=github.com/sdproxy/sdproxy
 GO_PKG_BUILD_PKG:=$(GO_PKG)/cmd/sdproxy
-GO_PKG_LDFLAGS_X:=$(GO_PKG)/internal/version.stamped=$(PKG_VERSION)
+GO_PKG_LDFLAGS_X:=$(GO_PKG)/internal/daemon.stamped=$(PKG_VERSION)
 GO_PKG_TAGS:=nethttpomithttp2
 # What the program embeds.
-GO_PKG_INSTALL_EXTRA:=config/reference.toml internal/status/page
+GO_PKG_INSTALL_EXTRA:=config/reference.toml internal/report/status/page
 
 include $(INCLUDE_DIR)/package.mk
 include $(TOPDIR)/feeds/packages/lang/golang/golang-package.mk

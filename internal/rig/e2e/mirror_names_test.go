@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sdproxy/sdproxy/internal/report/status"
 	"github.com/sdproxy/sdproxy/internal/rig/testnet"
-	"github.com/sdproxy/sdproxy/internal/status"
 )
 
 const (

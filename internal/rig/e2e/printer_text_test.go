@@ -10,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/sdproxy/sdproxy/internal/ipp"
 	"github.com/sdproxy/sdproxy/internal/rig/testnet"
+	"github.com/sdproxy/sdproxy/internal/source/ipp"
 )
 
 // describeFrom asks a URI, whose host must be an address, from inside a host.

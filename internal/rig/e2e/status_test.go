@@ -17,9 +17,9 @@ import (
 	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/chromedp"
 
+	"github.com/sdproxy/sdproxy/internal/report/status"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/internal/rig/testnet"
-	"github.com/sdproxy/sdproxy/internal/status"
 	"github.com/sdproxy/sdproxy/wire"
 )
 

@@ -18,7 +18,7 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/sdproxy/sdproxy/internal/certs"
+	"github.com/sdproxy/sdproxy/internal/system/certs"
 )
 
 // ServerName is the name in the certificate of [TLS].

@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/sdproxy/sdproxy/internal/ifwatch"
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/mdns"
 )
 

@@ -1,5 +1,0 @@
-//go:build !linux
-
-package drops
-
-func read(uintptr) uint64 { return 0 }

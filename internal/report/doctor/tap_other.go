@@ -1,0 +1,14 @@
+//go:build !linux
+
+package doctor
+
+import (
+	"net/netip"
+
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
+)
+
+// tap sees nothing here, which leaves the looped-back query as the only test.
+func tap(ifwatch.Interface) (stop func() map[netip.Addr]bool) {
+	return func() map[netip.Addr]bool { return nil }
+}
