@@ -201,28 +201,6 @@ func servesAlike(a, b *plan.Plan) bool {
 	return reflect.DeepEqual(a.Bridge, b.Bridge) && reflect.DeepEqual(a.Server, b.Server) && reflect.DeepEqual(a.Feeds, b.Feeds)
 }
 
-func (d *Daemon) withSources(planned bridge.Config) bridge.Config {
-	sources := map[wire.Name]bridge.Source{}
-	for _, l := range d.plan.Published() {
-		sources[l.Domain.Fold()] = bridge.LinkSource(d.links[l.Interface].mdns, d.links[l.Interface].verifier)
-	}
-	for _, u := range d.remotes {
-		sources[u.domain.Fold()] = u.source
-	}
-	for domain, source := range d.declared {
-		if link := sources[domain]; link != nil {
-			sources[domain] = source.Beside(link)
-		} else {
-			sources[domain] = source
-		}
-	}
-	planned.Zones = slices.Clone(planned.Zones)
-	for i, z := range planned.Zones {
-		planned.Zones[i].Source = sources[z.Domain.Fold()]
-	}
-	return planned
-}
-
 // follow applies changes to the interfaces, and tries again what has failed.
 func (d *Daemon) follow(ctx context.Context, changed <-chan struct{}) {
 	const settle, retry, routine = 50 * time.Millisecond, 2 * time.Second, time.Minute
