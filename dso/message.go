@@ -34,6 +34,9 @@ const (
 	// SUBSCRIBE that a proxy relays. Its one byte counts the relays so far.
 	// Other servers ignore it (RFC 8490 §5.4.5).
 	TypeHops Type = 0xF8D0
+	// TypePurpose is another such TLV. Its one byte says what the answers are
+	// for, in the values of package lookup's Purpose.
+	TypePurpose Type = 0xF8D1
 )
 
 const (

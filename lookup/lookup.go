@@ -34,6 +34,8 @@ type Client struct {
 	Hops uint8
 	// Role says whether the client is one host or something else.
 	Role Role
+	// Purpose says what the client wants the answers for.
+	Purpose Purpose
 	// Interface is the one on which the question arrived. It is empty if that is
 	// not known, as for a client that a resolver has named.
 	Interface string
@@ -51,6 +53,19 @@ const (
 	WholeLink
 	// Operator runs the proxy, and sees everything.
 	Operator
+)
+
+// A Purpose is why a [Client] asks. The values travel between proxies.
+type Purpose uint8
+
+const (
+	// Use is the purpose of a client that may use what it finds.
+	Use Purpose = iota
+	// Copy is a mirror's. TXT records are left as the device gave them, and
+	// subscribing is no resolve.
+	Copy
+	// Look is a status page's. Subscribing is no resolve.
+	Look
 )
 
 // An Interface is one of the server's network interfaces.

@@ -26,6 +26,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/dso"
 	"github.com/sdproxy/sdproxy/internal/system/certs"
+	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -64,6 +65,8 @@ type Options struct {
 	ConnectionClose bool
 	// Hops, for a proxy that relays, is the number of relays including itself.
 	Hops uint8
+	// Purpose tells a proxy what the subscriptions are for.
+	Purpose lookup.Purpose
 
 	// Warn, if set, is told once of each risk that the client runs, such as an
 	// [*UnvalidatedTargetError]. It must not block.
@@ -206,4 +209,12 @@ func (c *Client) withHops(primary dso.TLV) []dso.TLV {
 		return []dso.TLV{primary}
 	}
 	return []dso.TLV{primary, {Type: dso.TypeHops, Data: []byte{c.options.Hops}}}
+}
+
+func (c *Client) subscribeTLVs(q wire.Question) []dso.TLV {
+	tlvs := c.withHops(dso.Subscribe(q))
+	if c.options.Purpose == lookup.Use {
+		return tlvs
+	}
+	return append(tlvs, dso.TLV{Type: dso.TypePurpose, Data: []byte{byte(c.options.Purpose)}})
 }

@@ -58,7 +58,7 @@ func (s *session) feedOf(q wire.Question) *feed {
 // newFeed sends a SUBSCRIBE on a session that has room.
 func (s *session) newFeed(q wire.Question) *feed {
 	f, key := &feed{question: q, records: map[wire.Key]wire.Record{}}, q.Name.Fold()
-	f.id = s.ask(&request{feed: f}, s.client.withHops(dso.Subscribe(q))...)
+	f.id = s.ask(&request{feed: f}, s.client.subscribeTLVs(q)...)
 	s.feeds[key] = append(s.feeds[key], f)
 	s.active++
 	return f

@@ -11,6 +11,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -85,6 +86,21 @@ func TestWhatTheClientSends(t *testing.T) {
 		if msg, err := server.Next(second); !errors.Is(err, io.EOF) {
 			t.Errorf("want a graceful close, got %x, %v", msg, err)
 		}
+	})
+}
+
+func TestASubscribeCarriesItsHopsAndPurpose(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		serverTLS, clientTLS := simnet.TLS(t)
+		listener := simnet.Listen()
+		client := newClient(t, pushclient.Options{Server: simnet.ServerName, TLS: clientTLS, Dial: listener.Dial, Hops: 2, Purpose: lookup.Copy})
+		follow(t, client, wire.Question{Name: wire.MustName("a.z"), Type: dns.TypeA})
+		conn, _ := listener.Accept()
+		_ = listener.Close()
+		server := simnet.Peer{TB: t, Conn: tls.Server(conn, serverTLS)}
+		server.Expect("0001 3000" + counts + "0001 0008 00003a98 00003a98")
+		server.Send("0001 b000" + counts + "0001 0008 00003a98 00002710")
+		server.Expect("0002 3000" + counts + "0040 0009" + name + "0001 0001 f8d0 0001 02 f8d1 0001 01")
 	})
 }
 

@@ -50,6 +50,8 @@ type backend struct {
 	doubted  []wire.Record
 	clients  []lookup.Client
 	prepared *lookup.Answer
+
+	subscriber lookup.Client // the latest
 }
 
 func (b *backend) Prepared([]byte, uint16, lookup.Client) *lookup.Answer { return b.prepared }
@@ -77,9 +79,10 @@ func (b *backend) matching(q wire.Question) []wire.Record {
 	return slices.DeleteFunc(slices.Clone(b.records), func(r wire.Record) bool { return !q.Matches(r) })
 }
 
-func (b *backend) Subscribe(q wire.Question, _ lookup.Client, deliver func(*lookup.Update)) (func(), error) {
+func (b *backend) Subscribe(q wire.Question, client lookup.Client, deliver func(*lookup.Update)) (func(), error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	b.subscriber = client
 	if !q.Name.Within(zone) {
 		return nil, lookup.ErrNotAuthoritative
 	}

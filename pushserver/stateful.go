@@ -183,11 +183,15 @@ func (c *session) reconfirm(m dso.Message) (fault string) {
 	return ""
 }
 
-// relayed returns the client of m, with the number of proxies that it crossed.
+// relayed returns the client of m, with the number of proxies that it crossed
+// and its purpose, if that is a known one.
 func (c *session) relayed(m dso.Message) lookup.Client {
 	client := c.client
 	if tlv, ok := m.Find(dso.TypeHops); ok && len(tlv.Data) == 1 {
 		client.Hops = min(tlv.Data[0], lookup.MaxHops)
+	}
+	if tlv, ok := m.Find(dso.TypePurpose); ok && len(tlv.Data) == 1 && lookup.Purpose(tlv.Data[0]) <= lookup.Look {
+		client.Purpose = lookup.Purpose(tlv.Data[0])
 	}
 	return client
 }

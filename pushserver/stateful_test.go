@@ -48,6 +48,32 @@ func TestRequestsAndTheirResponses(t *testing.T) {
 	}
 }
 
+func TestTheBackendLearnsTheHopsAndPurposeOfASubscription(t *testing.T) {
+	for title, test := range map[string]struct {
+		tlvs    string
+		hops    uint8
+		purpose lookup.Purpose
+	}{
+		"neither":         {"", 0, lookup.Use},
+		"copy":            {"f8d1 0001 01", 0, lookup.Copy},
+		"relayed look":    {"f8d0 0001 02 f8d1 0001 02", 2, lookup.Look},
+		"unknown purpose": {"f8d1 0001 03", 0, lookup.Use},
+		"empty purpose":   {"f8d1 0000", 0, lookup.Use},
+		"long purpose":    {"f8d1 0002 0101", 0, lookup.Use},
+	} {
+		t.Run(title, func(t *testing.T) {
+			simulate(t, func(r *rig) {
+				p := r.dial()
+				p.Send(subscribe + test.tlvs)
+				p.Expect(accepted)
+				if got := r.subscriber; got.Hops != test.hops || got.Purpose != test.purpose {
+					r.Errorf("the client is %+v", got)
+				}
+			})
+		})
+	}
+}
+
 func TestFatalErrorsResetTheConnection(t *testing.T) {
 	for title, message := range map[string]string{
 		"response":                  "0007 b000" + counts,
