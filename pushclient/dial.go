@@ -13,17 +13,17 @@ const dialTimeout = 3 * time.Second
 
 // dialTLS tries each address. One that fails verification decides the error.
 func (c *Client) dialTLS(ctx context.Context, server Server) (net.Conn, error) {
-	var failure error
+	var worst error
 	for _, address := range server.Addresses {
 		conn, err := c.handshake(ctx, server, address)
 		if err == nil {
 			return conn, nil
 		}
-		if !isUntrusted(failure) {
-			failure = escape.Error(err)
+		if !isUntrusted(worst) {
+			worst = escape.Error(err)
 		}
 	}
-	return nil, failure
+	return nil, worst
 }
 
 func (c *Client) handshake(ctx context.Context, server Server, address string) (net.Conn, error) {

@@ -56,9 +56,9 @@ func (c *Client) Discover(ctx context.Context, name wire.Name) (servers []Server
 			servers = []Server{c.configuredServer()}
 			return nil
 		}
-		z, held := c.locate(ctx, name, name.Fold())
+		z, paused := c.locate(ctx, name, name.Fold())
 		if z == nil {
-			return held.why
+			return paused.why
 		}
 		servers, _, err = z.findServers(ctx)
 		return err
@@ -84,9 +84,9 @@ func (z *zone) findServers(ctx context.Context) (servers []Server, expires time.
 		if target.IsRoot() { // RFC 2782: not offered
 			continue
 		}
-		server, until, failure := z.client.describe(ctx, srv, r)
-		if failure != nil {
-			err = failure
+		server, until, undescribed := z.client.describe(ctx, srv, r)
+		if undescribed != nil {
+			err = undescribed
 			continue
 		}
 		if !r.isValidated() {
@@ -209,7 +209,7 @@ func (c *Client) lookup(ctx context.Context, q wire.Question) (*response, error)
 	if cached != nil && time.Now().Before(cached.expires) {
 		return cached, nil
 	}
-	return share(ctx, &c.flights, "query "+q.Fold().String(), func() (*response, error) {
+	return coalesce(ctx, &c.flights, "query "+q.Fold().String(), func() (*response, error) {
 		r, err := c.askResolvers(c.ctx, q)
 		if err != nil {
 			return nil, err
@@ -226,8 +226,8 @@ func (c *Client) lookup(ctx context.Context, q wire.Question) (*response, error)
 	})
 }
 
-// share runs f once for all who call with the same key at the same time.
-func share[T any](ctx context.Context, flights *singleflight.Group, key string, f func() (*T, error)) (*T, error) {
+// coalesce runs f once for all who call with the same key at the same time.
+func coalesce[T any](ctx context.Context, flights *singleflight.Group, key string, f func() (*T, error)) (*T, error) {
 	select {
 	case result := <-flights.DoChan(key, func() (any, error) { return f() }):
 		return result.Val.(*T), result.Err

@@ -46,22 +46,22 @@ func groupOf(q wire.Question) wire.Name {
 }
 
 // locate returns the zone of name, which is within group.
-func (c *Client) locate(ctx context.Context, name, group wire.Name) (*zone, hold) {
+func (c *Client) locate(ctx context.Context, name, group wire.Name) (*zone, pause) {
 	if c.configured != nil {
-		return c.configured, hold{}
+		return c.configured, pause{}
 	}
 	for {
 		if p := c.placementOf(name, group); p.isCurrent() && p.zone != nil {
-			return p.zone, hold{}
+			return p.zone, pause{}
 		} else if p.isCurrent() {
-			return nil, p.retry.hold
+			return nil, p.retry.pause
 		}
-		_, err := share(ctx, &c.flights, "locate "+group.String(), func() (*placement, error) {
+		_, err := coalesce(ctx, &c.flights, "locate "+group.String(), func() (*placement, error) {
 			c.place(name, group)
 			return nil, nil
 		})
 		if err != nil {
-			return nil, holdFor(err, 0)
+			return nil, pauseFor(err, 0)
 		}
 	}
 }
@@ -89,7 +89,7 @@ func (c *Client) place(name, group wire.Name) {
 	soa, err := c.findZone(c.ctx, name)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.sweep()
+	c.sweepLocked()
 	if err != nil {
 		p.retry.fail(err, reasking)
 		p.expires = p.retry.until
@@ -110,8 +110,8 @@ func (c *Client) place(name, group wire.Name) {
 	c.placements[group] = placement{zone: c.zones[apex], expires: time.Now().Add(life)}
 }
 
-// sweep now and then forgets zones that nobody asks about. The caller holds mu.
-func (c *Client) sweep() {
+// sweepLocked now and then forgets zones that nobody asks about.
+func (c *Client) sweepLocked() {
 	if len(c.placements)%sweepEvery != sweepEvery-1 {
 		return
 	}

@@ -56,43 +56,43 @@ func acquire(ctx context.Context, slots chan struct{}) (release func(), err erro
 }
 
 // poll returns the answer to q, or why there is none and when to ask again.
-func (p *poller) poll(ctx context.Context, q wire.Question) (*response, hold) {
+func (p *poller) poll(ctx context.Context, q wire.Question) (*response, pause) {
 	releaseSlot, err := acquire(ctx, p.slots)
 	if err != nil {
-		return nil, holdFor(err, 0)
+		return nil, pauseFor(err, 0)
 	}
 	defer releaseSlot()
 	releaseTurn, err := acquire(ctx, p.turn)
 	if err != nil {
-		return nil, holdFor(err, 0)
+		return nil, pauseFor(err, 0)
 	}
 	defer releaseTurn()
 	p.mu.Lock()
-	state, held := p.state, p.retry.hold
+	state, paused := p.state, p.retry.pause
 	p.mu.Unlock()
-	if held.applies() {
-		return nil, held
+	if paused.applies() {
+		return nil, paused
 	}
 	if state == working {
 		releaseTurn()
 	}
 	r, err := p.exchange(ctx, q)
 	if ctx.Err() != nil {
-		return nil, holdFor(context.Cause(ctx), 0)
+		return nil, pauseFor(context.Cause(ctx), 0)
 	}
 	return r, p.note(err)
 }
 
-func (p *poller) note(err error) hold {
+func (p *poller) note(err error) pause {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if err == nil {
 		p.state, p.failures, p.retry = working, 0, backoff{}
-		return hold{}
+		return pause{}
 	}
 	p.failures++
 	if p.failures < failedPolls {
-		return holdFor(err, reconnecting.most)
+		return pauseFor(err, reconnecting.most)
 	}
 	if !p.retry.applies() {
 		p.retry.fail(err, reasking)
@@ -101,7 +101,7 @@ func (p *poller) note(err error) hold {
 		p.probed = time.Time{}
 	}
 	p.state = untried
-	return p.retry.hold
+	return p.retry.pause
 }
 
 func (p *poller) exchange(ctx context.Context, q wire.Question) (*response, error) {
@@ -144,7 +144,7 @@ func (p *poller) directAddress(ctx context.Context) string {
 		return address
 	}
 	// Only ctx can fail this, and then it fails the poll too.
-	_, _ = share(ctx, &p.zone.client.flights, "probe "+p.zone.apex.String(), func() (*poller, error) {
+	_, _ = coalesce(ctx, &p.zone.client.flights, "probe "+p.zone.apex.String(), func() (*poller, error) {
 		if _, isCurrent := known(); !isCurrent {
 			address := p.probe(p.zone.client.ctx)
 			p.mu.Lock()

@@ -15,8 +15,8 @@ import (
 
 const (
 	maxSessions = 512
-	// maxFeeds leaves message IDs for Keepalives.
-	maxFeeds = math.MaxUint16 - 1024
+	// maxOperations leaves message IDs for Keepalives.
+	maxOperations = math.MaxUint16 - 1024
 	// window limits unanswered SUBSCRIBEs, so that few are sent to a full session.
 	window = 128
 )
@@ -32,11 +32,11 @@ type pool struct {
 	mu        sync.Mutex // guards the sessions too
 	sessions  []*session
 	dial      backoff // of a further session
-	refusal   hold    // of every SUBSCRIBE
-	noRoom    hold    // of a SUBSCRIBE on a session that was full
+	refusal   pause   // of every SUBSCRIBE
+	noRoom    pause   // of a SUBSCRIBE on a session that was full
 	untrusted error   // a failed verification, until one succeeds
 	// turnedDown has the Retry Delays of the questions that found no room.
-	turnedDown map[wire.Question]hold
+	turnedDown map[wire.Question]pause
 	sweepAt    int
 }
 
@@ -45,75 +45,76 @@ func (c *Client) poolOf(server Server) *pool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.pools[key] == nil {
-		c.pools[key] = &pool{client: c, key: key, window: make(chan struct{}, window), turnedDown: map[wire.Question]hold{}}
+		c.pools[key] = &pool{client: c, key: key, window: make(chan struct{}, window), turnedDown: map[wire.Question]pause{}}
 	}
 	return c.pools[key]
 }
 
-// subscribe returns a tap that the server has accepted, or why there is none.
-func (p *pool) subscribe(ctx context.Context, server Server, q wire.Question) (*tap, reach, hold) {
-	if why := p.awaitsRoom(q); why != nil {
-		return nil, wholeServer, holdFor(why, roomRetry)
+// subscribe returns an operation that the server has accepted, or why there is none.
+func (p *pool) subscribe(ctx context.Context, server Server, sub *Subscription) (*operation, failure) {
+	if why := p.awaitsRoom(sub.question); why != nil {
+		return nil, failure{wholeServer, pauseFor(why, roomRetry)}
 	}
-	select {
-	case p.window <- struct{}{}:
-		defer func() { <-p.window }()
-	case <-ctx.Done():
+	release, err := acquire(ctx, p.window)
+	if err != nil {
+		return nil, failure{wholeServer, pauseFor(err, 0)}
 	}
+	defer release()
 	for ctx.Err() == nil {
-		t, held := p.place(q)
-		if held.why != nil {
-			return nil, wholeServer, held
+		op, paused := p.place(sub)
+		if paused.why != nil {
+			return nil, failure{wholeServer, paused}
 		}
-		if t == nil {
+		if op == nil {
 			if err := p.grow(ctx, server); err != nil && len(p.open()) == 0 {
-				return nil, wholeServer, p.lost(err)
+				return nil, failure{wholeServer, p.lost(err)}
 			}
 			continue
 		}
-		if t.await(ctx) {
-			return t, 0, hold{}
+		if op.await(ctx) {
+			return op, failure{}
 		}
-		reach, held := t.outcome()
-		t.close()
-		if errors.Is(held.why, errIdle) {
+		failed := op.outcome()
+		op.leave(sub)
+		if errors.Is(failed.why, errIdle) {
 			continue // we were closing it, which says nothing of the server
 		}
-		if reach != thisSession {
-			return nil, reach, held
+		if failed.extent != thisSession {
+			return nil, failed
 		}
-		p.turnDown(q, held)
+		p.turnDown(sub.question, failed.pause)
 	}
-	return nil, wholeServer, holdFor(context.Cause(ctx), 0)
+	return nil, failure{wholeServer, pauseFor(context.Cause(ctx), 0)}
 }
 
 // awaitsRoom returns the refusal that q must wait out, unless there is room now.
 func (p *pool) awaitsRoom(q wire.Question) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if held := p.turnedDown[q]; held.applies() && !p.hasRoom() {
-		return held.why
+	if paused := p.turnedDown[q]; paused.applies() && !p.hasRoom() {
+		return paused.why
 	}
 	return nil
 }
 
-func (p *pool) turnDown(q wire.Question, h hold) {
+func (p *pool) turnDown(q wire.Question, paused pause) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if len(p.turnedDown) >= p.sweepAt {
-		maps.DeleteFunc(p.turnedDown, func(_ wire.Question, h hold) bool { return !h.applies() })
+		maps.DeleteFunc(p.turnedDown, func(_ wire.Question, other pause) bool { return !other.applies() })
 		p.sweepAt = 2 * len(p.turnedDown)
 	}
-	p.turnedDown[q] = h
+	p.turnedDown[q] = paused
 }
 
-// place puts q on a session. With neither a tap nor a hold, it needs another.
-func (p *pool) place(q wire.Question) (*tap, hold) {
+// place puts sub on a session. With neither an operation nor a pause, it needs another.
+func (p *pool) place(sub *Subscription) (*operation, pause) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, s := range p.sessions {
-		if f := s.feedOf(q); f != nil {
-			return s.tap(f), hold{}
+		if op := s.operationOf(sub.question); op != nil {
+			op.joinLocked(sub)
+			return op, pause{}
 		}
 	}
 	if p.refusal.applies() {
@@ -122,22 +123,21 @@ func (p *pool) place(q wire.Question) (*tap, hold) {
 	if !p.hasRoom() {
 		switch {
 		case p.mayGrow():
-			return nil, hold{}
+			return nil, pause{}
 		case len(p.sessions) == 0:
-			return nil, p.dial.hold
+			return nil, p.dial.pause
 		case p.noRoom.applies():
 			return nil, p.noRoom
 		}
 		for _, s := range p.sessions {
-			s.ceiling = maxFeeds // find out afresh
+			s.ceiling = maxOperations // find out afresh
 		}
 	}
 	i := slices.IndexFunc(p.sessions, (*session).hasRoom)
 	if i < 0 {
-		return nil, holdFor(errTooMany, roomRetry)
+		return nil, pauseFor(errTooMany, roomRetry)
 	}
-	s := p.sessions[i]
-	return s.tap(s.newFeed(q)), hold{}
+	return p.sessions[i].newOperation(sub), pause{}
 }
 
 func (p *pool) hasRoom() bool { return slices.ContainsFunc(p.sessions, (*session).hasRoom) }
@@ -149,24 +149,24 @@ func (p *pool) mayGrow() bool {
 	return !isServerFull && !p.dial.applies() && len(p.sessions) < maxSessions
 }
 
-// refused notes that s was refused a SUBSCRIBE. The caller holds mu.
-func (p *pool) refused(s *session, r reach, h hold) {
-	switch r {
+// refusedLocked notes that s was refused a SUBSCRIBE.
+func (p *pool) refusedLocked(s *session, refusal failure) {
+	switch refusal.extent {
 	case thisSession:
-		s.ceiling, p.noRoom = s.accepted, h.or(holdFor(h.why, roomRetry))
+		s.ceiling, p.noRoom = s.accepted, refusal.or(pauseFor(refusal.why, roomRetry))
 	case wholeServer:
-		p.refusal = h
+		p.refusal = refusal.pause
 	}
 }
 
 // grow opens one session for all who need it at the same time.
 func (p *pool) grow(ctx context.Context, server Server) error {
-	_, err := share(ctx, &p.client.flights, "connect "+p.key, func() (*session, error) {
+	_, err := coalesce(ctx, &p.client.flights, "connect "+p.key, func() (*session, error) {
 		p.mu.Lock()
-		held, needed := p.dial.hold, !p.hasRoom() && p.mayGrow()
+		paused, needed := p.dial.pause, !p.hasRoom() && p.mayGrow()
 		p.mu.Unlock()
-		if held.applies() {
-			return nil, held.why
+		if paused.applies() {
+			return nil, paused.why
 		}
 		if !needed {
 			return nil, nil
@@ -200,11 +200,11 @@ func (p *pool) dialled(err error) error {
 	return err
 }
 
-// ended takes s out of the pool. The caller holds mu.
-func (p *pool) ended(s *session) {
+// endedLocked takes s out of the pool.
+func (p *pool) endedLocked(s *session) {
 	p.sessions = slices.DeleteFunc(p.sessions, func(other *session) bool { return other == s })
 	if len(p.sessions) == 0 {
-		p.refusal = hold{} // the server may have restarted with other settings
+		p.refusal = pause{} // the server may have restarted with other settings
 	}
 	if !p.isSentAway() || errors.Is(s.err, errDismissed) {
 		p.dial.disconnected(s.err, time.Since(s.began))
@@ -214,10 +214,10 @@ func (p *pool) ended(s *session) {
 func (p *pool) isSentAway() bool { return p.dial.applies() && errors.Is(p.dial.why, errDismissed) }
 
 // lost returns when to connect again after why.
-func (p *pool) lost(why error) hold {
+func (p *pool) lost(why error) pause {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return hold{why, p.dial.until}
+	return pause{why, p.dial.until}
 }
 
 // sentAway returns the Retry Delay that forbids connecting, if any (RFC 8490

@@ -47,9 +47,9 @@ func (c *Client) Query(ctx context.Context, q wire.Question) ([]wire.Record, err
 			r, err = c.askResolvers(ctx, q)
 			return err
 		}
-		z, held := c.locate(ctx, q.Name, groupOf(q))
+		z, paused := c.locate(ctx, q.Name, groupOf(q))
 		if z == nil {
-			return held.why
+			return paused.why
 		}
 		r, err = z.query(ctx, q)
 		return err

@@ -11,9 +11,9 @@ import (
 // if there is one, and keeps to the same back-off as subscriptions do.
 func (c *Client) Reach(ctx context.Context, name wire.Name) error {
 	return c.untilClosed(ctx, func(ctx context.Context) error {
-		z, held := c.locate(ctx, name, name.Fold())
+		z, paused := c.locate(ctx, name, name.Fold())
 		if z == nil {
-			return held.why
+			return paused.why
 		}
 		return z.onSession(ctx, func(s *session) error { return s.keepalive(ctx) })
 	})

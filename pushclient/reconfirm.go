@@ -17,9 +17,9 @@ func (c *Client) Reconfirm(ctx context.Context, r wire.Record) error {
 		if c.reconfirmOnOpen(ctx, r, func(s *session) bool { return s.follows(r.Name) }) {
 			return nil
 		}
-		z, held := c.locate(ctx, r.Name, groupOf(r.Question()))
+		z, paused := c.locate(ctx, r.Name, groupOf(r.Question()))
 		if z == nil {
-			return held.why
+			return paused.why
 		}
 		servers := z.known()
 		inZone := func(s *session) bool {
@@ -50,7 +50,7 @@ func (c *Client) reconfirmOnOpen(ctx context.Context, r wire.Record, suits func(
 func (s *session) follows(name wire.Name) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return len(s.feeds[name.Fold()]) > 0
+	return len(s.operations[name.Fold()]) > 0
 }
 
 func (s *session) reconfirm(ctx context.Context, r wire.Record) error {

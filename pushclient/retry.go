@@ -11,7 +11,7 @@ import (
 	"github.com/sdproxy/sdproxy/dso"
 )
 
-// The whole retry policy is here. A zone and its pools keep the holds.
+// The whole retry policy is here. A zone and its pools keep the pauses.
 
 // A schedule is a delay that doubles with each failure in a row.
 type schedule struct{ first, most time.Duration }
@@ -55,64 +55,64 @@ func sleep(ctx context.Context, d time.Duration) error {
 	}
 }
 
-// A hold is a reason not to try before some time. The zero value holds nothing.
-type hold struct {
+// A pause is a reason not to try before some time. The zero value is none.
+type pause struct {
 	why   error
 	until time.Time
 }
 
-func holdFor(why error, d time.Duration) hold { return hold{why, time.Now().Add(d)} }
+func pauseFor(why error, d time.Duration) pause { return pause{why, time.Now().Add(d)} }
 
-func (h hold) applies() bool { return h.why != nil && time.Now().Before(h.until) }
+func (p pause) applies() bool { return p.why != nil && time.Now().Before(p.until) }
 
 // or combines two ways that both failed: the sooner time, and its reason unless
 // the other is a failed verification, which nothing may hide.
-func (h hold) or(other hold) hold {
-	if h.why == nil {
+func (p pause) or(other pause) pause {
+	if p.why == nil {
 		return other
 	}
 	if other.why == nil {
-		return h
+		return p
 	}
-	if other.until.Before(h.until) {
-		h, other = other, h
+	if other.until.Before(p.until) {
+		p, other = other, p
 	}
 	if isUntrusted(other.why) {
-		h.why = other.why
+		p.why = other.why
 	}
-	return h
+	return p
 }
 
-// A backoff is a hold that lengthens while failures go on.
+// A backoff is a pause that lengthens while failures go on.
 type backoff struct {
-	hold
+	pause
 	failures int
 }
 
 func (b *backoff) fail(why error, s schedule) {
-	b.hold = holdFor(why, s.delay(b.failures))
+	b.pause = pauseFor(why, s.delay(b.failures))
 	b.failures++
 }
 
 // disconnected notes that a connection could not be made, or ended after lasted.
 func (b *backoff) disconnected(why error, lasted time.Duration) {
 	if lasted >= provenAfter || errors.Is(why, errIdle) {
-		*b = backoff{hold: holdFor(why, 0)} // try again at once (RFC 8490 §6.6.3.2)
+		*b = backoff{pause: pauseFor(why, 0)} // try again at once (RFC 8490 §6.6.3.2)
 	} else {
 		delay := reconnecting.delay(b.failures)
-		b.hold = holdFor(why, delay-rand.N(delay/2))
+		b.pause = pauseFor(why, delay-rand.N(delay/2))
 		b.failures++
 	}
 	if refused, ok := errors.AsType[*RefusedError](why); ok && refused.RetryDelay > 0 {
-		b.hold = holdFor(why, refused.RetryDelay) // as given: the server does the staggering (RFC 8490 §6.6.3)
+		b.pause = pauseFor(why, refused.RetryDelay) // as given: the server does the staggering (RFC 8490 §6.6.3)
 	}
 }
 
-// A reach is what the refusal of a SUBSCRIBE applies to (RFC 8765 §6.2.2).
-type reach int
+// An extent is what the refusal of a SUBSCRIBE applies to (RFC 8765 §6.2.2).
+type extent int
 
 const (
-	thisName reach = iota
+	thisName extent = iota
 	thisSession
 	wholeServer
 )
@@ -120,15 +120,15 @@ const (
 // judgeRefusal says what must wait after a SUBSCRIBE was refused, and how long.
 // SERVFAIL with no more than the default delay is how a server says that it has
 // no room. That delay does not bind room which the client itself makes.
-func judgeRefusal(why error, refused *RefusedError) (reach, hold) {
-	asked := holdFor(why, max(refused.RetryDelay, reconnecting.first))
+func judgeRefusal(why error, refused *RefusedError) failure {
+	asked := pauseFor(why, max(refused.RetryDelay, reconnecting.first))
 	switch {
 	case refused.Rcode == dns.RcodeNotAuth:
-		return thisName, asked
+		return failure{thisName, asked}
 	case refused.Rcode == dns.RcodeServerFailure && refused.RetryDelay <= dso.DefaultRetryDelay(refused.Rcode):
-		return thisSession, asked
+		return failure{thisSession, asked}
 	}
-	return wholeServer, asked
+	return failure{wholeServer, asked}
 }
 
 // A budget paces queries to the resolver: burst at once, then one each gap.

@@ -33,33 +33,33 @@ type session struct {
 	done   chan struct{}
 	wake   chan struct{}
 
-	mu       *sync.Mutex // the pool's
-	err      error
-	out      []byte
-	timers   dso.Timers
-	lastID   uint16
-	wrapped  bool
-	pending  map[uint16]*request
-	feeds    map[wire.Name][]*feed // by folded name
-	active   int                   // feeds
-	accepted int                   // of those
-	ceiling  int                   // how many feeds the server is thought to allow
+	mu         *sync.Mutex // the pool's
+	err        error
+	out        []byte
+	timers     dso.Timers
+	lastID     uint16
+	wrapped    bool
+	pending    map[uint16]*request
+	operations map[wire.Name][]*operation // by folded name
+	active     int                        // operations
+	accepted   int                        // of those
+	ceiling    int                        // how many operations the server is thought to allow
 
 	unanswered          int
 	waitingSince, heard time.Time
 }
 
-// A request is an operation that holds a message ID.
+// A request is what holds a message ID.
 type request struct {
-	feed     *feed      // for a SUBSCRIBE
-	answered chan error // for a Keepalive
+	operation *operation // for a SUBSCRIBE
+	answered  chan error // for a Keepalive
 }
 
 func (p *pool) establish(conn net.Conn) (*session, error) {
 	c, now := p.client, time.Now()
 	s := &session{
-		client: c, pool: p, mu: &p.mu, ceiling: maxFeeds, conn: conn, began: now, heard: now, timers: dso.NewTimers(now),
-		done: make(chan struct{}), wake: make(chan struct{}, 1), pending: map[uint16]*request{}, feeds: map[wire.Name][]*feed{},
+		client: c, pool: p, mu: &p.mu, ceiling: maxOperations, conn: conn, began: now, heard: now, timers: dso.NewTimers(now),
+		done: make(chan struct{}), wake: make(chan struct{}, 1), pending: map[uint16]*request{}, operations: map[wire.Name][]*operation{},
 	}
 	if !c.spawn(s.read) || !c.spawn(s.write) {
 		return nil, s.end(ErrClosed)
@@ -84,7 +84,12 @@ func (s *session) end(err error) error {
 		return s.err
 	}
 	s.err = fmt.Errorf("%s: %w", s.pool.key, escape.Error(err))
-	s.pool.ended(s)
+	s.pool.endedLocked(s)
+	for _, named := range s.operations {
+		for _, op := range named {
+			op.wakeLocked()
+		}
+	}
 	s.mu.Unlock()
 	if errors.Is(err, errProtocol) || errors.Is(err, errSilent) {
 		raw := s.conn.(*tls.Conn).NetConn()
@@ -207,10 +212,7 @@ func (s *session) checkTimers(now time.Time) (next time.Time, err error) {
 	if s.active == 0 && !now.Before(idleAt) { // RFC 8490 §6.4.1
 		return next, errIdle
 	}
-	next = s.heard.Add(s.client.options.Keepalive)
-	if s.timers.KeepaliveAt().Before(next) {
-		next = s.timers.KeepaliveAt()
-	}
+	next = earlier(s.heard.Add(s.client.options.Keepalive), s.timers.KeepaliveAt())
 	if !now.Before(next) {
 		s.askKeepalive()
 		return now.Add(answerTimeout), nil
@@ -247,6 +249,9 @@ func protocolError(reason string) error { return fmt.Errorf("%w: %s", errProtoco
 
 // handle acts on a message. An error ends the session.
 func (s *session) handle(msg []byte) error {
+	if s.err != nil {
+		return s.err // its subscriptions are already looking elsewhere
+	}
 	now := time.Now()
 	s.heard = now
 	m, err := dso.Parse(msg)
@@ -289,7 +294,7 @@ func (s *session) handleResponse(m dso.Message) error {
 	if m.Rcode != dns.RcodeSuccess {
 		refusal = &RefusedError{m.Rcode, retryDelayOf(m)}
 	}
-	isAccepted := r != nil && r.feed != nil && r.feed.state == accepted
+	isAccepted := r != nil && r.operation != nil && r.operation.state == accepted
 	if r != nil && !isAccepted {
 		s.unanswered--
 	}
@@ -299,9 +304,9 @@ func (s *session) handleResponse(m dso.Message) error {
 		return nil // the server cancelled what we were cancelling
 	case r == nil || isAccepted && refusal == nil:
 		return protocolError("a response to no request") // RFC 8490 §5.5.2
-	case r.feed != nil:
+	case r.operation != nil:
 		s.timers.Activity(s.heard)
-		s.answerFeed(r.feed, refusal)
+		s.answerOperation(r.operation, refusal)
 		return nil
 	}
 	delete(s.pending, m.ID)

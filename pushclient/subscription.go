@@ -3,10 +3,10 @@ package pushclient
 import (
 	"context"
 	"errors"
-	"slices"
 	"sync"
 	"time"
 
+	"github.com/sdproxy/sdproxy/internal/smallmap"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -20,6 +20,8 @@ const (
 	Live
 	// Polling means by ordinary queries.
 	Polling
+
+	neverReported State = -1
 )
 
 func (s State) String() string { return [...]string{"offline", "live", "polling"}[s] }
@@ -40,23 +42,43 @@ const (
 	settle = 2500 * time.Millisecond
 )
 
+// An activity says what a subscription's goroutine is doing.
+type activity uint8
+
+const (
+	// asleep means that there is none: the subscription is live, with no news.
+	asleep activity = iota
+	awake
+	// roused means that news came while it was awake, so it must look again.
+	roused
+	// closed is final. The goroutine has only to tidy up.
+	closed
+)
+
 // A Subscription follows one question until it is closed.
 type Subscription struct {
 	client   *Client
 	question wire.Question
 	handle   func(Event)
-	ctx      context.Context
-	cancel   context.CancelFunc
-	group    wire.Name // see groupOf
-	zone     *zone
-	notAuth  disowned
 
-	mu       sync.Mutex // held during handle
-	known    map[wire.Key]*held
-	state    State
-	err      error
-	reported bool
-	expiry   *time.Timer
+	// Only run uses these.
+	group     wire.Name // see groupOf
+	zone      *zone
+	operation *operation
+	notAuth   smallmap.Map[*pool, pause] // of the servers that answered NOTAUTH
+	nextPoll  time.Time
+
+	reporting sync.Mutex // held during handle, and taken before any other lock
+	reported  State
+
+	mu          sync.Mutex // taken after a pool's and before the client's
+	activity    activity
+	stopSeeking context.CancelFunc // nil unless it is seeking
+	known       smallmap.Map[wire.Key, *knownRecord]
+	unreported  wire.Diff
+	state       State
+	err         error
+	expiry      *time.Timer
 }
 
 // Subscribe follows q and returns at once. handle gets one event at a time,
@@ -69,11 +91,10 @@ func (c *Client) Subscribe(q wire.Question, handle func(Event)) *Subscription {
 // Resume is Subscribe for a caller that holds answers from an earlier
 // subscription. handle gets only the difference, as after a reconnection.
 func (c *Client) Resume(q wire.Question, known []wire.Record, handle func(Event)) *Subscription {
-	s := &Subscription{client: c, question: q, handle: handle, known: map[wire.Key]*held{}, group: groupOf(q), notAuth: disowned{}}
+	s := &Subscription{client: c, question: q, handle: handle, group: groupOf(q), reported: neverReported, activity: awake}
 	for _, r := range known {
-		s.confirm(nil, r)
+		s.known.Set(r.Key(), &knownRecord{Record: r, ttl: r.TTL})
 	}
-	s.ctx, s.cancel = context.WithCancel(c.ctx)
 	if !c.spawn(s.run) {
 		go handle(Event{State: Offline, Err: ErrClosed})
 	}
@@ -81,31 +102,122 @@ func (c *Client) Resume(q wire.Question, known []wire.Record, handle func(Event)
 }
 
 // Close ends the subscription. An event that is being handled may finish after.
-func (s *Subscription) Close() { s.cancel() }
-
-func (s *Subscription) run() {
-	defer s.stopExpiry()
-	defer s.join(nil)
-	var nextPoll time.Time
-	for s.ctx.Err() == nil {
-		t, held := s.subscribe()
-		if t != nil {
-			s.follow(t)
-			continue
-		}
-		retry := held.until
-		if s.client.mayPoll(held.why) {
-			if !time.Now().Before(nextPoll) {
-				nextPoll = s.poll(held.why)
-			}
-			if nextPoll.Before(retry) || errors.Is(held.why, ErrNoPushServer) {
-				retry = nextPoll
-			}
-		} else {
-			s.lose(held.why)
-		}
-		_ = sleep(s.ctx, time.Until(retry)) // the loop checks ctx
+func (s *Subscription) Close() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.wakeLocked()
+	s.activity = closed
+	if s.stopSeeking != nil {
+		s.stopSeeking()
 	}
+}
+
+func (s *Subscription) isOverLocked() bool { return s.activity == closed || s.client.ctx.Err() != nil }
+
+// wake has run look at the records and the operation again.
+func (s *Subscription) wake() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.wakeLocked()
+}
+
+func (s *Subscription) wakeLocked() {
+	switch s.activity {
+	case asleep:
+		s.activity = awake
+		s.client.spawn(s.run)
+	case awake:
+		s.activity = roused
+	case roused, closed:
+	}
+}
+
+// run returns when there is nothing to do, so that a hub's many thousands of
+// live subscriptions need no goroutines.
+func (s *Subscription) run() {
+	for {
+		if s.operation == nil {
+			s.seek()
+		}
+		s.report()
+		s.checkOperation()
+		switch s.nextActivity() {
+		case asleep:
+			return
+		case closed:
+			s.tidyUp()
+			return
+		case awake, roused:
+		}
+	}
+}
+
+// nextActivity decides what follows a round of run.
+func (s *Subscription) nextActivity() activity {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case s.isOverLocked():
+		s.activity = closed
+	case s.activity == roused || s.operation == nil:
+		s.activity = awake
+	default:
+		s.activity = asleep
+	}
+	return s.activity
+}
+
+func (s *Subscription) tidyUp() {
+	if s.operation != nil {
+		s.operation.leave(s)
+	}
+	s.join(nil)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.scheduleExpiryLocked() // which now only stops the timer
+}
+
+// seek returns when a server has accepted the subscription, or it is closed.
+// Meanwhile it polls, if it may.
+func (s *Subscription) seek() {
+	ctx, cancel := context.WithCancel(s.client.ctx)
+	defer cancel()
+	s.setStopSeeking(cancel)
+	defer s.setStopSeeking(nil)
+	for ctx.Err() == nil {
+		op, paused := s.subscribe(ctx)
+		if op != nil {
+			s.operation = op
+			return
+		}
+		retry := s.fallBack(ctx, paused)
+		s.report()
+		_ = sleep(ctx, time.Until(retry)) // the loop checks ctx
+	}
+}
+
+func (s *Subscription) setStopSeeking(stop context.CancelFunc) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.stopSeeking = stop
+	if stop != nil && s.activity == closed {
+		stop()
+	}
+}
+
+// fallBack does without DNS Push, and returns when to try that again.
+func (s *Subscription) fallBack(ctx context.Context, paused pause) time.Time {
+	if !s.client.mayPoll(paused.why) {
+		s.lose(paused.why)
+		return paused.until
+	}
+	if !time.Now().Before(s.nextPoll) {
+		s.nextPoll = s.poll(ctx, paused.why)
+	}
+	if s.nextPoll.Before(paused.until) || errors.Is(paused.why, ErrNoPushServer) {
+		return s.nextPoll
+	}
+	return paused.until
 }
 
 func (s *Subscription) join(z *zone) {
@@ -120,76 +232,73 @@ func (s *Subscription) join(z *zone) {
 
 // subscribe tries the zone that it knows, and then sees whether the name has
 // turned out to be in another.
-func (s *Subscription) subscribe() (t *tap, held hold) {
+func (s *Subscription) subscribe(ctx context.Context) (op *operation, paused pause) {
 	c, name := s.client, s.question.Name
 	wasPlaced := s.zone != nil && s.zone != c.unplaced
 	if wasPlaced {
-		t, held = s.zone.subscribe(s.ctx, s.question, s.notAuth)
-		if t != nil {
-			return t, held
+		op, paused = s.zone.subscribe(ctx, s)
+		if op != nil {
+			return op, paused
 		}
 	}
 	for {
-		z, unplaced := c.locate(s.ctx, name, s.group)
+		z, unplaced := c.locate(ctx, name, s.group)
 		switch {
 		case z == nil && wasPlaced:
-			return nil, held
+			return nil, paused
 		case z == nil:
 			s.join(c.unplaced)
 			return nil, unplaced
 		case z != s.zone:
 			s.join(z)
 			wasPlaced = true
-			t, held = z.subscribe(s.ctx, s.question, s.notAuth)
+			op, paused = z.subscribe(ctx, s)
 		}
-		if t != nil || s.group == name.Fold() || !c.doubts(held.why) {
-			return t, held
+		if op != nil || s.group == name.Fold() || !c.doubts(paused.why) {
+			return op, paused
 		}
 		s.group = name.Fold()
 	}
 }
 
-// follow reports what comes from a tap for as long as that lasts.
-func (s *Subscription) follow(t *tap) {
-	defer t.close()
-	for first := true; ; first = false {
-		changes, isOpen := t.take()
-		s.apply(changes, first)
-		if !isOpen {
-			break
-		}
-		select {
-		case <-s.ctx.Done():
-			return
-		case <-t.session.done:
-		case <-t.news:
-		}
+// checkOperation goes offline if the operation has ended.
+func (s *Subscription) checkOperation() {
+	op := s.operation
+	if op == nil {
+		return
 	}
-	r, held := t.outcome()
-	switch r {
+	failed := op.outcome()
+	if failed.why == nil {
+		return
+	}
+	op.leave(s)
+	s.operation = nil
+	switch failed.extent {
 	case thisName:
-		s.notAuth[t.session.pool] = held
+		s.notAuth.Set(op.session.pool, failed.pause)
 	case wholeServer:
-		s.zone.demote(t.session.pool)
+		s.zone.demote(op.session.pool)
 	}
-	s.lose(held.why)
+	s.report() // the server's last words
+	s.lose(failed.why)
+	s.report()
 }
 
 // poll asks once and returns when it should again.
-func (s *Subscription) poll(why error) time.Time {
+func (s *Subscription) poll(ctx context.Context, why error) time.Time {
 	if s.zone == s.client.unplaced && s.client.mustVerify() {
 		s.lose(why) // there is no server to verify
 		return time.Now().Add(reasking.first)
 	}
-	r, held := s.zone.poller.poll(s.ctx, s.question)
-	if held.why != nil {
-		if isUntrusted(held.why) || errors.Is(held.why, ErrNoPushServer) {
-			why = held.why
+	r, paused := s.zone.poller.poll(ctx, s.question)
+	if paused.why != nil {
+		if isUntrusted(paused.why) || errors.Is(paused.why, ErrNoPushServer) {
+			why = paused.why
 		}
 		s.lose(why)
-		return held.until
+		return paused.until
 	}
 	interval := min(r.ttl()+pollMargin, maxPollInterval)
-	s.replace(slices.DeleteFunc(r.answers, func(r wire.Record) bool { return !answers(s.question, r) }), why)
+	s.replace(r.answers, why)
 	return time.Now().Add(interval)
 }

@@ -25,7 +25,7 @@ const (
 )
 
 // A zone finds and reaches the servers of one DNS zone, for all who ask about
-// it. Subscriptions only follow the taps, and wait out the holds, that it gives.
+// it. Subscriptions only follow the operations, and wait out the pauses, that it gives.
 type zone struct {
 	client  *Client
 	apex    wire.Name
@@ -47,36 +47,33 @@ func newZone(c *Client, soa wire.Record) *zone {
 	return z
 }
 
-// disowned is when one subscription may ask again of the servers that answered
-// it NOTAUTH.
-type disowned map[*pool]hold
-
-// subscribe returns an accepted tap, or why no server gives one.
-func (z *zone) subscribe(ctx context.Context, q wire.Question, notAuth disowned) (t *tap, held hold) {
+// subscribe returns an accepted operation, or why no server gives one.
+func (z *zone) subscribe(ctx context.Context, sub *Subscription) (op *operation, paused pause) {
 	err := z.withServers(ctx, func(server Server, p *pool) bool {
-		failure := notAuth[p]
-		if !failure.applies() {
-			var r reach
-			t, r, failure = p.subscribe(ctx, server, q)
-			if t != nil {
-				return true
-			}
-			if r == thisName {
-				notAuth[p] = failure
-			}
+		if disowned, _ := sub.notAuth.Get(p); disowned.applies() {
+			paused = paused.or(disowned)
+			return false
 		}
-		held = held.or(failure)
+		var failed failure
+		op, failed = p.subscribe(ctx, server, sub)
+		if op != nil {
+			return true
+		}
+		if failed.extent == thisName {
+			sub.notAuth.Set(p, failed.pause)
+		}
+		paused = paused.or(failed.pause)
 		return false
 	})
-	if t != nil {
-		return t, hold{}
+	if op != nil {
+		return op, pause{}
 	}
-	if held.why == nil {
+	if paused.why == nil {
 		z.mu.Lock()
 		defer z.mu.Unlock()
-		return nil, hold{err, z.nextDiscovery()}
+		return nil, pause{err, z.nextDiscovery()}
 	}
-	return nil, held
+	return nil, paused
 }
 
 // withServers calls try with each server until it succeeds. The error says why
@@ -149,7 +146,7 @@ func (z *zone) refresh(ctx context.Context) error {
 	if isDue, err := outcome(); !isDue {
 		return err
 	}
-	_, err := share(ctx, &z.client.flights, "discover "+z.apex.String(), func() (*zone, error) {
+	_, err := coalesce(ctx, &z.client.flights, "discover "+z.apex.String(), func() (*zone, error) {
 		if isDue, err := outcome(); !isDue {
 			return nil, err
 		}
@@ -184,20 +181,20 @@ func (z *zone) demote(p *pool) {
 
 // ask runs f against each server until it succeeds.
 func (z *zone) ask(ctx context.Context, f func(Server, *pool) error) error {
-	var failure hold
+	var failed pause
 	err := z.withServers(ctx, func(server Server, p *pool) bool {
 		err := f(server, p)
 		if err == nil {
-			failure = hold{}
+			failed = pause{}
 			return true
 		}
-		failure = failure.or(hold{why: err})
+		failed = failed.or(pause{why: err})
 		return false
 	})
 	if err != nil {
 		return err
 	}
-	return failure.why
+	return failed.why
 }
 
 // onSession runs f on a session with each server until it succeeds.
