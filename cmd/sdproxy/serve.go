@@ -52,8 +52,6 @@ func serve(ctx context.Context, flags *configFlags, logFormat logging.Format) er
 	handOver := make(chan os.Signal, 1)
 	signal.Notify(handOver, syscall.SIGUSR2)
 	defer signal.Stop(handOver)
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
 
 	cfg, err := flags.load()
 	if err != nil {
@@ -61,36 +59,42 @@ func serve(ctx context.Context, flags *configFlags, logFormat logging.Format) er
 	}
 	setLogLevel(cfg)
 	log := logging.New(logFormat, os.Stdout, os.Stderr)
-	d, err := daemon.Start(cfg, log)
+	d, err := daemon.Start(cfg, log, daemon.Findable)
 	if err != nil {
 		return err
 	}
-	d.ServeLocal(ctx)
 	warnIfEmpty(cfg, log)
 	log.Info().Str("version", daemon.Version()).Msg("ready")
 	notifySystemd("READY=1")
+
+	// Reloads run apart, so that one which is saying goodbye does not put off a stop.
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go reloadOnHangup(ctx, hangup, d, flags, log)
+	select {
+	case <-handOver:
+		notifySystemd("STOPPING=1")
+		log.Info().Msg("stopping; the next start takes over the copies")
+		d.HandOver(context.WithoutCancel(ctx))
+	case <-ctx.Done():
+		notifySystemd("STOPPING=1")
+		log.Info().Msg("stopping")
+		d.Stop(context.WithoutCancel(ctx))
+	}
+	return nil
+}
+
+func reloadOnHangup(ctx context.Context, hangup <-chan os.Signal, d *daemon.Daemon, flags *configFlags, log zerolog.Logger) {
 	for {
 		select {
-		case <-hangup:
-			err := d.Reload(func() (*config.Config, error) {
-				cfg, err = flags.load()
-				return cfg, err
-			})
-			if err == nil {
-				setLogLevel(cfg)
-				warnIfEmpty(cfg, log)
-			}
-		case <-handOver:
-			notifySystemd("STOPPING=1")
-			log.Info().Msg("stopping; the next start takes over the copies")
-			cancel()
-			d.HandOver(context.WithoutCancel(ctx))
-			return nil
 		case <-ctx.Done():
-			notifySystemd("STOPPING=1")
-			log.Info().Msg("stopping")
-			d.Stop(context.WithoutCancel(ctx))
-			return nil
+			return
+		case <-hangup:
+		}
+		cfg, err := flags.load()
+		if d.Reload(func() (*config.Config, error) { return cfg, err }) == nil {
+			setLogLevel(cfg)
+			warnIfEmpty(cfg, log)
 		}
 	}
 }

@@ -5,12 +5,12 @@ import (
 	"path/filepath"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/rs/zerolog"
 
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/plan"
-	"github.com/sdproxy/sdproxy/internal/report/status"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/internal/system/certs"
 	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
@@ -23,8 +23,8 @@ func TestOnlyTheHostsOfALostSubnetAreDoubted(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		network, before := simnet.NewNetwork(t), interfaceAt(1, "10.0.0.1/24")
 		before.Addrs = append(before.Addrs, netip.MustParsePrefix("10.1.0.1/24"))
-		l := &link{mdns: network.Link(mdns.Limits{}), state: before, done: make(chan struct{})}
-		l.stop = func() { close(l.done) }
+		l := &link{mdns: network.Link(mdns.Limits{}), state: before, ended: make(chan error)}
+		l.stop = func() { close(l.ended) }
 		l.verifier = reconfirm.New(l.mdns, reconfirm.Options{})
 		defer l.close()
 		network.Device(simnet.Quirks{}).Announce(simnet.Records("kept.local. 120 A 10.0.0.9", "stranded.local. 120 A 10.1.0.9")...)
@@ -37,23 +37,21 @@ func TestOnlyTheHostsOfALostSubnetAreDoubted(t *testing.T) {
 }
 
 func TestARemoteIsOpenedAnewWhenItsAuthorityChanges(t *testing.T) {
-	dir, d, cfg := t.TempDir(), &Daemon{log: zerolog.Nop(), sampled: zerolog.Nop()}, config.Default()
-	d.status = status.New(d)
+	dir, cfg := t.TempDir(), config.Default()
+	p := &remotes{journal: journal{zerolog.Nop(), zerolog.Nop(), func(string) {}}}
+	d := &Daemon{parts: []part{p}, nextLook: time.NewTimer(routineTime)}
 	cfg.Remotes = []config.Remote{{Domain: wire.MustName("far.example"), Server: "127.0.0.1:1", CA: filepath.Join(dir, certs.CertFile)}}
 	open := func(hostname string) *upstream {
 		if _, err := certs.Generated(dir, hostname, nil, zerolog.Nop()); err != nil {
 			t.Fatal(err)
 		}
-		remotes, err := d.openRemotes(cfg)
-		if err != nil {
+		if err := d.adopt(cfg); err != nil {
 			t.Fatal(err)
 		}
-		closeRemotes(d.remotes, remotes)
-		d.remotes = remotes
-		return remotes[0]
+		return p.upstreams[0]
 	}
 	first, same, changed := open("one.example"), open("one.example"), open("other.example")
-	closeRemotes(d.remotes, nil)
+	p.stop(t.Context(), sayGoodbye)
 	if same != first || changed == first {
 		t.Errorf("kept with the same file: %v; with another: %v", same == first, changed == first)
 	}

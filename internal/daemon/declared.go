@@ -1,53 +1,71 @@
 package daemon
 
 import (
-	"maps"
-	"slices"
+	"context"
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/escape"
+	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/internal/report/status"
 	"github.com/sdproxy/sdproxy/internal/source/declared"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-// updateDeclared gives each domain with services or printers its source. It
-// returns those that are no longer planned, for the caller to close once nothing
-// uses them.
-func (d *Daemon) updateDeclared() (removed []*declared.Source) {
-	former := d.declared
-	d.declared = map[wire.Name]*declared.Source{}
-	for _, planned := range d.plan.Declared {
+// declarations is the part that has a source for each domain with services or printers.
+type declarations struct {
+	infallible
+	journal
+	checks   *declared.Pool
+	planned  []plan.Declared
+	byDomain map[wire.Name]*declared.Source // folded
+}
+
+func newDeclarations(j journal) *declarations {
+	return &declarations{journal: j, checks: declared.NewPool()}
+}
+
+func (p *declarations) apply(r *revision) {
+	if r.scope != newConfig {
+		return
+	}
+	former := p.byDomain
+	p.planned, p.byDomain = r.plan.Declared, map[wire.Name]*declared.Source{}
+	for _, planned := range p.planned {
 		domain := planned.Domain.Fold()
 		source := former[domain]
 		delete(former, domain)
 		if source == nil {
-			source = declared.New(d.checks, func(s declared.Status) { d.noteDeclared(planned.Domain, s) })
+			source = declared.New(p.checks, func(s declared.Status) { p.logChange(planned.Domain, s) })
 		}
-		source.Configure(planned.Entries, d.plan.Reconfirm.Wait)
-		d.declared[domain] = source
+		source.Configure(planned.Entries, r.plan.Reconfirm.Wait)
+		p.byDomain[domain] = source
 	}
-	return slices.Collect(maps.Values(former))
+	for _, source := range former {
+		r.afterwards(source.Close)
+	}
 }
 
-func (d *Daemon) noteDeclared(domain wire.Name, s declared.Status) {
+func (p *declarations) logChange(domain wire.Name, s declared.Status) {
 	subject := status.DescribeEntry(s.Entry) + " in " + catalog.Display(domain)
 	switch {
 	case s.State == declared.Down:
-		d.event(d.sampled.Warn(), subject+" is down: "+describe(escape.Error(s.Problem)))
+		p.event(p.sampled.Warn(), subject+" is down: "+describe(escape.Error(s.Problem)))
 	case s.Omitted > 0:
-		d.event(d.sampled.Warn(), subject+": "+status.OmittedQueues(s))
+		p.event(p.sampled.Warn(), subject+": "+status.OmittedQueues(s))
 	default:
-		d.event(d.sampled.Info(), subject+" is up")
+		p.event(p.sampled.Info(), subject+" is up")
 	}
 }
 
-// Declared implements [status.Daemon].
-func (d *Daemon) Declared() (domains []status.Declared) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for _, planned := range d.plan.Declared {
-		domains = append(domains, status.Declared{Domain: planned.Domain, Entries: d.declared[planned.Domain.Fold()].Status()})
+func (p *declarations) report(state *status.State) {
+	for _, planned := range p.planned {
+		state.Ready = true
+		state.Declared = append(state.Declared, status.Declared{Domain: planned.Domain, Entries: p.byDomain[planned.Domain.Fold()].Status})
 	}
-	return domains
+}
+
+func (p *declarations) stop(context.Context, parting) {
+	for _, source := range p.byDomain {
+		source.Close()
+	}
 }

@@ -27,9 +27,9 @@ type abandonments struct {
 	noticed, given time.Time                 // the last pattern, and the last warning in the log
 }
 
-func (d *Daemon) noteAbandoned(client netip.Addr) {
-	if d.abandoned.add(time.Now()) {
-		d.event(d.log.Warn().Stringer("client", client), abandonedWarning)
+func (p *server) noteAbandoned(client netip.Addr) {
+	if p.abandoned.add(time.Now()) {
+		p.event(p.log.Warn().Stringer("client", client), abandonedWarning)
 	}
 }
 

@@ -20,10 +20,10 @@ type dialectHint struct {
 	dialect drafts.Dialect
 }
 
-func (d *Daemon) hintAtDialect(client netip.Addr, msg []byte) {
+func (p *server) hintAtDialect(client netip.Addr, msg []byte) {
 	dialect, ok := drafts.Recognise(msg)
-	if ok && d.hints.isNew(dialectHint{client, dialect}) {
-		d.log.Warn().Stringer("client", client).Msgf("this client speaks a draft; add a listener with dialect %s to listen.drafts", dialect)
+	if ok && p.hints.isNew(dialectHint{client, dialect}) {
+		p.log.Warn().Stringer("client", client).Msgf("this client speaks a draft; add a listener with dialect %s to listen.drafts", dialect)
 	}
 }
 

@@ -119,24 +119,8 @@ func (k *keys) tlsa() string {
 	return dnssec.TLSA(k.cert.Get().Leaf)
 }
 
-func (d *Daemon) useKeys(k *keys) {
-	former := d.keys.Swap(k)
-	// Like tlsConfig it follows the keys, so the two never disagree.
-	d.server.VerifyClients(func(chain []*x509.Certificate) error { return d.keys.Load().verifyClient(chain) })
-	if k.pin() != former.pin() && k.pin() != "" {
-		d.log.Info().Str("pin", k.pin()).Msg("clients can trust this proxy by its pin")
-	}
-}
-
-// tlsConfig follows reloads.
-func (d *Daemon) tlsConfig() *tls.Config {
-	return &tls.Config{
-		MinVersion: tls.VersionTLS12, SessionTicketsDisabled: true,
-		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return d.keys.Load().tls, nil },
-	}
-}
-
 // CheckFiles reads the keys and certificates that cfg names, and creates none.
+// It contacts nothing.
 func CheckFiles(cfg *config.Config) error {
 	var errs []error
 	if cfg.TLS.Cert != "" {

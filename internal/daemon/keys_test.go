@@ -53,7 +53,7 @@ func TestAReloadOfClientCAEndsTheSessionsThatNoLongerPass(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	d, err := daemon.Start(cfg, zerolog.Nop())
+	d, err := daemon.Start(cfg, zerolog.Nop(), daemon.Private)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -2,121 +2,103 @@ package daemon
 
 import (
 	"context"
-	"errors"
-	"maps"
-	"net"
 	"net/netip"
-	"slices"
 	"time"
 
+	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/internal/publish/mirror"
-	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
+	"github.com/sdproxy/sdproxy/internal/report/status"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/reconfirm"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-// rememberFor is how long a deleted interface that matched a pattern keeps its
-// zone, so that subscribers see it come back.
-const rememberFor = time.Hour
-
-var (
-	errAbsent = errors.New("there is no such interface")
-	errDown   = errors.New("the interface is down")
-)
-
-// A link is one served interface. Its cache and subscribers outlive its sockets.
-type link struct {
-	mdns     *mdns.Link
-	verifier *reconfirm.Verifier
-	mirror   *mirror.Mirror
-
-	state ifwatch.Interface
-	// problem says why there are no sockets, and familyProblem why there is only one.
-	problem, familyProblem error
-	sockets                []socket
-	stop                   context.CancelFunc // nil without sockets
-	done                   chan struct{}
-	formerDrops            uint64        // of sockets that are closed
-	suspects               []wire.Record // yet to be doubted
+// links is the part that has mDNS on each served interface.
+type links struct {
+	infallible
+	journal
+	copies  mdns.Copies
+	failed  chan struct{} // signalled when a link's sockets fail
+	planned []plan.Link
+	byName  map[string]*link
 }
 
-// scan reads the interfaces.
-func (d *Daemon) scan() ([]ifwatch.Interface, error) {
-	ifaces, err := ifwatch.List()
-	if err != nil {
-		return nil, err
-	}
-	for name := range d.links {
-		if _, known := d.gone[name]; !known {
-			d.gone[name] = time.Now()
-		}
-	}
-	for _, iface := range ifaces {
-		delete(d.gone, iface.Name)
-	}
-	for _, name := range slices.Sorted(maps.Keys(d.gone)) {
-		if time.Since(d.gone[name]) < rememberFor {
-			ifaces = append(ifaces, ifwatch.Interface{Interface: net.Interface{Name: name}})
-		} else if d.links[name] == nil {
-			delete(d.gone, name)
-		}
-	}
-	return ifaces, nil
+func newLinks(j journal) *links {
+	p := &links{journal: j, failed: make(chan struct{}, 1)}
+	p.copies.Reserve(mirror.CopyTTLs...)
+	return p
 }
 
-// updateLinks returns the links that are no longer planned, for the caller to
-// close once nothing uses them.
-func (d *Daemon) updateLinks() (removed []*link) {
-	former := d.links
-	d.links = map[string]*link{}
-	for _, planned := range d.plan.Links {
-		l, known := former[planned.Interface]
+func (p *links) apply(r *revision) {
+	former := p.byName
+	p.planned, p.byName = r.plan.Links, map[string]*link{}
+	for _, planned := range p.planned {
+		l := former[planned.Interface]
 		delete(former, planned.Interface)
-		if !known {
-			l = &link{mdns: mdns.NewLink(d.plan.Cache)}
-			l.verifier = reconfirm.New(l.mdns, d.plan.Reconfirm)
-			l.mdns.Recognise(&d.copies, func(reflector netip.Addr) { d.warnOfReflector(planned.Interface, reflector) })
+		if l == nil {
+			l = p.newLink(planned.Interface, r.plan)
 		}
-		d.links[planned.Interface] = l
-		l.mdns.SetLimits(d.plan.Cache)
-		l.verifier.Configure(d.plan.Reconfirm)
-
-		before, familyBefore := l.problem, l.familyProblem
-		name := wire.Printable(planned.Interface)
+		p.byName[planned.Interface] = l
+		l.mdns.SetLimits(r.plan.Cache)
+		l.verifier.Configure(r.plan.Reconfirm)
+		before := l.health
 		l.follow(planned.State)
+		p.logChange(planned, before, l.health)
 		switch {
-		case l.problem == nil && (before != nil || !known):
-			entry := d.log.Info().Str("link", name)
-			if planned.IsPublished() {
-				entry.Stringer("domain", planned.Domain)
-			}
-			d.event(entry, "link "+name+" is up")
-		case l.problem != nil && (before == nil || before.Error() != l.problem.Error()):
-			d.event(d.log.Warn().Str("link", name), "link "+name+" is down: "+l.problem.Error())
-		}
-		switch {
-		case l.familyProblem != nil && familyBefore == nil:
-			d.event(d.log.Warn().Str("link", name), "link "+name+" has only one address family, and will try the other again: "+l.familyProblem.Error())
-		case l.familyProblem == nil && familyBefore != nil && l.problem == nil:
-			d.event(d.log.Info().Str("link", name), "link "+name+" has all its address families again")
+		case l.hasLostSockets():
+			r.retryIn(retryTime - time.Since(l.opened)) // at once, unless they keep failing
+		case l.needsRetry():
+			r.retryIn(retryTime)
 		}
 	}
-	return slices.Collect(maps.Values(former))
-}
-
-func (d *Daemon) anyLinkNeedsRetry() bool {
-	for _, l := range d.links {
-		failed := l.problem != nil && l.state.IsUp() && len(l.state.Addrs) > 0
-		if failed || l.familyProblem != nil || len(l.suspects) > 0 {
-			return true
-		}
+	for _, l := range former {
+		r.afterwards(l.close)
 	}
-	return false
 }
 
-func (l *link) close() {
-	l.verifier.Close()
-	l.closeSockets()
-	l.mdns.Flush()
+func (p *links) newLink(iface string, planned *plan.Plan) *link {
+	l := &link{mdns: mdns.NewLink(planned.Cache), health: health{problem: errUnopened}, failed: p.failed}
+	l.verifier = reconfirm.New(l.mdns, planned.Reconfirm)
+	name := wire.Printable(iface)
+	l.mdns.Recognise(&p.copies, func(reflector netip.Addr) {
+		p.event(p.sampled.Warn().Str("link", name).Stringer("reflector", reflector), status.ReflectorWarning(name, reflector))
+	})
+	return l
+}
+
+func (p *links) logChange(planned plan.Link, before, now health) {
+	name := wire.Printable(planned.Interface)
+	switch {
+	case now.problem == nil && before.problem != nil:
+		entry := p.log.Info().Str("link", name)
+		if planned.IsPublished() {
+			entry.Stringer("domain", planned.Domain)
+		}
+		p.event(entry, "link "+name+" is up")
+	case describe(now.problem) != describe(before.problem):
+		p.event(p.log.Warn().Str("link", name), "link "+name+" is down: "+now.problem.Error())
+	}
+	switch {
+	case now.familyProblem != nil && before.familyProblem == nil:
+		p.event(p.log.Warn().Str("link", name), "link "+name+" has only one address family, and will try the other again: "+now.familyProblem.Error())
+	case now.familyProblem == nil && before.familyProblem != nil && now.problem == nil:
+		p.event(p.log.Info().Str("link", name), "link "+name+" has all its address families again")
+	}
+}
+
+func (p *links) report(state *status.State) {
+	for _, planned := range p.planned {
+		l := p.byName[planned.Interface]
+		state.Ready = state.Ready || l.problem == nil
+		state.Links = append(state.Links, status.Link{
+			Interface: planned.Interface, Domain: planned.Domain, Addresses: planned.State.Addrs, Problem: describe(l.problem),
+			Stats: l.mdns.Stats, Reconfirm: l.verifier.Stats, Reflectors: l.mdns.Reflectors, Dropped: l.dropCounter(),
+		})
+	}
+}
+
+func (p *links) stop(context.Context, parting) {
+	for _, l := range p.byName {
+		l.close()
+	}
 }

@@ -5,15 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	stdlog "log"
 	"maps"
 	"net"
 	"net/http"
 	"net/netip"
 	"os"
 	"slices"
+	"sync/atomic"
 	"syscall"
-	"time"
 
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/plan"
@@ -45,7 +44,21 @@ type listener struct {
 	udp     *net.UDPConn
 	http    *http.Server
 	serving bool
-	early   bool // bound before the machine had the address
+	early   bool          // bound before the machine had the address
+	drops   atomic.Uint64 // as last read
+}
+
+// Addrs is where a daemon listens: the first address of each kind.
+type Addrs struct {
+	DNS, TLS, Drafts, Status netip.AddrPort
+}
+
+// listeners are the sockets that a configuration names.
+type listeners struct {
+	wanted      []listenKey
+	bound       map[listenKey]*listener
+	addrs       atomic.Pointer[Addrs]
+	formerDrops uint64 // of those that are closed
 }
 
 func wantedListeners(listen config.Listen) (keys []listenKey) {
@@ -70,36 +83,47 @@ func wantedListeners(listen config.Listen) (keys []listenKey) {
 	return keys
 }
 
-// bindListeners makes the listeners those of cfg, or leaves them as they were.
-// Connections do not depend on the listener that accepted them.
-func (d *Daemon) bindListeners(cfg *config.Config) error {
-	former := slices.Collect(maps.Keys(d.listeners))
-	err := d.setListeners(wantedListeners(cfg.Listen))
-	if err != nil {
-		return errors.Join(err, d.setListeners(former))
-	}
-	return nil
-}
-
-func (d *Daemon) setListeners(keys []listenKey) error {
+// set binds the wanted listeners and closes the others. Connections do not depend
+// on the listener that accepted them.
+func (ls *listeners) set(wanted []listenKey) error {
+	former := ls.bound
+	ls.wanted, ls.bound = wanted, map[listenKey]*listener{}
+	defer ls.storeAddrs()
 	// The old ones go first, since a new one may want the same port.
-	for key, l := range d.listeners {
-		if !slices.Contains(keys, key) {
-			d.formerDrops += l.dropped()
+	for key, l := range former {
+		if slices.Contains(wanted, key) {
+			ls.bound[key] = l
+		} else {
+			ls.formerDrops += l.Dropped()
 			l.close()
-			delete(d.listeners, key)
 		}
 	}
-	for _, key := range keys {
-		if d.listeners[key] == nil {
+	for _, key := range wanted {
+		if ls.bound[key] == nil {
 			l, err := bind(key)
 			if err != nil {
 				return err
 			}
-			d.listeners[key] = l
+			ls.bound[key] = l
 		}
 	}
 	return nil
+}
+
+func (ls *listeners) storeAddrs() {
+	var addrs Addrs
+	fields := map[kind]*netip.AddrPort{dnsKind: &addrs.DNS, tlsKind: &addrs.TLS, draftKind: &addrs.Drafts, statusKind: &addrs.Status}
+	for _, key := range slices.Backward(ls.wanted) {
+		if l := ls.bound[key]; l != nil {
+			*fields[key.kind] = l.addr
+		}
+	}
+	ls.addrs.Store(&addrs)
+}
+
+// dropCounter counts the queries that came faster than they were read.
+func (ls *listeners) dropCounter() func() uint64 {
+	return countDrops(ls.formerDrops, slices.Collect(maps.Values(ls.bound)))
 }
 
 func bind(key listenKey) (*listener, error) {
@@ -200,45 +224,14 @@ func resolvedHasPort53() bool {
 	return bytes.Contains(sockets, []byte(" 3500007F:0035 ")) || bytes.Contains(sockets, []byte(" 7F000035:0035 "))
 }
 
-func (d *Daemon) serveListeners() {
-	for key, l := range d.listeners {
-		if l.serving {
-			continue
-		}
-		l.serving = true
-		d.log.Info().Str("for", string(key.kind)).Stringer("address", l.addr).Msg("listening")
-		if l.early {
-			d.log.Warn().Msg(key.absenceWarning())
-		}
-		switch key.kind {
-		case dnsKind:
-			d.work.Go(func() { d.server.ServeTCP(l.tcp) })
-			d.work.Go(func() {
-				if err := d.server.ServeUDP(l.udp); err != nil {
-					d.log.Error().Err(err).Msg("not answering over UDP")
-				}
-			})
-		case tlsKind:
-			d.work.Go(func() { d.server.ServeTLS(l.tcp, d.tlsConfig(), nil) })
-		case draftKind:
-			translate := func(conn net.Conn) net.Conn { return key.dialect.Translate(conn, d.bridge.Serves) }
-			d.work.Go(func() { d.server.ServeTLS(l.tcp, d.tlsConfig(), translate) })
-		case statusKind:
-			const timeout = 30 * time.Second
-			l.http = &http.Server{
-				Handler: d.status, ReadTimeout: timeout / 3, WriteTimeout: timeout, IdleTimeout: timeout,
-				MaxHeaderBytes: 16 << 10, ErrorLog: stdlog.New(d.sampled, "", 0),
-			}
-			d.work.Go(func() { _ = l.http.Serve(d.status.Listener(l.tcp)) }) // ends by close
-		}
-	}
-}
-
-func (l *listener) dropped() uint64 {
+func (l *listener) Dropped() uint64 {
 	if l.udp == nil {
 		return 0
 	}
-	return arrival.Dropped(l.udp)
+	if count := arrival.Dropped(l.udp); count > 0 { // a closed socket has none
+		l.drops.Store(count)
+	}
+	return l.drops.Load()
 }
 
 func (l *listener) close() {
@@ -251,22 +244,4 @@ func (l *listener) close() {
 	if l.udp != nil {
 		_ = l.udp.Close()
 	}
-}
-
-// Addrs is where a daemon listens: the first address of each kind.
-type Addrs struct {
-	DNS, TLS, Drafts, Status netip.AddrPort
-}
-
-// Addrs returns the addresses, with the ports that were really bound.
-func (d *Daemon) Addrs() (addrs Addrs) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	fields := map[kind]*netip.AddrPort{dnsKind: &addrs.DNS, tlsKind: &addrs.TLS, draftKind: &addrs.Drafts, statusKind: &addrs.Status}
-	for _, key := range slices.Backward(wantedListeners(d.config.Listen)) {
-		if l := d.listeners[key]; l != nil {
-			*fields[key.kind] = l.addr
-		}
-	}
-	return addrs
 }

@@ -2,51 +2,89 @@ package daemon
 
 import (
 	"context"
-	"time"
+	"sync"
+	"sync/atomic"
 
+	"github.com/sdproxy/sdproxy/bridge"
+	"github.com/sdproxy/sdproxy/internal/report/status"
 	"github.com/sdproxy/sdproxy/internal/system/local"
 )
 
-// ServeLocal lets the commands on this machine find the daemon, until ctx ends,
-// which must be before [Daemon.Stop]. If another proxy has the sockets, it waits
-// in the background for its turn.
-func (d *Daemon) ServeLocal(ctx context.Context) {
-	const retry = 2 * time.Second
-	server := &local.Server{
-		Info: d.localInfo, Serves: d.bridge.Serves, IsPublic: d.hasStatusPage, Status: d.status.ForOperator(),
-		ServePush: d.server.ServeOperator,
+// Presence says whether the commands on this machine can find a daemon.
+type Presence int
+
+const (
+	// Private leaves the local sockets to another proxy.
+	Private Presence = iota
+	// Findable takes the local sockets, or waits for its turn if another proxy has them.
+	Findable
+)
+
+type localState int
+
+const (
+	localUnwanted localState = iota
+	localUntried
+	localWaiting
+	localServing
+)
+
+// localSockets is the part by which the commands on this machine find the daemon.
+type localSockets struct {
+	infallible
+	journal
+	server  *server
+	sockets local.Server
+	setup   atomic.Pointer[setup]
+	state   localState
+	close   context.CancelFunc // set while serving
+	serving sync.WaitGroup
+}
+
+func newLocalSockets(j journal, presence Presence, b *bridge.Bridge, s *server, page *status.Handler) *localSockets {
+	p := &localSockets{journal: j, server: s}
+	p.sockets = local.Server{Info: p.info, Serves: b.Serves, IsPublic: p.hasStatusPage, Status: page.ForOperator(), ServePush: s.push.ServeOperator}
+	if presence == Findable {
+		p.state = localUntried
 	}
-	stateDir := d.localInfo().Config.StateDir
-	serve, err := server.Listen(stateDir)
+	return p
+}
+
+func (p *localSockets) apply(r *revision) {
+	p.setup.Store(new(r.setup))
+	if p.state == localUnwanted || p.state == localServing {
+		return
+	}
+	serve, err := p.sockets.Listen(r.config.StateDir)
 	if err != nil {
-		d.log.Warn().Err(err).Msg("commands on this machine need --server to reach this proxy (is another one running?); will try again")
-	}
-	d.work.Go(func() {
-		for err != nil {
-			select {
-			case <-ctx.Done():
-				return
-			case <-time.After(retry):
-				serve, err = server.Listen(stateDir)
-			}
+		if p.state == localUntried {
+			p.log.Warn().Err(err).Msg("commands on this machine need --server to reach this proxy (is another one running?); will try again")
 		}
-		serve(ctx)
-	})
+		p.state = localWaiting
+		r.retryIn(retryTime)
+		return
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	p.state, p.close = localServing, cancel
+	p.serving.Go(func() { serve(ctx) })
 }
 
-func (d *Daemon) hasStatusPage() bool {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.config.Listen.Status != ""
-}
+func (p *localSockets) hasStatusPage() bool { return p.setup.Load().config.Listen.Status != "" }
 
-func (d *Daemon) localInfo() local.Info {
-	addrs := d.Addrs()
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	info := local.Info{Config: local.Config{Config: d.config}, DNS: addrs.DNS, TLS: addrs.TLS, Pin: d.keys.Load().pin()}
-	for _, zone := range d.plan.Bridge.Zones {
+func (p *localSockets) info() local.Info {
+	current, addrs := p.setup.Load(), p.server.listeners.addrs.Load()
+	info := local.Info{Config: local.Config{Config: current.config}, DNS: addrs.DNS, TLS: addrs.TLS, Pin: p.server.pin()}
+	for _, zone := range current.plan.Bridge.Zones {
 		info.Domains = append(info.Domains, zone.Domain)
 	}
 	return info
+}
+
+func (p *localSockets) report(*status.State) {}
+
+func (p *localSockets) stop(context.Context, parting) {
+	if p.state == localServing {
+		p.close()
+		p.serving.Wait()
+	}
 }

@@ -19,10 +19,9 @@ import (
 // memories is where the mirrors leave their memory for the next start. That is
 // in RAM, as it changes often and a router's flash wears out.
 type memories struct {
-	dir string
-	// failed is told of the first failure.
-	failed func(error)
-	once   sync.Once
+	journal
+	dir    string
+	warned sync.Once
 }
 
 func runtimeDir() string {
@@ -69,7 +68,9 @@ func (m *memories) prepare() error {
 
 func (m *memories) report(err error) {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		m.once.Do(func() { m.failed(err) })
+		m.warned.Do(func() {
+			m.event(m.log.Warn(), fmt.Sprintf("copies may outlast their devices after a restart: %v; set RUNTIME_DIRECTORY to a directory in RAM that the proxy can write to", err))
+		})
 	}
 }
 

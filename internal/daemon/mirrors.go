@@ -2,105 +2,93 @@ package daemon
 
 import (
 	"context"
-	"net/netip"
 	"sync"
-	"time"
 
+	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/internal/publish/mirror"
 	"github.com/sdproxy/sdproxy/internal/report/status"
 	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/mdns"
-	"github.com/sdproxy/sdproxy/wire"
 )
 
-// updateMirrors also stops those of the links that are no longer planned.
-func (d *Daemon) updateMirrors(removed []*link) {
-	var zones []mirror.Zone
-	for _, z := range d.plan.Bridge.Zones {
+// mirrors is the part that publishes copies on the links.
+type mirrors struct {
+	infallible
+	links      *links
+	bridge     *bridge.Bridge
+	memories   memories
+	byLink     map[string]*linkMirror
+	orphans    sync.Once
+	retracting sync.WaitGroup
+}
+
+// A linkMirror is a mirror whose copies can be listed without waiting for its goodbyes.
+type linkMirror struct {
+	*mirror.Mirror
+	present sync.RWMutex // locked for good when it leaves
+}
+
+func newMirrors(j journal, links *links, b *bridge.Bridge) *mirrors {
+	return &mirrors{links: links, bridge: b, memories: memories{journal: j, dir: memoryDir()}}
+}
+
+func (p *mirrors) apply(r *revision) {
+	if r.scope != samePlan {
+		p.update(r)
+	}
+	for name, m := range p.byLink {
+		if l := p.links.byName[name]; l.problem == nil {
+			m.Remember(p.memories.of(l.state, r.config.StateDir))
+		}
+	}
+	p.orphans.Do(func() { p.retractOrphans(r.setup) })
+}
+
+func (p *mirrors) update(r *revision) {
+	former, zones := p.byLink, mirrorZones(r.plan)
+	p.byLink = map[string]*linkMirror{}
+	for _, planned := range r.plan.Links {
+		config := mirrorConfig(r.plan, planned, zones)
+		if len(config.Feeds) == 0 && !config.Enumerate {
+			continue
+		}
+		m := former[planned.Interface]
+		delete(former, planned.Interface)
+		if m == nil {
+			p.retracting.Wait() // or its copies could be taken for orphans
+			m = &linkMirror{Mirror: mirror.Start(p.links.byName[planned.Interface].mdns, p.bridge, config)}
+		} else {
+			m.Update(config)
+		}
+		p.byLink[planned.Interface] = m
+	}
+	r.afterwards(func() {
+		ctx, cancel := context.WithTimeout(context.Background(), goodbyeTime)
+		defer cancel()
+		stopMirrors(ctx, former, sayGoodbye)
+	})
+}
+
+func mirrorZones(p *plan.Plan) (zones []mirror.Zone) {
+	for _, z := range p.Bridge.Zones {
 		zone := mirror.Zone{Domain: z.Domain, HostDomain: z.HostDomain, DroppedKeys: z.DropTXTKeys}
 		if zone.HostDomain.IsRoot() {
 			zone.HostDomain = z.Domain
 		}
 		zones = append(zones, zone)
 	}
-	var unwanted []*link
-	for _, planned := range d.plan.Links {
-		l := d.links[planned.Interface]
-		switch {
-		case len(d.plan.FeedsTo(planned.Interface)) == 0 && !planned.MulticastEnumeration || d.stopping:
-			unwanted = append(unwanted, l)
-		case l.mirror == nil:
-			l.mirror = mirror.Start(l.mdns, d.bridge, d.mirrorConfig(planned, zones))
-		default:
-			l.mirror.Update(d.mirrorConfig(planned, zones))
-		}
-	}
-	stopMirrors(append(unwanted, removed...))
+	return zones
 }
 
-// goodbyeTime leaves a margin within the 5 s in which the proxy exits.
-const goodbyeTime = 4 * time.Second
-
-// stopMirrors says goodbye on all the links at once.
-func stopMirrors(links []*link) {
-	ctx, cancel := context.WithTimeout(context.Background(), goodbyeTime)
-	defer cancel()
-	var stopping sync.WaitGroup
-	for _, l := range links {
-		if m := l.mirror; m != nil {
-			l.mirror = nil
-			stopping.Go(func() { m.Stop(ctx) })
-		}
-	}
-	stopping.Wait()
-}
-
-// rememberMirrors gives each mirror whose link is up its memory.
-func (d *Daemon) rememberMirrors() {
-	for _, l := range d.links {
-		if l.mirror != nil && l.problem == nil {
-			l.mirror.Remember(d.memories.of(l.state, d.config.StateDir))
-		}
-	}
-}
-
-// retractOrphans says goodbye to the copies that the last proxy left on
-// interfaces which have no mirror now.
-func (d *Daemon) retractOrphans() {
-	ctx, cancel := context.WithTimeout(context.Background(), goodbyeTime)
-	defer cancel()
-	var retracting sync.WaitGroup
-	for _, iface := range d.ifaces {
-		file := d.memories.of(iface, d.config.StateDir)
-		if l := d.links[iface.Name]; l != nil && l.mirror != nil {
-			continue
-		}
-		if memory := file.Recall(); len(memory.Records) > 0 {
-			retracting.Go(func() { file.Keep(retract(ctx, iface, memory)) })
-		}
-	}
-	retracting.Wait()
-}
-
-// retract returns what is left of memory.
-func retract(ctx context.Context, iface ifwatch.Interface, memory mirror.Memory) mirror.Memory {
-	sockets, _ := listen(iface)
-	if len(sockets) == 0 {
-		return memory
-	}
-	memory.Records = mdns.Retract(ctx, memory.Records, sockets...)
-	return memory
-}
-
-func (d *Daemon) mirrorConfig(planned plan.Link, zones []mirror.Zone) mirror.Config {
-	config := mirror.Config{Own: planned.Domain, Zones: zones, Enumerate: planned.MulticastEnumeration, ReconfirmWait: d.plan.Reconfirm.Wait}
+func mirrorConfig(p *plan.Plan, planned plan.Link, zones []mirror.Zone) mirror.Config {
+	config := mirror.Config{Own: planned.Domain, Zones: zones, Enumerate: planned.MulticastEnumeration, ReconfirmWait: p.Reconfirm.Wait}
 	config.Client = lookup.Client{Role: lookup.WholeLink, Interface: planned.Interface}
-	config.Waiting = max(64, d.plan.Bridge.Questions/16)
-	for _, m := range d.plan.FeedsTo(planned.Interface) {
+	config.Waiting = max(64, p.Bridge.Questions/16)
+	for _, m := range p.FeedsTo(planned.Interface) {
 		feed := mirror.Feed{From: m.From, Types: m.Types, Hosts: m.Hosts}
-		for _, merge := range d.plan.Bridge.Merges {
+		for _, merge := range p.Bridge.Merges {
 			if merge.Domain.Equal(m.From) {
 				feed.Members = merge.From
 			}
@@ -110,7 +98,66 @@ func (d *Daemon) mirrorConfig(planned plan.Link, zones []mirror.Zone) mirror.Con
 	return config
 }
 
-func (d *Daemon) warnOfReflector(iface string, reflector netip.Addr) {
-	name := wire.Printable(iface)
-	d.event(d.sampled.Warn().Str("link", name).Stringer("reflector", reflector), status.ReflectorWarning(name, reflector))
+// retractOrphans begins to say goodbye to the copies that the last proxy left on
+// interfaces which have no mirror now.
+func (p *mirrors) retractOrphans(s setup) {
+	for _, iface := range s.ifaces {
+		if p.byLink[iface.Name] == nil {
+			p.retracting.Go(func() { retract(iface, p.memories.of(iface, s.config.StateDir)) })
+		}
+	}
+}
+
+// retract leaves in file what it could not say goodbye to.
+func retract(iface ifwatch.Interface, file memoryFile) {
+	memory := file.Recall()
+	if len(memory.Records) == 0 {
+		return
+	}
+	sockets, _ := listen(iface)
+	if len(sockets) == 0 {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), goodbyeTime)
+	defer cancel()
+	memory.Records = mdns.Retract(ctx, memory.Records, sockets...)
+	file.Keep(memory)
+}
+
+func (p *mirrors) report(state *status.State) {
+	for _, planned := range p.links.planned {
+		if m := p.byLink[planned.Interface]; m != nil {
+			state.Mirrors = append(state.Mirrors, status.Mirror{Interface: planned.Interface, Copies: m.copies})
+		}
+	}
+}
+
+func (m *linkMirror) copies() []mirror.Copy {
+	if !m.present.TryRLock() {
+		return nil
+	}
+	defer m.present.RUnlock()
+	return m.Copies()
+}
+
+func (p *mirrors) stop(ctx context.Context, how parting) {
+	stopMirrors(ctx, p.byLink, how)
+	p.byLink = nil
+	p.retracting.Wait()
+}
+
+// stopMirrors leaves all the links at once.
+func stopMirrors(ctx context.Context, mirrors map[string]*linkMirror, how parting) {
+	var leaving sync.WaitGroup
+	for _, m := range mirrors {
+		leaving.Go(func() {
+			m.present.Lock()
+			if how == handOver {
+				m.HandOver()
+			} else {
+				m.Stop(ctx)
+			}
+		})
+	}
+	leaving.Wait()
 }

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"os"
 	"slices"
@@ -11,6 +12,7 @@ import (
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/escape"
+	"github.com/sdproxy/sdproxy/internal/report/status"
 	"github.com/sdproxy/sdproxy/internal/source/remote"
 	"github.com/sdproxy/sdproxy/internal/system/certs"
 	"github.com/sdproxy/sdproxy/pushclient"
@@ -18,6 +20,12 @@ import (
 )
 
 const defaultGrace = 30 * time.Second
+
+// remotes is the part that has a source for each remote zone.
+type remotes struct {
+	journal
+	upstreams, prepared []*upstream
+}
 
 // An upstream is the source of one remote zone.
 type upstream struct {
@@ -27,60 +35,103 @@ type upstream struct {
 	identity string
 }
 
-// openRemotes returns a source for each remote, keeping those that have not changed.
-func (d *Daemon) openRemotes(cfg *config.Config) (remotes []*upstream, err error) {
-	for _, r := range cfg.Remotes {
-		r.Rules = nil
-		identity := fmt.Sprint(r, cfg.Push.ConnectionClose)
-		for _, file := range []string{r.CA, r.Cert, r.Key} {
-			content, _ := os.ReadFile(file) // an error shows when it is loaded
-			identity += string(content)
-		}
-		if i := slices.IndexFunc(d.remotes, func(u *upstream) bool { return u.identity == identity }); i >= 0 {
-			remotes = append(remotes, d.remotes[i])
-			continue
-		}
-		source, err := d.openRemote(r, cfg.Push.ConnectionClose)
-		if err != nil {
-			closeRemotes(remotes, d.remotes)
-			return nil, fmt.Errorf("remote %s: %w", catalog.Display(r.Domain), err)
-		}
-		if i := slices.IndexFunc(d.remotes, func(former *upstream) bool { return former.domain.Equal(r.Domain) }); i >= 0 {
-			source.Succeed(d.remotes[i].source)
-		}
-		source.Monitor(r.Domain)
-		remotes = append(remotes, &upstream{source, r.Domain, identity})
+// prepare opens the remotes that are new or have changed, and contacts none.
+func (p *remotes) prepare(r *revision) error {
+	if r.scope != newConfig {
+		return nil
 	}
-	// The upstream's limits are not known, so ours stand in for them.
-	for _, u := range remotes {
-		u.source.SetRoom(max(remote.DefaultRoom, cfg.Limits.SubscriptionsTotal/2))
+	p.prepared = nil
+	r.onFailure(func() error {
+		closeRemotes(p.prepared, p.upstreams)
+		return nil
+	})
+	for _, wanted := range r.config.Remotes {
+		identity := identify(wanted, r.config.Push.ConnectionClose)
+		u := p.upstreamOf(wanted.Domain)
+		if u == nil || u.identity != identity {
+			source, err := p.open(wanted, r.config.Push.ConnectionClose)
+			if err != nil {
+				return err
+			}
+			u = &upstream{source, wanted.Domain, identity}
+		}
+		p.prepared = append(p.prepared, u)
 	}
-	return remotes, nil
+	return nil
 }
 
-// openRemote returns a source that tells the log and the status page how it fares.
-func (d *Daemon) openRemote(r config.Remote, connectionClose bool) (*remote.Source, error) {
+func identify(r config.Remote, connectionClose bool) string {
+	r.Rules = nil
+	identity := fmt.Sprint(r, connectionClose)
+	for _, file := range []string{r.CA, r.Cert, r.Key} {
+		content, _ := os.ReadFile(file) // an error shows when it is loaded
+		identity += string(content)
+	}
+	return identity
+}
+
+func (p *remotes) upstreamOf(domain wire.Name) *upstream {
+	for _, u := range p.upstreams {
+		if u.domain.Equal(domain) {
+			return u
+		}
+	}
+	return nil
+}
+
+func (p *remotes) apply(r *revision) {
+	if r.scope != newConfig {
+		return
+	}
+	for _, u := range p.prepared {
+		// The upstream's limits are not known, so ours stand in for them.
+		u.source.SetRoom(max(remote.DefaultRoom, r.config.Limits.SubscriptionsTotal/2))
+		former := p.upstreamOf(u.domain)
+		if former == u {
+			continue
+		}
+		if former != nil {
+			u.source.Succeed(former.source)
+		}
+		u.source.Monitor(u.domain)
+	}
+	former := p.upstreams
+	p.upstreams = p.prepared
+	r.afterwards(func() { closeRemotes(former, p.upstreams) })
+}
+
+func (p *remotes) report(state *status.State) {
+	for _, u := range p.upstreams {
+		state.Ready = true
+		state.Remotes = append(state.Remotes, status.Remote{Domain: u.domain, Status: u.source.Status})
+	}
+}
+
+func (p *remotes) stop(context.Context, parting) { closeRemotes(p.upstreams, nil) }
+
+// open returns a source that tells the log and the status page how it fares.
+func (p *remotes) open(r config.Remote, connectionClose bool) (*remote.Source, error) {
+	subject := "remote " + catalog.Display(r.Domain)
 	options, err := remoteOptions(r)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%s: %w", subject, err)
 	}
-	subject := "remote " + catalog.Display(r.Domain)
 	var warned sync.Once // a source has several clients
 	options.ConnectionClose = connectionClose
 	options.Warn = func(risk error) {
 		warned.Do(func() {
-			d.event(d.log.Warn(), fmt.Sprintf("%s: %v; set server_name or pin in its [[remote]]", subject, escape.Error(risk)))
+			p.event(p.log.Warn(), fmt.Sprintf("%s: %v; set server_name or pin in its [[remote]]", subject, escape.Error(risk)))
 		})
 	}
 	source, err := remote.New(options, func(err error) {
 		if err != nil {
-			d.event(d.sampled.Warn().Err(err), subject+" is not reachable")
+			p.event(p.sampled.Warn().Err(err), subject+" is not reachable")
 		} else {
-			d.event(d.sampled.Info(), subject+" is back")
+			p.event(p.sampled.Info(), subject+" is back")
 		}
 	})
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%s: %w", subject, err)
 	}
 	return source, nil
 }
@@ -108,9 +159,9 @@ func closeRemotes(remotes, except []*upstream) {
 
 // checkRemote reads a remote's files and settings, and contacts nothing.
 func checkRemote(r config.Remote) error {
-	source, err := new(Daemon).openRemote(r, false)
+	source, err := new(remotes).open(r, false)
 	if err != nil {
-		return fmt.Errorf("remote %s: %w", catalog.Display(r.Domain), err)
+		return err
 	}
 	source.Close()
 	return nil

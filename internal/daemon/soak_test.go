@@ -42,7 +42,7 @@ func start(t *testing.T, load func() (*config.Config, error)) *daemon.Daemon {
 	if err != nil {
 		t.Fatal(err)
 	}
-	d, err := daemon.Start(cfg, zerolog.Nop())
+	d, err := daemon.Start(cfg, zerolog.Nop(), daemon.Private)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -76,7 +76,7 @@ func TestSoak(t *testing.T) {
 	device := simnet.NewDevice(sockets[0], simnet.Quirks{})
 	defer device.Unplug()
 
-	for d.State().Links[0].Stats.Received == 0 { // until all of the daemon is running
+	for d.State().Links[0].Stats().Received == 0 { // until all of the daemon is running
 		device.Announce(simnet.Record("soak.local. 1 A 192.0.2.1"))
 		time.Sleep(50 * time.Millisecond)
 	}
@@ -94,18 +94,18 @@ func TestSoak(t *testing.T) {
 		})
 	}
 	churn.Wait()
-	if state := d.State(); state.Server.Updates == 0 || state.Server.Reconfirms != workers*rounds {
-		t.Errorf("the churn did not happen: %+v", state.Server)
+	if state := d.State(); state.Server().Updates == 0 || state.Server().Reconfirms != workers*rounds {
+		t.Errorf("the churn did not happen: %+v", state.Server())
 	}
 
 	for began := time.Now(); ; time.Sleep(250 * time.Millisecond) {
 		state := d.State()
-		left := state.Server.Sessions + state.Server.Subscriptions + state.Bridge.Views + state.Bridge.QuestionsInFlight + state.Links[0].Stats.Questions
+		left := state.Server().Sessions + state.Server().Subscriptions + state.Bridge().Views + state.Bridge().QuestionsInFlight + state.Links[0].Stats().Questions
 		const spareCapacity = 2 << 20 // maps do not shrink
 		if left == 0 && runtime.NumGoroutine() <= goroutines && liveHeap() < heap+spareCapacity {
 			return
 		} else if time.Since(began) > time.Minute {
-			t.Fatalf("%d goroutines after %d, %d bytes after %d, %+v", runtime.NumGoroutine(), goroutines, liveHeap(), heap, state)
+			t.Fatalf("%d goroutines after %d, %d bytes after %d, %+v %+v %+v", runtime.NumGoroutine(), goroutines, liveHeap(), heap, state.Server(), state.Bridge(), state.Links[0].Stats())
 		}
 	}
 }

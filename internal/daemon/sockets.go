@@ -3,13 +3,45 @@ package daemon
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/mdns"
+	"github.com/sdproxy/sdproxy/reconfirm"
+	"github.com/sdproxy/sdproxy/wire"
 )
+
+var (
+	errUnopened = errors.New("it is yet to be opened")
+	errAbsent   = errors.New("there is no such interface")
+	errDown     = errors.New("the interface is down")
+	errSockets  = errors.New("a socket failed, and will be opened again")
+)
+
+// A link is one served interface. Its cache and subscribers outlive its sockets.
+type link struct {
+	health
+	mdns     *mdns.Link
+	verifier *reconfirm.Verifier
+	state    ifwatch.Interface
+	suspects []wire.Record // yet to be doubted
+
+	sockets     []socket
+	opened      time.Time
+	stop        context.CancelFunc // nil without sockets
+	ended       chan error         // gets the error of Run, if any, and is then closed
+	failed      chan<- struct{}    // is told of such an error
+	formerDrops uint64             // of sockets that are closed
+}
+
+type health struct {
+	problem       error // why there are no sockets
+	familyProblem error // why there is only one
+}
 
 // A socket is what [mdns.Listen] gives.
 type socket interface {
@@ -28,7 +60,7 @@ func (l *link) follow(iface ifwatch.Interface) {
 		l.closeSockets()
 		l.mdns.Flush()
 		l.suspects = nil
-	case !l.isRunning() || gainsFamily(before, iface):
+	case gainsFamily(before, iface):
 		l.closeSockets()
 	}
 	switch {
@@ -36,6 +68,9 @@ func (l *link) follow(iface ifwatch.Interface) {
 		l.problem = errAbsent
 	case !iface.IsUp():
 		l.problem = errDown
+	case l.stop != nil && len(l.ended) > 0:
+		l.problem = fmt.Errorf("%w: %w", errSockets, <-l.ended)
+		l.closeSockets()
 	case l.stop == nil || l.failedFamilyOpens():
 		l.closeSockets()
 		l.problem = l.openSockets()
@@ -48,13 +83,17 @@ func (l *link) follow(iface ifwatch.Interface) {
 	l.doubtSuspects()
 }
 
-func (l *link) isRunning() bool {
-	select {
-	case <-l.done:
-		return false
-	default:
-		return l.stop != nil
-	}
+func (l *link) hasLostSockets() bool { return errors.Is(l.problem, errSockets) }
+
+func (l *link) needsRetry() bool {
+	failedToOpen := l.problem != nil && l.state.IsUp() && len(l.state.Addrs) > 0
+	return failedToOpen || l.familyProblem != nil || len(l.suspects) > 0
+}
+
+func (l *link) close() {
+	l.verifier.Close()
+	l.closeSockets()
+	l.mdns.Flush()
 }
 
 // listen opens the sockets that it can, and says why the others failed.
@@ -82,11 +121,17 @@ func (l *link) openSockets() error {
 		l.sockets = append(l.sockets, s.(socket))
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	done := make(chan struct{})
-	l.stop, l.done = stop, done
+	ended := make(chan error, 1)
+	l.opened, l.stop, l.ended = time.Now(), stop, ended
 	go func() {
-		defer close(done)
-		_ = l.mdns.Run(ctx, sockets...) // the next look at the interfaces opens new ones
+		defer close(ended)
+		if err := l.mdns.Run(ctx, sockets...); err != nil {
+			ended <- err
+			select {
+			case l.failed <- struct{}{}:
+			default:
+			}
+		}
 	}()
 	return nil
 }
@@ -116,19 +161,24 @@ func (l *link) failedFamilyOpens() bool {
 func (l *link) closeSockets() {
 	if l.stop != nil {
 		l.stop()
-		<-l.done
-		l.formerDrops = l.dropped()
+		<-l.ended
+		l.formerDrops = l.dropCounter()()
 		l.stop, l.sockets, l.familyProblem = nil, nil, nil
 	}
 }
 
-// dropped counts the packets that came faster than the link read them.
-func (l *link) dropped() uint64 {
-	count := l.formerDrops
-	for _, s := range l.sockets {
-		count += s.Dropped()
+// dropCounter counts the packets that came faster than the link read them.
+func (l *link) dropCounter() func() uint64 { return countDrops(l.formerDrops, l.sockets) }
+
+// countDrops returns a function for the snapshot, where sockets may be closed.
+func countDrops[S interface{ Dropped() uint64 }](former uint64, sockets []S) func() uint64 {
+	return func() uint64 {
+		count := former
+		for _, s := range sockets {
+			count += s.Dropped()
+		}
+		return count
 	}
-	return count
 }
 
 // gainsFamily is true also of one that comes back, since switching IPv6 off and

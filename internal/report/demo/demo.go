@@ -103,7 +103,7 @@ func (d *demo) startProxy(stateDir string) error {
 	cfg.Listen = config.Listen{DNS: []string{"127.0.0.1:0"}, TLS: []string{"127.0.0.1:0"}, Status: "127.0.0.1:0"}
 	cfg.Links = []config.Link{{Interface: d.loopback.Name, Domain: wire.MustName(domain)}}
 	d.config = cfg
-	d.proxy, err = daemon.Start(cfg, zerolog.Nop())
+	d.proxy, err = daemon.Start(cfg, zerolog.Nop(), daemon.Private)
 	if err != nil {
 		return err
 	}
@@ -113,7 +113,7 @@ func (d *demo) startProxy(stateDir string) error {
 }
 
 func (d *demo) startClient(ctx context.Context) (err error) {
-	options := pushclient.Options{Resolvers: []string{d.proxy.Addrs().DNS.String()}, Pins: []string{d.proxy.State().Pin}, NoPolling: true}
+	options := pushclient.Options{Resolvers: []string{d.proxy.Addrs().DNS.String()}, Pins: []string{d.proxy.State().Pin()}, NoPolling: true}
 	d.client, err = pushclient.New(options)
 	if err != nil {
 		return err
@@ -204,5 +204,5 @@ The Office printer is still on. Try these, and press Ctrl-C here to finish.
   go run ./cmd/sdproxy browse %s %s --server %v --pin %s
 
 The status page is at http://%v/
-`, addrs.DNS.Addr(), addrs.DNS.Port(), serviceType, domain, serviceType, domain, addrs.TLS, d.proxy.State().Pin, addrs.Status)
+`, addrs.DNS.Addr(), addrs.DNS.Port(), serviceType, domain, serviceType, domain, addrs.TLS, d.proxy.State().Pin(), addrs.Status)
 }

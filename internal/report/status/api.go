@@ -29,8 +29,12 @@ type summaryJSON struct {
 func (h *Handler) summary() summaryJSON {
 	s, options := h.daemon.State(), h.access.Load()
 	sights := append([]string{}, options.Plan.Sights(options.Config)...)
-	warnings := append([]string{}, s.Warnings...)
-	return summaryJSON{s.Version, catalog.Display(s.Hostname), s.Pin, s.Started, s.Ready, s.Server.Sessions, s.Server.Subscriptions, sights, warnings}
+	warnings := []string{}
+	for _, ofPart := range s.Warnings {
+		warnings = append(warnings, ofPart()...)
+	}
+	hostname, server := catalog.Display(options.Config.Hostname), s.Server()
+	return summaryJSON{s.Version, hostname, s.Pin(), s.Started, s.Ready, server.Sessions, server.Subscriptions, sights, warnings}
 }
 
 // A Share is an item of /api/v1/shares: what a share or a mirror takes to one interface.
@@ -73,9 +77,10 @@ type LinkJSON struct {
 func (h *Handler) links() []LinkJSON {
 	links := []LinkJSON{}
 	for _, l := range h.daemon.State().Links {
+		stats := l.Stats()
 		links = append(links, LinkJSON{
 			l.Interface, catalog.Display(l.Domain), l.Problem == "", l.Problem, append([]netip.Prefix{}, l.Addresses...),
-			l.Stats.Records, l.Stats.Questions, l.Stats.Received, l.Reflectors,
+			stats.Records, stats.Questions, stats.Received, l.Reflectors(),
 		})
 	}
 	return links
@@ -90,7 +95,12 @@ type remoteJSON struct {
 func (h *Handler) remotes() []remoteJSON {
 	remotes := []remoteJSON{}
 	for _, r := range h.daemon.State().Remotes {
-		remotes = append(remotes, remoteJSON{catalog.Display(r.Domain), r.Subscriptions, r.Problem})
+		s := r.Status()
+		item := remoteJSON{Domain: catalog.Display(r.Domain), Subscriptions: s.Subscriptions}
+		if s.Err != nil {
+			item.Problem = s.Err.Error()
+		}
+		remotes = append(remotes, item)
 	}
 	return remotes
 }
@@ -103,8 +113,8 @@ type mirrorJSON struct {
 
 func (h *Handler) mirrors() []mirrorJSON {
 	mirrors := []mirrorJSON{}
-	for _, m := range h.daemon.Mirrors() {
-		for _, c := range m.Copies {
+	for _, m := range h.daemon.State().Mirrors {
+		for _, c := range m.Copies() {
 			mirrors = append(mirrors, mirrorJSON{m.Interface, catalog.Display(c.Source), catalog.Display(c.Local)})
 		}
 	}
@@ -121,7 +131,7 @@ type sessionJSON struct {
 func (h *Handler) sessions() []sessionJSON {
 	const maxSessions, maxSubscriptions = 500, 100
 	sessions := []sessionJSON{}
-	for _, s := range h.daemon.Sessions(maxSessions) {
+	for _, s := range h.daemon.State().Sessions(maxSessions) {
 		questions := []string{}
 		for _, q := range s.Subscriptions[:min(len(s.Subscriptions), maxSubscriptions)] {
 			questions = append(questions, q.String())

@@ -29,7 +29,7 @@ func OmittedQueues(s declared.Status) string {
 // Declared is the state of the services and printers of one domain.
 type Declared struct {
 	Domain  wire.Name
-	Entries []declared.Status
+	Entries func() []declared.Status
 }
 
 // declaredJSON is an item of /api/v1/declared.
@@ -47,8 +47,8 @@ type declaredJSON struct {
 
 func (h *Handler) declared() []declaredJSON {
 	items := []declaredJSON{}
-	for _, d := range h.daemon.Declared() {
-		for _, s := range d.Entries {
+	for _, d := range h.daemon.State().Declared {
+		for _, s := range d.Entries() {
 			items = append(items, declaredItem(d.Domain, s))
 		}
 	}
@@ -80,7 +80,7 @@ func declaredItem(domain wire.Name, s declared.Status) declaredJSON {
 
 func (s *sheet) addDeclared(d Declared) {
 	counts := map[declared.State]uint64{}
-	for _, e := range d.Entries {
+	for _, e := range d.Entries() {
 		counts[e.State]++
 	}
 	for _, state := range []declared.State{declared.Unasked, declared.Up, declared.Down} {

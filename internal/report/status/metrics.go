@@ -29,15 +29,15 @@ func (h *Handler) serveMetrics(w http.ResponseWriter, _ *http.Request) {
 		s.addLink(l)
 	}
 	for _, r := range state.Remotes {
-		domain := label("domain", catalog.Display(r.Domain))
-		s.add("remote_up", flag(r.Problem == ""), domain)
-		s.add("remote_subscriptions", uint64(r.Subscriptions), domain)
+		domain, status := label("domain", catalog.Display(r.Domain)), r.Status()
+		s.add("remote_up", flag(status.Err == nil), domain)
+		s.add("remote_subscriptions", uint64(status.Subscriptions), domain)
 	}
-	for _, d := range h.daemon.Declared() {
+	for _, d := range state.Declared {
 		s.addDeclared(d)
 	}
-	for _, m := range h.daemon.Mirrors() {
-		services := slices.DeleteFunc(m.Copies, func(c mirror.Copy) bool { return c.IsHost })
+	for _, m := range state.Mirrors {
+		services := slices.DeleteFunc(m.Copies(), func(c mirror.Copy) bool { return c.IsHost })
 		s.add("mirrored_services", uint64(len(services)), label("link", wire.Printable(m.Interface)))
 	}
 	w.Header().Set("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
@@ -46,31 +46,33 @@ func (h *Handler) serveMetrics(w http.ResponseWriter, _ *http.Request) {
 }
 
 func (s *sheet) addServer(state State) {
-	server, over := state.Server, state.Server.OverLimit
+	server, bridge := state.Server(), state.Bridge()
+	over := server.OverLimit
 	s.add("sessions", uint64(server.Sessions))
 	s.add("handshakes", uint64(server.Handshakes))
 	s.add("handshakes_abandoned_total", server.AbandonedHandshakes)
 	s.add("subscriptions", uint64(server.Subscriptions))
 	s.add("queries_waiting", uint64(server.WaitingQueries))
-	s.add("questions_in_flight", uint64(state.Bridge.QuestionsInFlight))
-	s.add("views", uint64(state.Bridge.Views))
+	s.add("questions_in_flight", uint64(bridge.QuestionsInFlight))
+	s.add("views", uint64(bridge.Views))
 	s.add("queries_total", server.Queries)
-	s.add("udp_packets_dropped_total", state.DroppedQueries)
-	s.add("changes_total", state.Bridge.Changes)
+	s.add("udp_packets_dropped_total", state.DroppedQueries())
+	s.add("changes_total", bridge.Changes)
 	s.add("pushes_total", server.Updates)
 	s.add("reconfirms_total", server.Reconfirms)
 	s.add("denied_total", server.Denied)
 	s.add("sessions_aborted_total", server.Aborted)
 	var records, nameRecords uint64
 	for _, l := range state.Links {
-		records, nameRecords = records+l.Stats.OverLinkLimit, nameRecords+l.Stats.OverNameLimit
+		stats := l.Stats()
+		records, nameRecords = records+stats.OverLinkLimit, nameRecords+stats.OverNameLimit
 	}
 	for _, limit := range []struct {
 		name  string
 		count uint64
 	}{
 		{"sessions", over.Sessions}, {"handshakes", over.Handshakes}, {"subscriptions", over.Subscriptions},
-		{"backlog_bytes", over.Backlog}, {"queries", over.Queries}, {"questions", state.Bridge.Refused},
+		{"backlog_bytes", over.Backlog}, {"queries", over.Queries}, {"questions", bridge.Refused},
 		{"reconfirms", over.Reconfirms}, {"records", records}, {"records_per_name", nameRecords}, {"public_rate", over.PublicRate},
 	} {
 		s.add("over_limit_total", limit.count, label("limit", limit.name))
@@ -79,18 +81,19 @@ func (s *sheet) addServer(state State) {
 
 func (s *sheet) addLink(l Link) {
 	link := label("link", wire.Printable(l.Interface))
+	stats, verifications := l.Stats(), l.Reconfirm()
 	s.add("link_up", flag(l.Problem == ""), link)
-	s.add("link_records", uint64(l.Stats.Records), link)
-	s.add("link_bytes", uint64(l.Stats.Bytes), link)
-	s.add("link_questions", uint64(l.Stats.Questions), link)
-	s.add("link_packets_received_total", l.Stats.Received, link)
-	s.add("link_packets_ignored_total", l.Stats.Ignored, link)
-	s.add("link_packets_dropped_total", l.Dropped, link)
-	s.add("link_bad_records_total", l.Stats.BadRecords, link)
-	s.add("link_queries_sent_total", l.Stats.QueriesSent, link)
-	s.add("link_responses_sent_total", l.Stats.ResponsesSent, link)
-	s.add("link_send_errors_total", l.Stats.SendErrors, link)
-	s.add("link_throttled_total", l.Stats.Throttled, link)
-	s.add("link_verifications_total", l.Reconfirm.Confirmed, link, label("result", "confirmed"))
-	s.add("link_verifications_total", l.Reconfirm.Removed, link, label("result", "removed"))
+	s.add("link_records", uint64(stats.Records), link)
+	s.add("link_bytes", uint64(stats.Bytes), link)
+	s.add("link_questions", uint64(stats.Questions), link)
+	s.add("link_packets_received_total", stats.Received, link)
+	s.add("link_packets_ignored_total", stats.Ignored, link)
+	s.add("link_packets_dropped_total", l.Dropped(), link)
+	s.add("link_bad_records_total", stats.BadRecords, link)
+	s.add("link_queries_sent_total", stats.QueriesSent, link)
+	s.add("link_responses_sent_total", stats.ResponsesSent, link)
+	s.add("link_send_errors_total", stats.SendErrors, link)
+	s.add("link_throttled_total", stats.Throttled, link)
+	s.add("link_verifications_total", verifications.Confirmed, link, label("result", "confirmed"))
+	s.add("link_verifications_total", verifications.Removed, link, label("result", "removed"))
 }

@@ -21,6 +21,7 @@ import (
 	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/internal/publish/mirror"
+	"github.com/sdproxy/sdproxy/internal/source/remote"
 	"github.com/sdproxy/sdproxy/internal/system/arrival"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/mdns"
@@ -37,28 +38,31 @@ const policy = "default-src 'none'; script-src 'self'; style-src 'self'; connect
 
 // Daemon is what the page is about.
 type Daemon interface {
+	// State waits for nothing.
 	State() State
-	Sessions(limit int) []pushserver.Session
-	Mirrors() []Mirror
-	Declared() []Declared
 }
 
-// State is the daemon at one moment.
+// State is the daemon as it was after its last change. What moves in between, or
+// is costly to list, is a function, so a route pays only for what it shows.
 type State struct {
-	Version, Pin string
-	Hostname     wire.Name
-	Started      time.Time
-	Ready        bool
-	Links        []Link
-	Remotes      []Remote
-	Server       pushserver.Stats
-	Bridge       bridge.Stats
-	// Warnings say what needs the operator now, each with its remedy.
-	Warnings []string
+	Version  string
+	Started  time.Time
+	Ready    bool
+	Links    []Link
+	Remotes  []Remote
+	Declared []Declared
+	Mirrors  []Mirror
 
 	Reloads, FailedReloads uint64
+
+	Pin      func() string
+	Server   func() pushserver.Stats
+	Sessions func(limit int) []pushserver.Session
+	Bridge   func() bridge.Stats
 	// DroppedQueries counts the packets that the kernel dropped on the DNS sockets.
-	DroppedQueries uint64
+	DroppedQueries func() uint64
+	// Warnings say what needs the operator now, each with its remedy.
+	Warnings []func() []string
 }
 
 // Link is the state of a link.
@@ -68,12 +72,12 @@ type Link struct {
 	Addresses []netip.Prefix
 	// Problem is empty if the link is up.
 	Problem   string
-	Stats     mdns.Stats
-	Reconfirm reconfirm.Stats
+	Stats     func() mdns.Stats
+	Reconfirm func() reconfirm.Stats
 	// Dropped counts the packets that came faster than they were read.
-	Dropped uint64
+	Dropped func() uint64
 	// Reflectors have brought our own copies onto the link.
-	Reflectors []netip.Addr
+	Reflectors func() []netip.Addr
 }
 
 // ReflectorWarning says what to do about a reflector.
@@ -84,15 +88,14 @@ func ReflectorWarning(link string, reflector netip.Addr) string {
 
 // Remote is the state of a remote zone.
 type Remote struct {
-	Domain        wire.Name
-	Subscriptions int
-	Problem       string
+	Domain wire.Name
+	Status func() remote.Status
 }
 
 // Mirror is what one link is shown of others.
 type Mirror struct {
 	Interface string
-	Copies    []mirror.Copy
+	Copies    func() []mirror.Copy
 }
 
 // Options says who may look, and at what.

@@ -1,0 +1,59 @@
+package daemon
+
+import (
+	"context"
+	"time"
+
+	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/internal/report/status"
+	"github.com/sdproxy/sdproxy/mdns"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// page is the part that has the status page. Its listener is among the server's,
+// as a reload may move a port from one to the other.
+type page struct {
+	infallible
+	handler *status.Handler
+	links   *links
+	zones   *zones
+	started time.Time
+}
+
+func newPage(handler *status.Handler, links *links, zones *zones) *page {
+	return &page{handler: handler, links: links, zones: zones, started: time.Now()}
+}
+
+func (p *page) apply(r *revision) {
+	if r.scope == samePlan {
+		return
+	}
+	p.handler.Configure(status.Options{
+		Hosts: append([]string{r.config.Hostname.String()}, r.config.Listen.StatusHosts...),
+		Zones: p.zones.served, Gate: r.plan.Gate, Plan: r.plan, Config: r.config,
+		InUse: p.zones.bridge.InUse, Cached: p.cachedLists(r.plan),
+	})
+}
+
+// cachedLists returns a function that any goroutine may call.
+func (p *page) cachedLists(planned *plan.Plan) func() []wire.Name {
+	links := map[wire.Name]*mdns.Link{}
+	for _, l := range planned.Published() {
+		links[l.Domain] = p.links.byName[l.Interface].mdns
+	}
+	return func() (lists []wire.Name) {
+		for domain, link := range links {
+			for _, local := range link.Lists() {
+				if list, fits := local.Rebase(dnssd.Local, domain); fits {
+					lists = append(lists, list)
+				}
+			}
+		}
+		return lists
+	}
+}
+
+func (p *page) report(state *status.State) { state.Version, state.Started = Version(), p.started }
+
+func (p *page) stop(context.Context, parting) { p.handler.Close() }

@@ -1,0 +1,51 @@
+package daemon
+
+import (
+	"maps"
+	"net"
+	"slices"
+	"time"
+
+	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
+)
+
+// rememberFor is how long a deleted interface that matched a pattern keeps its
+// zone, so that subscribers see it come back.
+const rememberFor = time.Hour
+
+// A scanner lists the interfaces, and for a while those that were served and have gone.
+type scanner struct {
+	served []plan.Link
+	gone   map[string]time.Time
+}
+
+func (s *scanner) scan() ([]ifwatch.Interface, error) {
+	ifaces, err := ifwatch.List()
+	if err != nil {
+		return nil, err
+	}
+	gone := map[string]time.Time{}
+	for name, since := range s.gone {
+		if time.Since(since) < rememberFor {
+			gone[name] = since
+		}
+	}
+	for _, l := range s.served {
+		since, known := s.gone[l.Interface]
+		if !known {
+			since = time.Now()
+		}
+		gone[l.Interface] = since
+	}
+	for _, iface := range ifaces {
+		delete(gone, iface.Name)
+	}
+	s.gone = gone
+	for _, name := range slices.Sorted(maps.Keys(gone)) {
+		if time.Since(gone[name]) < rememberFor {
+			ifaces = append(ifaces, ifwatch.Interface{Interface: net.Interface{Name: name}})
+		}
+	}
+	return ifaces, nil
+}
