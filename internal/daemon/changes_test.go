@@ -23,8 +23,7 @@ func TestOnlyTheHostsOfALostSubnetAreDoubted(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		network, before := simnet.NewNetwork(t), interfaceAt(1, "10.0.0.1/24")
 		before.Addrs = append(before.Addrs, netip.MustParsePrefix("10.1.0.1/24"))
-		l := &link{mdns: network.Link(mdns.Limits{}), state: before, ended: make(chan error)}
-		l.stop = func() { close(l.ended) }
+		l := &link{mdns: network.Link(mdns.Limits{}), state: before, stop: func() {}}
 		l.verifier = reconfirm.New(l.mdns, reconfirm.Options{})
 		defer l.close()
 		network.Device(simnet.Quirks{}).Announce(simnet.Records("kept.local. 120 A 10.0.0.9", "stranded.local. 120 A 10.1.0.9")...)

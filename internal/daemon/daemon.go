@@ -22,10 +22,13 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/report/status"
+	"github.com/sdproxy/sdproxy/internal/source/declared"
 	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/system/logging"
+	"github.com/sdproxy/sdproxy/pushserver"
 )
 
 // goodbyeTime leaves a margin within the 5 s in which the proxy exits.
@@ -60,18 +63,19 @@ func Start(cfg *config.Config, log zerolog.Logger, presence Presence) (*Daemon, 
 
 	links := newLinks(d.journal)
 	remotes := &remotes{journal: d.journal}
-	declared := newDeclarations(d.journal)
-	zones := newZones(links, remotes, declared)
-	d.server = newServer(d.journal, zones.bridge, handler)
+	declared := &declarations{journal: d.journal, checks: declared.NewPool()}
+	b := bridge.New(bridge.Config{})
+	zones := &zones{bridge: b, links: links, remotes: remotes, declared: declared}
+	d.server = &server{journal: d.journal, push: pushserver.New(b, pushserver.Options{}), bridge: b, page: handler}
 	d.parts = []part{
 		links,
 		remotes,
 		declared,
 		zones,
-		newPage(handler, links, zones),
+		&page{handler: handler, links: links, zones: zones, started: time.Now()},
 		d.server,
-		newLocalSockets(d.journal, presence, zones.bridge, d.server, handler),
-		newMirrors(d.journal, links, zones.bridge),
+		newLocalSockets(d.server, presence),
+		&mirrors{links: links, bridge: b, memories: memories{journal: d.journal, dir: memoryDir()}},
 	}
 	d.publish()
 

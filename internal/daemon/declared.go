@@ -20,10 +20,6 @@ type declarations struct {
 	byDomain map[wire.Name]*declared.Source // folded
 }
 
-func newDeclarations(j journal) *declarations {
-	return &declarations{journal: j, checks: declared.NewPool()}
-}
-
 func (p *declarations) apply(r *revision) {
 	if r.scope != newConfig {
 		return

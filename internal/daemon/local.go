@@ -5,7 +5,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/report/status"
 	"github.com/sdproxy/sdproxy/internal/system/local"
 )
@@ -32,7 +31,6 @@ const (
 // localSockets is the part by which the commands on this machine find the daemon.
 type localSockets struct {
 	infallible
-	journal
 	server  *server
 	sockets local.Server
 	setup   atomic.Pointer[setup]
@@ -41,9 +39,9 @@ type localSockets struct {
 	serving sync.WaitGroup
 }
 
-func newLocalSockets(j journal, presence Presence, b *bridge.Bridge, s *server, page *status.Handler) *localSockets {
-	p := &localSockets{journal: j, server: s}
-	p.sockets = local.Server{Info: p.info, Serves: b.Serves, IsPublic: p.hasStatusPage, Status: page.ForOperator(), ServePush: s.push.ServeOperator}
+func newLocalSockets(s *server, presence Presence) *localSockets {
+	p := &localSockets{server: s}
+	p.sockets = local.Server{Info: p.info, Serves: s.bridge.Serves, IsPublic: p.hasStatusPage, Status: s.page.ForOperator(), ServePush: s.push.ServeOperator}
 	if presence == Findable {
 		p.state = localUntried
 	}
@@ -58,7 +56,7 @@ func (p *localSockets) apply(r *revision) {
 	serve, err := p.sockets.Listen(r.config.StateDir)
 	if err != nil {
 		if p.state == localUntried {
-			p.log.Warn().Err(err).Msg("commands on this machine need --server to reach this proxy (is another one running?); will try again")
+			p.server.log.Warn().Err(err).Msg("commands on this machine need --server to reach this proxy (is another one running?); will try again")
 		}
 		p.state = localWaiting
 		r.retryIn(retryTime)

@@ -30,10 +30,6 @@ type linkMirror struct {
 	present sync.RWMutex // locked for good when it leaves
 }
 
-func newMirrors(j journal, links *links, b *bridge.Bridge) *mirrors {
-	return &mirrors{links: links, bridge: b, memories: memories{journal: j, dir: memoryDir()}}
-}
-
 func (p *mirrors) apply(r *revision) {
 	if r.scope != samePlan {
 		p.update(r)

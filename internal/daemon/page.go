@@ -21,10 +21,6 @@ type page struct {
 	started time.Time
 }
 
-func newPage(handler *status.Handler, links *links, zones *zones) *page {
-	return &page{handler: handler, links: links, zones: zones, started: time.Now()}
-}
-
 func (p *page) apply(r *revision) {
 	if r.scope == samePlan {
 		return

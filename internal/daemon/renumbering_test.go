@@ -30,8 +30,7 @@ func TestTheCacheIsFlushedOnlyOnAnotherNetwork(t *testing.T) {
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			network := simnet.NewNetwork(t)
-			l := &link{mdns: network.Link(mdns.Limits{}), state: interfaceAt(1, "10.0.0.1/24"), ended: make(chan error)}
-			l.stop = func() { close(l.ended) }
+			l := &link{mdns: network.Link(mdns.Limits{}), state: interfaceAt(1, "10.0.0.1/24"), stop: func() {}}
 			l.verifier = reconfirm.New(l.mdns, reconfirm.Options{})
 			defer l.close()
 			network.Device(simnet.Quirks{}).Announce(simnet.Record("host.local. 120 A 10.0.0.9"))

@@ -31,10 +31,6 @@ type server struct {
 	dismissing, serving sync.WaitGroup
 }
 
-func newServer(j journal, b *bridge.Bridge, page *status.Handler) *server {
-	return &server{journal: j, push: pushserver.New(b, pushserver.Options{}), bridge: b, page: page}
-}
-
 // prepare also completes the plan, with what only the listeners and keys know.
 func (p *server) prepare(r *revision) error {
 	p.prepared = p.keys.Load()

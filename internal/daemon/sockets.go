@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
@@ -31,11 +32,12 @@ type link struct {
 	suspects []wire.Record // yet to be doubted
 
 	sockets     []socket
+	formerDrops uint64 // of sockets that are closed
 	opened      time.Time
 	stop        context.CancelFunc // nil without sockets
-	ended       chan error         // gets the error of Run, if any, and is then closed
-	failed      chan<- struct{}    // is told of such an error
-	formerDrops uint64             // of sockets that are closed
+	running     sync.WaitGroup
+	failure     chan error      // has the error of Run, if any
+	failed      chan<- struct{} // is told of it
 }
 
 type health struct {
@@ -68,8 +70,8 @@ func (l *link) follow(iface ifwatch.Interface) {
 		l.problem = errAbsent
 	case !iface.IsUp():
 		l.problem = errDown
-	case l.stop != nil && len(l.ended) > 0:
-		l.problem = fmt.Errorf("%w: %w", errSockets, <-l.ended)
+	case l.stop != nil && len(l.failure) > 0:
+		l.problem = fmt.Errorf("%w: %w", errSockets, <-l.failure)
 		l.closeSockets()
 	case l.stop == nil || l.failedFamilyOpens():
 		l.closeSockets()
@@ -121,18 +123,16 @@ func (l *link) openSockets() error {
 		l.sockets = append(l.sockets, s.(socket))
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	ended := make(chan error, 1)
-	l.opened, l.stop, l.ended = time.Now(), stop, ended
-	go func() {
-		defer close(ended)
+	l.opened, l.stop, l.failure = time.Now(), stop, make(chan error, 1)
+	l.running.Go(func() {
 		if err := l.mdns.Run(ctx, sockets...); err != nil {
-			ended <- err
+			l.failure <- err
 			select {
 			case l.failed <- struct{}{}:
 			default:
 			}
 		}
-	}()
+	})
 	return nil
 }
 
@@ -161,7 +161,7 @@ func (l *link) failedFamilyOpens() bool {
 func (l *link) closeSockets() {
 	if l.stop != nil {
 		l.stop()
-		<-l.ended
+		l.running.Wait()
 		l.formerDrops = l.dropCounter()()
 		l.stop, l.sockets, l.familyProblem = nil, nil, nil
 	}

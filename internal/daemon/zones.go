@@ -17,10 +17,6 @@ type zones struct {
 	served   []bridge.Zone // with their sources
 }
 
-func newZones(links *links, remotes *remotes, declared *declarations) *zones {
-	return &zones{links: links, remotes: remotes, declared: declared, bridge: bridge.New(bridge.Config{})}
-}
-
 func (p *zones) apply(r *revision) {
 	if r.scope == samePlan {
 		return
