@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -146,5 +147,38 @@ func TestAStoppedDaemonIsNotReadyAndRefusesAReload(t *testing.T) {
 	p.Stop(t.Context())
 	if err := p.reloadWith(p.config); !errors.Is(err, errStopping) || p.State().Ready {
 		t.Errorf("ready %v, reload: %v", p.State().Ready, err)
+	}
+}
+
+func hasMemory() bool {
+	files, _ := filepath.Glob(filepath.Join(memoryDir(), "*.json"))
+	return len(files) > 0
+}
+
+func TestAStopLeavesNoCopiesBehind(t *testing.T) {
+	p := startProxy(t)
+	p.await("a copy is remembered", hasMemory)
+	p.Stop(t.Context())
+	if hasMemory() {
+		t.Error("a copy had no goodbye")
+	}
+}
+
+func TestCopiesThatAreHandedOverToNoMirrorAreRetracted(t *testing.T) {
+	p := startProxy(t)
+	p.await("a copy is remembered", hasMemory)
+	p.HandOver(t.Context())
+	if !hasMemory() {
+		t.Fatal("nothing was handed over")
+	}
+	unmirrored := *p.config
+	unmirrored.Links = nil
+	next, err := Start(&unmirrored, zerolog.Nop(), Private)
+	if err != nil {
+		t.Fatal(err)
+	}
+	next.Stop(t.Context())
+	if hasMemory() {
+		t.Error("a copy had no goodbye")
 	}
 }
