@@ -18,12 +18,13 @@ const (
 )
 
 // makeFormerPackage writes first.deb beside deb: today's program, with the
-// first release's configuration file.
+// first release's configuration file and a unit that does not hand over.
 func makeFormerPackage(t *testing.T, deb string) {
 	t.Helper()
 	run(t, nil, "sh", "-ec", `
 		dpkg-deb --raw-extract "$0" "$1"
 		cp testdata/first-release.toml "$1`+conffile+`"
+		sed -i '/^RestartKillSignal=/d; /^RuntimeDirectory/d' "$1/lib/systemd/system/sdproxy.service"
 		rm "$1/DEBIAN/preinst" "$1/DEBIAN/md5sums"
 		sed -i 's/^Version:.*/Version: 0.9/' "$1/DEBIAN/control"
 		dpkg-deb -Znone --build "$1" "$(dirname "$0")/first.deb"`, deb, filepath.Join(t.TempDir(), "root"))
@@ -44,7 +45,7 @@ func TestDebianPackage(t *testing.T) {
 		t.Parallel()
 		run(t, nil, "lintian", "--fail-on", "error", deb)
 	})
-	for name, test := range map[string]func(*testing.T, debian){"install": testInstall, "upgrade": testUpgrade} {
+	for name, test := range map[string]func(*testing.T, debian){"install": testInstall, "upgrade": testUpgrade, "handover": testHandover} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			h := newHome(t)
@@ -123,6 +124,32 @@ func testUpgrade(t *testing.T, d debian) {
 	d.run(upgrade)
 	d.expectServed("eth7.mine.example", "8766")
 	d.expectDnsmasq()
+}
+
+func testHandover(t *testing.T, d debian) {
+	const upgrade = "dpkg --install dist/sdproxy_*.deb"
+	w := newWitness(t, d.laptop, "lan")
+	running := func(script string) func() {
+		return func() { d.run("systemctl reset-failed sdproxy\n" + script) }
+	}
+	d.run("dpkg --install dist/first.deb; echo >" + conffile + "\n" + installBlock(t, "debian-share") + "systemctl disable sdproxy")
+
+	// A former release would ignore SIGUSR2. This one is disabled, yet must run again.
+	w.expectGoodbye("the former release", running(upgrade+"; systemctl is-active sdproxy"))
+
+	for _, script := range []string{"systemctl restart sdproxy", upgrade} {
+		former := d.run("systemctl show sdproxy -p MainPID")
+		w.expectHandover(script, running(script+"; systemctl is-active sdproxy"))
+		if d.run("systemctl show sdproxy -p MainPID") == former {
+			t.Errorf("after %s, the former process still runs", script)
+		}
+	}
+	d.await("find /run/sdproxy -type f | grep .")
+	w.expectGoodbye("a stop", running("systemctl stop sdproxy"))
+	d.run("test -d /run/sdproxy; ! journalctl -u sdproxy | grep 'timed out'")
+	d.run("systemctl start sdproxy")
+	w.expectGoodbye("the removal", func() { d.purge(t) })
+	d.run("test ! -e /run/sdproxy")
 }
 
 // expectGivenUp tells a unit that has failed from one that waits to try again.

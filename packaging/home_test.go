@@ -64,6 +64,47 @@ func (h *home) expectServed(domain, port string) {
 	h.expectAnswer("Office._ipp._tcp.", "-p", port, "_ipp._tcp."+domain, "PTR")
 }
 
+// A witness hears what the proxy says of the printer's copy on the laptop's link.
+type witness struct {
+	*testnet.Listener
+	t      *testing.T
+	laptop *testnet.Host
+}
+
+func newWitness(t *testing.T, laptop *testnet.Host, link string) witness {
+	return witness{laptop.Listen(link), t, laptop}
+}
+
+// awaitCopy waits until the process that runs now publishes the printer.
+func (w witness) awaitCopy() {
+	w.t.Helper()
+	testnet.Eventually(w.t, "the printer is mirrored", func() bool {
+		out, _ := w.laptop.Try("dig", "+short", "+time=1", "+tries=1", "-p5353", "_ipp._tcp.local", "PTR")
+		return strings.HasPrefix(out, "Office.") && w.Listed() == 1
+	})
+}
+
+// expectHandover runs what should replace the proxy with no goodbye.
+func (w witness) expectHandover(what string, replace func()) {
+	w.t.Helper()
+	w.awaitCopy()
+	before := w.Goodbyes()
+	replace()
+	w.awaitCopy()
+	if w.Goodbyes() != before {
+		w.t.Errorf("%s said goodbye", what)
+	}
+}
+
+// expectGoodbye runs what should end the proxy with a goodbye.
+func (w witness) expectGoodbye(what string, end func()) {
+	w.t.Helper()
+	w.awaitCopy()
+	before := w.Goodbyes()
+	end()
+	testnet.Eventually(w.t, what+" says goodbye", func() bool { return w.Goodbyes() > before })
+}
+
 // expectMirrored looks for the printer as a print dialog does.
 func (h *home) expectMirrored() {
 	h.t.Helper()
