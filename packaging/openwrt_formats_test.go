@@ -259,6 +259,7 @@ func TestOpenWrtPackageScripts(t *testing.T) {
 	run(t, nil, "sh", "-c", "shellcheck openwrt/apk-*")
 	type step struct{ command, want string }
 	const info = "/usr/lib/opkg/info/sdproxy"
+	const enabledFormerly = "mkdir /etc/rc.d; ln -s ../init.d/sdproxy /etc/rc.d/S80sdproxy; "
 	for format, steps := range map[string][]step{
 		// apk runs a script from a descriptor, so under a name that says nothing.
 		"apk": {
@@ -266,6 +267,7 @@ func TestOpenWrtPackageScripts(t *testing.T) {
 			{"/7 1.0", "enable start"},
 			{"cp /control/.post-upgrade /7; /7 1.1 1.0", "start"},
 			{"rm /etc/passwd; /7 1.1 1.0", "start"},
+			{enabledFormerly + "/7 1.1 1.0; ls /etc/rc.d", "start K10sdproxy S80sdproxy"},
 			{"cp /control/.pre-deinstall /7; /7 1.1", "disable stop"},
 		},
 		"ipk": {
@@ -273,6 +275,7 @@ func TestOpenWrtPackageScripts(t *testing.T) {
 			{"IPKG_NO_SCRIPT=1 " + info + ".postinst configure", ""},
 			{info + ".postinst configure", "enable start"},
 			{"export PKG_UPGRADE=1; " + info + ".prerm upgrade 1.1; " + info + ".postinst configure", "stop start"},
+			{enabledFormerly + "PKG_UPGRADE=1 " + info + ".postinst configure; ls /etc/rc.d", "start K10sdproxy S80sdproxy"},
 			{info + ".prerm remove", "disable stop"},
 		},
 	} {
@@ -280,7 +283,7 @@ func TestOpenWrtPackageScripts(t *testing.T) {
 			p := openPackage(t, mustPackageOnly(t, "1.0", format, "x86_64")[0])
 			run(t, nil, "sh", "-ec", `cd "$0"; mkdir bin dev; touch dev/null; cp -a "$1" control; cp "$(command -v busybox)" bin/
 				for library in $(ldd bin/busybox | grep -o '/[^ ]*'); do install -D "$library" ".$library"; done
-				for applet in sh basename cat cp grep ls mkdir rm sed; do ln -s busybox bin/$applet; done
+				for applet in sh basename cat cp grep ln ls mkdir rm sed; do ln -s busybox bin/$applet; done
 				printf %s "$2" >lib/functions.sh; printf %s "$3" >etc/init.d/sdproxy`, p.data, p.control, packageFunctions, recordingService)
 			for _, s := range steps {
 				out := run(t, nil, "env", "-i", "PATH=/bin", "/usr/sbin/chroot", p.data, "/bin/sh", "-ec", s.command)

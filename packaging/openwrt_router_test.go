@@ -48,6 +48,8 @@ func nativeIPK(t *testing.T) string {
 const (
 	dropinFile = "tmp/dnsmasq.first.d/sdproxy.conf"
 	tomlFile   = "tmp/run/sdproxy/sdproxy.toml"
+	// nullSignal only tells whether a process lives.
+	nullSignal = syscall.Signal(0)
 )
 
 // An openwrt is a router whose root directory has BusyBox, dnsmasq, the package,
@@ -158,8 +160,8 @@ func (o *openwrt) told(call string) (words []string) {
 	return words
 }
 
-// supervise does what procd would: it replaces the process if its command or a
-// watched file has changed, and otherwise passes on a signal.
+// supervise does what procd would: it replaces the process if that has ended or
+// was stopped, or if its command or a watched file has changed.
 func (o *openwrt) supervise() {
 	o.Helper()
 	command := o.told("procd_set_param command")
@@ -167,21 +169,28 @@ func (o *openwrt) supervise() {
 	for _, name := range o.told("procd_set_param file") {
 		instance += fmt.Sprintf(" %x", sha256.Sum256([]byte(o.file(name))))
 	}
-	if instance == o.instance {
+	if o.isRunning() && instance == o.instance {
 		if len(o.told("procd_send_signal")) > 0 {
-			o.proxy.Signal(syscall.SIGHUP)
 			o.proxy.Expect(`reloaded`)
 		}
 		return
 	}
+	if o.isRunning() {
+		o.proxy.Signal(syscall.SIGTERM)
+	}
 	if o.proxy != nil {
-		o.proxy.Stop(syscall.SIGTERM)
+		o.proxy.Stop(nullSignal) // a second SIGTERM would cut the goodbyes short
 	}
 	o.proxy, o.instance = nil, instance
-	_ = os.Remove(filepath.Join(o.root, "tmp/running")) // it may never have run
+	o.write("tmp/pid", "")
 	if instance != "" {
 		o.spawn(command)
 	}
+}
+
+// isRunning reports whether the process lives, and has not been told to stop.
+func (o *openwrt) isRunning() bool {
+	return o.file("tmp/pid") != "" && o.proxy.Process.Signal(nullSignal) == nil
 }
 
 func (o *openwrt) spawn(command []string) {
@@ -194,7 +203,7 @@ func (o *openwrt) spawn(command []string) {
 		"setpriv", "--reuid=900", "--regid=900", "--clear-groups", "--inh-caps=" + caps, "--ambient-caps=" + caps, "env"},
 		o.told("procd_set_param env"), []string{"chroot", "."}, command)...)
 	o.proxy.Expect(`(?m)^ready `)
-	o.write("tmp/running", "")
+	o.write("tmp/pid", fmt.Sprint(o.proxy.Process.Pid))
 }
 
 // setUp takes a network down or brings it up, as netifd does.

@@ -69,6 +69,7 @@ func TestOpenWrtPackage(t *testing.T) {
 		o.write("etc/config/sdproxy", uci+more)
 		expectContains(t, o.init("reload"), "procd_send_signal sdproxy")
 		expectContains(t, o.init("restart"), "procd_open_instance")
+		o.supervise()
 		if o.file("tmp/dnsmasq.starts") != "" || o.file(tomlFile) != good || len(o.rules) != rules {
 			t.Errorf("%q changed something", more)
 		}
@@ -160,7 +161,7 @@ func TestOpenWrtLeavesDnsmasqAlone(t *testing.T) {
 
 	for _, manager := range []string{"opkg", "apk"} {
 		former := o.proxy
-		o.sh("cd /usr/sbin; cp sdproxy new; echo >>new; chmod 755 new; mv new sdproxy")
+		o.sh(newBinary)
 		o.sh(pageBlock(t, manager))
 		o.supervise()
 		if o.proxy == former {

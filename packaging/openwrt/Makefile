@@ -39,6 +39,12 @@ define Package/sdproxy/conffiles
 /etc/config/sdproxy
 endef
 
+# An upgrade enables nothing, and former releases had no link for the shutdown.
+define Package/sdproxy/postinst
+#!/bin/sh
+[ ! -L "$${IPKG_INSTROOT}/etc/rc.d/S80sdproxy" ] || ln -sf ../init.d/sdproxy "$${IPKG_INSTROOT}/etc/rc.d/K10sdproxy"
+endef
+
 define Build/Prepare
 	git -C $(SDPROXY_SOURCE) archive HEAD | $(TAR) -C $(PKG_BUILD_DIR) -x
 endef
