@@ -70,6 +70,14 @@ func (e *engine) expectHealthy() {
 	e.run("podman rm --all --force --time 0")
 }
 
+// expectHandoverFiles waits until the proxy has written to the documented volume.
+func (e *engine) expectHandoverFiles() {
+	e.t.Helper()
+	testnet.Eventually(e.t, "sdproxy-run holds a file", func() bool {
+		return e.run("find $(podman volume inspect --format '{{.Mountpoint}}' sdproxy-run) -type f") != ""
+	})
+}
+
 func TestContainerImage(t *testing.T) {
 	t.Parallel()
 	e := newEngine(t)
@@ -80,8 +88,19 @@ func TestContainerImage(t *testing.T) {
 	expectContains(t, e.run("! podman run --rm --network host sdproxy"), "--share FROM:TO", "SDPROXY_SHARE")
 	expectContains(t, e.run("! podman run --rm --network host sdproxy health"), "is the proxy running")
 
+	w := newWitness(t, e.laptop, "lan")
 	e.run(installBlock(t, "container-run"))
 	e.expectMirrored()
+	w.expectGoodbye("a stop", func() { e.run("podman stop sdproxy; podman rm sdproxy") })
+
+	runHandingOver := strings.Replace(installBlock(t, "container-run"), "docker run", "docker run --stop-signal SIGUSR2", 1)
+	e.run(runHandingOver)
+	w.expectHandover("a restart", func() { e.run("podman restart sdproxy") })
+	w.expectHandover("a new container", func() {
+		e.run("podman stop sdproxy; podman rm sdproxy")
+		e.expectHandoverFiles()
+		e.run(runHandingOver)
+	})
 	e.expectHealthy()
 
 	e.router.Start("sh", "-ec", e.prelude+"exec podman --log-level info system service --time 0 unix:///run/engine.sock").Expect("API service listening")
@@ -117,5 +136,6 @@ func TestDockerfile(t *testing.T) {
 		%[4]s`, goEnv[0], goEnv[1], goEnv[2], installBlock(t, "container-build")))
 	e.run(installBlock(t, "container-run"))
 	e.expectServed("iot.home.arpa", "8766")
+	e.expectHandoverFiles()
 	e.expectHealthy()
 }

@@ -9,7 +9,7 @@ services:
       SDPROXY_SHARE: "iot:lan; iot:guest=printers"
       # Port 53 stays with the machine's resolver.
       SDPROXY_LISTEN_DNS: ":8766"
-    volumes: ["state:/var/lib/sdproxy"]
+    volumes: ["state:/var/lib/sdproxy", "run:/run/sdproxy"]
     read_only: true
     cap_drop: [ALL]
     cap_add: [NET_BIND_SERVICE]
@@ -17,3 +17,4 @@ services:
 
 volumes:
   state:
+  run:

@@ -23,6 +23,8 @@ const (
 	user    = 65532
 	program = "/usr/bin/sdproxy"
 	state   = "/var/lib/sdproxy"
+	// runtime is a volume, since a tmpfs would not outlast a restart.
+	runtime = "/run/sdproxy"
 	// bindLowPorts is the file capability cap_net_bind_service=ep. Engines give
 	// a user other than root no capability by themselves.
 	bindLowPorts = "\x01\x00\x00\x02\x00\x04\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00"
@@ -64,6 +66,7 @@ func must(err error) {
 
 func build(arch, version string, created time.Time, binary, notices []byte) []byte {
 	layer := archive(created,
+		directory("run", 0), directory(runtime[1:], user),
 		directory("usr", 0), directory("usr/bin", 0),
 		file{tar.Header{Name: program[1:], Mode: 0o755, PAXRecords: map[string]string{"SCHILY.xattr.security.capability": bindLowPorts}}, binary},
 		directory("usr/share", 0), directory("usr/share/doc", 0), directory("usr/share/doc/sdproxy", 0),
@@ -75,7 +78,7 @@ func build(arch, version string, created time.Time, binary, notices []byte) []by
 		"rootfs": object{"type": "layers", "diff_ids": []string{digest(layer)}},
 		"config": object{
 			"User": fmt.Sprint(user, ":", user), "Entrypoint": []string{program}, "Cmd": []string{"serve"},
-			"Env": []string{"STATE_DIRECTORY=" + state}, "Volumes": object{state: object{}},
+			"Env": []string{"STATE_DIRECTORY=" + state, "RUNTIME_DIRECTORY=" + runtime}, "Volumes": object{state: object{}, runtime: object{}},
 			"Healthcheck": object{"Test": []string{"CMD", program, "health"}, "Interval": 30 * time.Second, "Timeout": 5 * time.Second},
 			"Labels":      object{"org.opencontainers.image.version": version},
 		},
