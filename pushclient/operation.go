@@ -42,11 +42,11 @@ type failure struct {
 	pause
 }
 
-// hasRoom counts message IDs too, as an abandoned SUBSCRIBE keeps its own until
+// hasRoomLocked counts message IDs too, as an abandoned SUBSCRIBE keeps its own until
 // the response.
-func (s *session) hasRoom() bool { return s.active < s.ceiling && len(s.pending) < maxOperations }
+func (s *session) hasRoomLocked() bool { return s.active < s.ceiling && len(s.pending) < maxOperations }
 
-func (s *session) operationOf(q wire.Question) *operation {
+func (s *session) operationOfLocked(q wire.Question) *operation {
 	for _, op := range s.operations[q.Name.Fold()] {
 		if op.question.Type == q.Type {
 			return op
@@ -55,11 +55,11 @@ func (s *session) operationOf(q wire.Question) *operation {
 	return nil
 }
 
-// newOperation sends a SUBSCRIBE on a session that has room.
-func (s *session) newOperation(sub *Subscription) *operation {
+// newOperationLocked sends a SUBSCRIBE on a session that has room.
+func (s *session) newOperationLocked(sub *Subscription) *operation {
 	q := sub.question
 	op := &operation{session: s, question: q, subscribers: []*Subscription{sub}, answered: make(chan struct{})}
-	op.id = s.ask(&request{operation: op}, s.client.subscribeTLVs(q)...)
+	op.id = s.askLocked(&request{operation: op}, s.client.subscribeTLVs(q)...)
 	key := q.Name.Fold()
 	s.operations[key] = append(s.operations[key], op)
 	s.active++
@@ -117,8 +117,8 @@ func (op *operation) leave(sub *Subscription) {
 	if len(op.subscribers) > 0 || op.refusal != nil || s.err != nil {
 		return
 	}
-	s.unlist(op)
-	s.enqueue(dso.Message{TLVs: []dso.TLV{dso.Unsubscribe(op.id)}})
+	s.unlistLocked(op)
+	s.enqueueLocked(dso.Message{TLVs: []dso.TLV{dso.Unsubscribe(op.id)}})
 	if op.state == accepted { // otherwise the ID is in use until the response
 		delete(s.pending, op.id)
 	}
@@ -130,7 +130,7 @@ func (op *operation) wakeLocked() {
 	}
 }
 
-func (s *session) unlist(op *operation) {
+func (s *session) unlistLocked(op *operation) {
 	key := op.question.Name.Fold()
 	s.operations[key] = slices.DeleteFunc(s.operations[key], func(other *operation) bool { return other == op })
 	if len(s.operations[key]) == 0 {
@@ -143,9 +143,9 @@ func (s *session) unlist(op *operation) {
 	s.rouse()
 }
 
-// answerOperation handles the response to a SUBSCRIBE, or its cancellation by
+// answerOperationLocked handles the response to a SUBSCRIBE, or its cancellation by
 // the server (RFC 8490 §5.6).
-func (s *session) answerOperation(op *operation, refusal *RefusedError) {
+func (s *session) answerOperationLocked(op *operation, refusal *RefusedError) {
 	if op.state == requested {
 		close(op.answered)
 		op.answered = nil
@@ -161,7 +161,7 @@ func (s *session) answerOperation(op *operation, refusal *RefusedError) {
 		}
 	default:
 		delete(s.pending, op.id)
-		s.unlist(op)
+		s.unlistLocked(op)
 		if op.state == accepted {
 			op.state = cancelled
 		} else {
@@ -173,9 +173,9 @@ func (s *session) answerOperation(op *operation, refusal *RefusedError) {
 	}
 }
 
-// handlePush gives each subscription its part of m in one piece, so that a
+// handlePushLocked gives each subscription its part of m in one piece, so that a
 // change of TTL is never seen as a removal.
-func (s *session) handlePush(m dso.Message) error {
+func (s *session) handlePushLocked(m dso.Message) error {
 	notifications, err := m.Notifications()
 	if err != nil {
 		return protocolError(err.Error())

@@ -91,7 +91,7 @@ func (p *pool) subscribe(ctx context.Context, server Server, sub *Subscription) 
 func (p *pool) awaitsRoom(q wire.Question) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if paused := p.turnedDown[q]; paused.applies() && !p.hasRoom() {
+	if paused := p.turnedDown[q]; paused.applies() && !p.hasRoomLocked() {
 		return paused.why
 	}
 	return nil
@@ -112,7 +112,7 @@ func (p *pool) place(sub *Subscription) (*operation, pause) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, s := range p.sessions {
-		if op := s.operationOf(sub.question); op != nil {
+		if op := s.operationOfLocked(sub.question); op != nil {
 			op.joinLocked(sub)
 			return op, pause{}
 		}
@@ -120,9 +120,9 @@ func (p *pool) place(sub *Subscription) (*operation, pause) {
 	if p.refusal.applies() {
 		return nil, p.refusal
 	}
-	if !p.hasRoom() {
+	if !p.hasRoomLocked() {
 		switch {
-		case p.mayGrow():
+		case p.mayGrowLocked():
 			return nil, pause{}
 		case len(p.sessions) == 0:
 			return nil, p.dial.pause
@@ -133,18 +133,18 @@ func (p *pool) place(sub *Subscription) (*operation, pause) {
 			s.ceiling = maxOperations // find out afresh
 		}
 	}
-	i := slices.IndexFunc(p.sessions, (*session).hasRoom)
+	i := slices.IndexFunc(p.sessions, (*session).hasRoomLocked)
 	if i < 0 {
 		return nil, pauseFor(errTooMany, roomRetry)
 	}
-	return p.sessions[i].newOperation(sub), pause{}
+	return p.sessions[i].newOperationLocked(sub), pause{}
 }
 
-func (p *pool) hasRoom() bool { return slices.ContainsFunc(p.sessions, (*session).hasRoom) }
+func (p *pool) hasRoomLocked() bool { return slices.ContainsFunc(p.sessions, (*session).hasRoomLocked) }
 
-// mayGrow is false if even an empty session was refused, as then the server is
+// mayGrowLocked is false if even an empty session was refused, as then the server is
 // full and not the session.
-func (p *pool) mayGrow() bool {
+func (p *pool) mayGrowLocked() bool {
 	isServerFull := slices.ContainsFunc(p.sessions, func(s *session) bool { return s.ceiling == 0 })
 	return !isServerFull && !p.dial.applies() && len(p.sessions) < maxSessions
 }
@@ -163,7 +163,7 @@ func (p *pool) refusedLocked(s *session, refusal failure) {
 func (p *pool) grow(ctx context.Context, server Server) error {
 	_, err := coalesce(ctx, &p.client.flights, "connect "+p.key, func() (*session, error) {
 		p.mu.Lock()
-		paused, needed := p.dial.pause, !p.hasRoom() && p.mayGrow()
+		paused, needed := p.dial.pause, !p.hasRoomLocked() && p.mayGrowLocked()
 		p.mu.Unlock()
 		if paused.applies() {
 			return nil, paused.why
@@ -206,12 +206,14 @@ func (p *pool) endedLocked(s *session) {
 	if len(p.sessions) == 0 {
 		p.refusal = pause{} // the server may have restarted with other settings
 	}
-	if !p.isSentAway() || errors.Is(s.err, errDismissed) {
+	if !p.isSentAwayLocked() || errors.Is(s.err, errDismissed) {
 		p.dial.disconnected(s.err, time.Since(s.began))
 	}
 }
 
-func (p *pool) isSentAway() bool { return p.dial.applies() && errors.Is(p.dial.why, errDismissed) }
+func (p *pool) isSentAwayLocked() bool {
+	return p.dial.applies() && errors.Is(p.dial.why, errDismissed)
+}
 
 // lost returns when to connect again after why.
 func (p *pool) lost(why error) pause {
@@ -225,7 +227,7 @@ func (p *pool) lost(why error) pause {
 func (p *pool) sentAway() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.isSentAway() {
+	if p.isSentAwayLocked() {
 		return p.dial.why
 	}
 	return nil

@@ -106,10 +106,10 @@ func (s *session) end(err error) error {
 func (s *session) send(m dso.Message) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.enqueue(m)
+	s.enqueueLocked(m)
 }
 
-func (s *session) enqueue(m dso.Message) {
+func (s *session) enqueueLocked(m dso.Message) {
 	s.out = dso.AppendFrame(s.out, m.Bytes())
 	if len(m.TLVs) > 0 && m.TLVs[0].Type == dso.TypeKeepalive {
 		s.timers.Maintenance(time.Now())
@@ -126,8 +126,8 @@ func (s *session) rouse() {
 	}
 }
 
-// ask sends a request and returns its ID, or 0 if all are in use.
-func (s *session) ask(r *request, tlvs ...dso.TLV) uint16 {
+// askLocked sends a request and returns its ID, or 0 if all are in use.
+func (s *session) askLocked(r *request, tlvs ...dso.TLV) uint16 {
 	if len(s.pending) >= math.MaxUint16 {
 		return 0
 	}
@@ -139,13 +139,13 @@ func (s *session) ask(r *request, tlvs ...dso.TLV) uint16 {
 	if s.unanswered == 1 {
 		s.waitingSince = time.Now()
 	}
-	s.enqueue(dso.Message{ID: s.lastID, TLVs: tlvs})
+	s.enqueueLocked(dso.Message{ID: s.lastID, TLVs: tlvs})
 	return s.lastID
 }
 
-func (s *session) askKeepalive() <-chan error {
+func (s *session) askKeepaliveLocked() <-chan error {
 	r := &request{answered: make(chan error, 1)}
-	if s.ask(r, dso.Timeouts{Inactivity: dso.DefaultTimeout, Keepalive: s.client.options.Keepalive}.TLV()) == 0 {
+	if s.askLocked(r, dso.Timeouts{Inactivity: dso.DefaultTimeout, Keepalive: s.client.options.Keepalive}.TLV()) == 0 {
 		r.answered <- errTooMany
 	}
 	return r.answered
@@ -154,7 +154,7 @@ func (s *session) askKeepalive() <-chan error {
 // keepalive makes one Keepalive exchange.
 func (s *session) keepalive(ctx context.Context) error {
 	s.mu.Lock()
-	answered := s.askKeepalive()
+	answered := s.askKeepaliveLocked()
 	s.mu.Unlock()
 	select {
 	case err := <-answered:
@@ -172,7 +172,7 @@ func (s *session) write() {
 	defer timer.Stop()
 	for {
 		s.mu.Lock()
-		next, err := s.checkTimers(time.Now())
+		next, err := s.checkTimersLocked(time.Now())
 		out := s.out
 		s.out = nil
 		s.mu.Unlock()
@@ -197,8 +197,8 @@ func (s *session) write() {
 	}
 }
 
-// checkTimers returns when to look again, or why the session is over.
-func (s *session) checkTimers(now time.Time) (next time.Time, err error) {
+// checkTimersLocked returns when to look again, or why the session is over.
+func (s *session) checkTimersLocked(now time.Time) (next time.Time, err error) {
 	// Any message shows that the server lives, however long its queue is.
 	if s.unanswered > 0 {
 		next = later(s.waitingSince, s.heard).Add(answerTimeout)
@@ -214,7 +214,7 @@ func (s *session) checkTimers(now time.Time) (next time.Time, err error) {
 	}
 	next = earlier(s.heard.Add(s.client.options.Keepalive), s.timers.KeepaliveAt())
 	if !now.Before(next) {
-		s.askKeepalive()
+		s.askKeepaliveLocked()
 		return now.Add(answerTimeout), nil
 	}
 	if s.active == 0 && idleAt.Before(next) {
@@ -235,7 +235,7 @@ func (s *session) read() {
 		msg, err := dso.ReadFrame(s.conn)
 		if err == nil {
 			s.mu.Lock()
-			err = s.handle(msg)
+			err = s.handleLocked(msg)
 			s.mu.Unlock()
 		}
 		if err != nil {
@@ -247,8 +247,8 @@ func (s *session) read() {
 
 func protocolError(reason string) error { return fmt.Errorf("%w: %s", errProtocol, reason) }
 
-// handle acts on a message. An error ends the session.
-func (s *session) handle(msg []byte) error {
+// handleLocked acts on a message. An error ends the session.
+func (s *session) handleLocked(msg []byte) error {
 	if s.err != nil {
 		return s.err // its subscriptions are already looking elsewhere
 	}
@@ -257,23 +257,23 @@ func (s *session) handle(msg []byte) error {
 	m, err := dso.Parse(msg)
 	switch {
 	case m.Response && m.Rcode != dns.RcodeSuccess && err != nil:
-		return s.handleResponse(dso.Message{ID: m.ID, Rcode: m.Rcode}) // from a server without DSO
+		return s.handleResponseLocked(dso.Message{ID: m.ID, Rcode: m.Rcode}) // from a server without DSO
 	case err != nil && m.ID != 0 && !m.Response:
-		s.enqueue(m.Reply(dns.RcodeFormatError))
+		s.enqueueLocked(m.Reply(dns.RcodeFormatError))
 		return nil
 	case err != nil:
 		return protocolError(err.Error())
 	case m.Response && len(m.TLVs) > 0 && m.TLVs[0].Type == dso.TypePush: // RFC 8765 §6.3
 		return protocolError("a PUSH marked as a response")
 	case m.Response:
-		return s.handleResponse(m)
+		return s.handleResponseLocked(m)
 	}
 	switch primary := m.TLVs[0]; {
 	case m.ID == 0 && primary.Type == dso.TypePush:
 		s.timers.Activity(now)
-		return s.handlePush(m)
+		return s.handlePushLocked(m)
 	case m.ID == 0 && primary.Type == dso.TypeKeepalive:
-		return s.adoptTimeouts(primary)
+		return s.adoptTimeoutsLocked(primary)
 	case m.ID == 0 && primary.Type == dso.TypeRetryDelay:
 		delay, err := primary.Delay()
 		if err != nil {
@@ -284,11 +284,11 @@ func (s *session) handle(msg []byte) error {
 		dso.TypeSubscribe <= primary.Type && primary.Type <= dso.TypeReconfirm:
 		return protocolError("a message that a server may not send")
 	}
-	s.enqueue(m.Reply(dso.RcodeTypeNotImplemented))
+	s.enqueueLocked(m.Reply(dso.RcodeTypeNotImplemented))
 	return nil
 }
 
-func (s *session) handleResponse(m dso.Message) error {
+func (s *session) handleResponseLocked(m dso.Message) error {
 	r := s.pending[m.ID]
 	var refusal *RefusedError
 	if m.Rcode != dns.RcodeSuccess {
@@ -306,7 +306,7 @@ func (s *session) handleResponse(m dso.Message) error {
 		return protocolError("a response to no request") // RFC 8490 §5.5.2
 	case r.operation != nil:
 		s.timers.Activity(s.heard)
-		s.answerOperation(r.operation, refusal)
+		s.answerOperationLocked(r.operation, refusal)
 		return nil
 	}
 	delete(s.pending, m.ID)
@@ -315,14 +315,14 @@ func (s *session) handleResponse(m dso.Message) error {
 		return nil //nolint:nilerr // the refusal is the asker's, and the session goes on
 	}
 	tlv, _ := m.Find(dso.TypeKeepalive)
-	if err := s.adoptTimeouts(tlv); err != nil {
+	if err := s.adoptTimeoutsLocked(tlv); err != nil {
 		return err
 	}
 	r.answered <- nil
 	return nil
 }
 
-func (s *session) adoptTimeouts(tlv dso.TLV) error {
+func (s *session) adoptTimeoutsLocked(tlv dso.TLV) error {
 	timeouts, err := tlv.Timeouts()
 	if err != nil || timeouts.Keepalive < dso.MinKeepalive { // RFC 8490 §6.5.2
 		return protocolError("a bad Keepalive")

@@ -71,7 +71,7 @@ func (z *zone) subscribe(ctx context.Context, sub *Subscription) (op *operation,
 	if paused.why == nil {
 		z.mu.Lock()
 		defer z.mu.Unlock()
-		return nil, pause{err, z.nextDiscovery()}
+		return nil, pause{err, z.nextDiscoveryLocked()}
 	}
 	return nil, paused
 }
@@ -119,18 +119,18 @@ var errTLSAExpired = errors.New("the server's TLSA record has expired")
 func (z *zone) known() []Server {
 	z.mu.Lock()
 	defer z.mu.Unlock()
-	if z.dependsOnTLSA() && !time.Now().Before(z.expires) {
+	if z.dependsOnTLSALocked() && !time.Now().Before(z.expires) {
 		return nil
 	}
 	return z.servers
 }
 
-func (z *zone) dependsOnTLSA() bool {
+func (z *zone) dependsOnTLSALocked() bool {
 	return slices.ContainsFunc(z.servers, func(server Server) bool { return len(server.tlsa) > 0 })
 }
 
-func (z *zone) nextDiscovery() time.Time {
-	if z.state == discovered && z.dependsOnTLSA() {
+func (z *zone) nextDiscoveryLocked() time.Time {
+	if z.state == discovered && z.dependsOnTLSALocked() {
 		return z.expires
 	}
 	return later(z.expires, z.discover.until)
@@ -141,7 +141,7 @@ func (z *zone) refresh(ctx context.Context) error {
 	outcome := func() (isDue bool, err error) {
 		z.mu.Lock()
 		defer z.mu.Unlock()
-		return z.state != fixed && !time.Now().Before(z.nextDiscovery()), z.discover.why
+		return z.state != fixed && !time.Now().Before(z.nextDiscoveryLocked()), z.discover.why
 	}
 	if isDue, err := outcome(); !isDue {
 		return err

@@ -17,8 +17,8 @@ type deadlines struct {
 	timerAt time.Time
 }
 
-// deadline returns when the session ends unless something happens.
-func (c *session) deadline() time.Time {
+// deadlineLocked returns when the session ends unless something happens.
+func (c *session) deadlineLocked() time.Time {
 	timers := c.timers
 	if c.stage < established {
 		timers.Timeouts = dso.Timeouts{Inactivity: idleTimeout / 2, Keepalive: dso.Forever}
@@ -39,10 +39,10 @@ func (c *session) deadline() time.Time {
 	return at
 }
 
-// rearm only ever makes the timer fire sooner; one that fires early sets itself
+// rearmLocked only ever makes the timer fire sooner; one that fires early sets itself
 // again. That keeps timer updates off the path of a PUSH.
-func (c *session) rearm() {
-	if at := c.deadline(); at.Before(c.timerAt) && c.state != ended {
+func (c *session) rearmLocked() {
+	if at := c.deadlineLocked(); at.Before(c.timerAt) && c.state != ended {
 		c.timerAt = at
 		c.timer.Reset(time.Until(at))
 	}
@@ -53,7 +53,7 @@ func (c *session) rearm() {
 func (c *session) postponeTimer() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if at := c.deadline(); at.After(c.timerAt) && c.state != ended {
+	if at := c.deadlineLocked(); at.After(c.timerAt) && c.state != ended {
 		c.timerAt = at
 		c.timer.Reset(time.Until(at))
 	}
@@ -61,7 +61,7 @@ func (c *session) postponeTimer() {
 
 func (c *session) checkTimers() {
 	c.mu.Lock()
-	c.timerAt = c.deadline()
+	c.timerAt = c.deadlineLocked()
 	left := time.Until(c.timerAt)
 	if left > 0 && c.state != ended {
 		c.timer.Reset(left)

@@ -49,7 +49,7 @@ func (h *handshakes) add(from fair.Party, s *stream, limit fair.Limit, run func(
 		return
 	}
 	next := &handshake{from: from, stream: s, run: run}
-	if h.tryStart(next) {
+	if h.tryStartLocked(next) {
 		return
 	}
 	h.line.Push(from, next)
@@ -58,7 +58,7 @@ func (h *handshakes) add(from fair.Party, s *stream, limit fair.Limit, run func(
 	}
 }
 
-func (h *handshakes) tryStart(next *handshake) bool {
+func (h *handshakes) tryStartLocked(next *handshake) bool {
 	if !h.places.Take(next.from, h.limit) {
 		return false
 	}
@@ -66,13 +66,13 @@ func (h *handshakes) tryStart(next *handshake) bool {
 	go next.run(func() {
 		h.mu.Lock()
 		defer h.mu.Unlock()
-		h.vacate(next)
+		h.vacateLocked(next)
 	})
 	return true
 }
 
-// vacate passes a handshake's place on.
-func (h *handshakes) vacate(ended *handshake) {
+// vacateLocked passes a handshake's place on.
+func (h *handshakes) vacateLocked(ended *handshake) {
 	if ended.place == nil {
 		return
 	}
@@ -80,16 +80,16 @@ func (h *handshakes) vacate(ended *handshake) {
 	h.places.Release(ended.from)
 	ended.place = nil
 	for next := range h.line.Heads() {
-		if h.isFull() {
+		if h.isFullLocked() {
 			return
 		}
-		if h.tryStart(next.Value) {
+		if h.tryStartLocked(next.Value) {
 			h.line.Remove(next)
 		}
 	}
 }
 
-func (h *handshakes) isFull() bool { return h.running.Len() >= h.limit.Total }
+func (h *handshakes) isFullLocked() bool { return h.running.Len() >= h.limit.Total }
 
 // displaceStalled resets the handshakes that have dawdled while others wait.
 func (h *handshakes) displaceStalled() {
@@ -101,10 +101,10 @@ func (h *handshakes) displaceStalled() {
 			break
 		}
 		e = e.Next()
-		if h.isInTheWay(oldest) {
+		if h.isInTheWayLocked(oldest) {
 			h.displaced.Add(1)
 			oldest.stream.reset()
-			h.vacate(oldest)
+			h.vacateLocked(oldest)
 		}
 	}
 	if h.line.Len() > 0 {
@@ -114,10 +114,10 @@ func (h *handshakes) displaceStalled() {
 	}
 }
 
-// isInTheWay spares a slow client when those who wait have only used up their
+// isInTheWayLocked spares a slow client when those who wait have only used up their
 // own share.
-func (h *handshakes) isInTheWay(running *handshake) bool {
-	if h.isFull() {
+func (h *handshakes) isInTheWayLocked(running *handshake) bool {
+	if h.isFullLocked() {
 		return h.line.Len() > 0
 	}
 	return h.line.HasNeighbour(running.from) && !h.places.HasRoom(running.from, h.limit)

@@ -76,7 +76,7 @@ func (c *session) beginMessage() {
 	defer c.mu.Unlock()
 	if c.midMessage.IsZero() {
 		c.midMessage = time.Now()
-		c.rearm()
+		c.rearmLocked()
 	}
 }
 

@@ -35,8 +35,7 @@ const (
 	negotiated        // a Keepalive exchange has set the timeouts
 )
 
-// reach needs mu.
-func (c *session) reach(s stage) { c.stage = max(c.stage, s) }
+func (c *session) reachLocked(s stage) { c.stage = max(c.stage, s) }
 
 // start serves the session over conn.
 func (c *session) start(conn net.Conn) {
@@ -46,7 +45,7 @@ func (c *session) start(conn net.Conn) {
 	if c.shed {
 		c.shedAt = now.Add(dso.CloseGrace)
 	}
-	c.timerAt = c.deadline()
+	c.timerAt = c.deadlineLocked()
 	c.timer = time.AfterFunc(c.timerAt.Sub(now), c.checkTimers)
 	c.mu.Unlock()
 
@@ -96,13 +95,13 @@ func (c *session) dismiss(rcode int, delay time.Duration) {
 	wasFinishing := c.state == finishing
 	switch {
 	case c.stage >= established:
-		c.send(dso.Message{Rcode: rcode, TLVs: []dso.TLV{dso.RetryDelay(delay)}}.Bytes())
+		c.sendLocked(dso.Message{Rcode: rcode, TLVs: []dso.TLV{dso.RetryDelay(delay)}}.Bytes())
 		c.state = max(c.state, dismissed)
 	case !c.server.options.Load().ConnectionClose: // there is no way to ask
 		c.state = max(c.state, finishing)
 	}
 	done := wasFinishing && c.state == dismissed
-	c.rearm()
+	c.rearmLocked()
 	c.mu.Unlock()
 	c.flushAndSettle()
 	if done {

@@ -42,20 +42,20 @@ type item struct {
 	overlap overlap
 }
 
-func (c *session) send(msg []byte) { c.enqueue(item{msg: msg}) }
+func (c *session) sendLocked(msg []byte) { c.enqueueLocked(item{msg: msg}) }
 
-func (c *session) push(sub *subscription, update *lookup.Update, initial bool) {
-	c.enqueue(item{sub: sub, update: update, initial: initial, overlap: sub.overlap})
+func (c *session) pushLocked(sub *subscription, update *lookup.Update, initial bool) {
+	c.enqueueLocked(item{sub: sub, update: update, initial: initial, overlap: sub.overlap})
 }
 
-func (c *session) enqueue(it item) {
+func (c *session) enqueueLocked(it item) {
 	if c.state < dismissed {
 		c.queue = append(c.queue, it)
 	}
 }
 
-// collapse keeps only the net effect of an update, for a client that is behind.
-func (c *session) collapse(sub *subscription, update *lookup.Update) {
+// collapseLocked keeps only the net effect of an update, for a client that is behind.
+func (c *session) collapseLocked(sub *subscription, update *lookup.Update) {
 	if sub.behind == nil {
 		sub.behind, c.behind = new(wire.Diff), append(c.behind, sub)
 	}
@@ -66,15 +66,15 @@ func (c *session) collapse(sub *subscription, update *lookup.Update) {
 	c.collapsed += sub.behind.Size()
 }
 
-// catchUp queues what sub has collapsed.
-func (c *session) catchUp(sub *subscription) {
+// catchUpLocked queues what sub has collapsed.
+func (c *session) catchUpLocked(sub *subscription) {
 	if sub.behind == nil {
 		return
 	}
 	c.collapsed -= sub.behind.Size()
 	changes := sub.behind.Take()
 	if !sub.ended {
-		c.push(sub, &lookup.Update{Changes: changes}, false)
+		c.pushLocked(sub, &lookup.Update{Changes: changes}, false)
 	}
 	sub.behind = nil
 }
@@ -113,7 +113,7 @@ func (c *session) write() (keepingUp bool) {
 	owed := int(c.stream.owed.Load())
 	if owed == 0 {
 		for _, sub := range c.behind {
-			c.catchUp(sub)
+			c.catchUpLocked(sub)
 		}
 		c.behind = nil
 	}

@@ -103,6 +103,6 @@ func (c *session) respond(q *query, result outcome) {
 	}
 	c.waiting--
 	c.timers.Activity(time.Now())
-	c.send(q.appendResponse(nil, result, via))
-	c.rearm()
+	c.sendLocked(q.appendResponse(nil, result, via))
+	c.rearmLocked()
 }

@@ -21,7 +21,7 @@ func (c *session) handleDSO(msg []byte) (fault string) {
 		c.timers.Activity(time.Now())
 	}
 	if err == nil && m.ID != 0 {
-		c.reach(requested)
+		c.reachLocked(requested)
 	}
 	_, idInUse := c.byID.Get(m.ID)
 	c.mu.Unlock()
@@ -91,7 +91,7 @@ func (c *session) handleUnidirectional(m dso.Message) (fault string) {
 func (c *session) reply(request dso.Message, rcode int, tlvs ...dso.TLV) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.send(request.Reply(rcode, tlvs...).Bytes())
+	c.sendLocked(request.Reply(rcode, tlvs...).Bytes())
 }
 
 // refuse fails a request and says when to try again (RFC 8765 §6.2.2).
@@ -111,10 +111,10 @@ func (c *session) keepalive(m dso.Message) (understood bool) {
 	if c.stage < established {
 		c.timers.Activity(time.Now()) // the session's timers start here
 	}
-	c.reach(negotiated)
+	c.reachLocked(negotiated)
 	c.timers.Set(granted, time.Now())
-	c.send(m.Reply(dns.RcodeSuccess, granted.TLV()).Bytes())
-	c.rearm()
+	c.sendLocked(m.Reply(dns.RcodeSuccess, granted.TLV()).Bytes())
+	c.rearmLocked()
 	return true
 }
 
@@ -131,9 +131,9 @@ func (c *session) limitTimeouts(most dso.Timeouts) {
 	if granted := grant(c.timers.Timeouts, most); c.stage == negotiated && granted != c.timers.Timeouts {
 		c.timers.Maintenance(time.Now())
 		c.timers.Set(granted, time.Now())
-		c.send(dso.Message{TLVs: []dso.TLV{granted.TLV()}}.Bytes())
+		c.sendLocked(dso.Message{TLVs: []dso.TLV{granted.TLV()}}.Bytes())
 	}
-	c.rearm()
+	c.rearmLocked()
 	c.mu.Unlock()
 	c.flush()
 }
@@ -145,7 +145,7 @@ func (c *session) handleUnsubscribe(m dso.Message) (fault string) {
 	if data := m.TLVs[0].Data; len(data) == 2 {
 		sub, _ = c.byID.Get(binary.BigEndian.Uint16(data))
 	} else if err == nil {
-		sub = c.find(q) // Apple's client names the question
+		sub = c.findLocked(q) // Apple's client names the question
 	} else {
 		fault = "a malformed UNSUBSCRIBE"
 	}

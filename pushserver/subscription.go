@@ -77,7 +77,7 @@ func (c *session) open(m dso.Message, q wire.ClassQuestion) (fault string) {
 	s, limits := c.server, c.server.options.Load().Limits
 	sub := &subscription{session: c, question: q, id: m.ID, accept: m.Reply(dns.RcodeSuccess).Bytes()}
 	c.mu.Lock()
-	duplicate := c.find(q) != nil
+	duplicate := c.findLocked(q) != nil
 	full := c.byID.Len() >= limits.Subscriptions
 	c.mu.Unlock()
 	if duplicate {
@@ -92,7 +92,7 @@ func (c *session) open(m dso.Message, q wire.ClassQuestion) (fault string) {
 	c.mu.Lock()
 	registered := sub.accept == nil
 	c.mu.Unlock()
-	if !registered { // otherwise unregister does it
+	if !registered { // otherwise unregisterLocked does it
 		s.subscriptions.Release(c.party)
 	}
 	switch {
@@ -112,7 +112,7 @@ func (c *session) open(m dso.Message, q wire.ClassQuestion) (fault string) {
 	return ""
 }
 
-func (c *session) find(q wire.ClassQuestion) *subscription {
+func (c *session) findLocked(q wire.ClassQuestion) *subscription {
 	named, _ := c.byName.Get(q.Name.Fold())
 	for _, sub := range named {
 		if sub.question.Type == q.Type && sub.question.Class == q.Class {
@@ -122,8 +122,8 @@ func (c *session) find(q wire.ClassQuestion) *subscription {
 	return nil
 }
 
-// register makes sub active and answers its request.
-func (c *session) register(sub *subscription) {
+// registerLocked makes sub active and answers its request.
+func (c *session) registerLocked(sub *subscription) {
 	q, key := sub.question, sub.question.Name.Fold()
 	named, _ := c.byName.Get(key)
 	for _, other := range named {
@@ -132,14 +132,14 @@ func (c *session) register(sub *subscription) {
 	}
 	c.byName.Set(key, append(named, sub))
 	c.byID.Set(sub.id, sub)
-	c.reach(established)
-	c.send(sub.accept)
+	c.reachLocked(established)
+	c.sendLocked(sub.accept)
 	sub.accept = nil
-	c.rearm()
+	c.rearmLocked()
 }
 
-// unregister is the part of ending sub that needs no backend.
-func (c *session) unregister(sub *subscription) {
+// unregisterLocked is the part of ending sub that needs no backend.
+func (c *session) unregisterLocked(sub *subscription) {
 	if sub.ended {
 		return
 	}
@@ -149,7 +149,7 @@ func (c *session) unregister(sub *subscription) {
 		// An add that sub has delivered must not cancel out with a later
 		// remove in what another has collapsed.
 		if sub.overlap != noOverlap {
-			c.catchUp(other)
+			c.catchUpLocked(other)
 		}
 	}
 	sub.ended = true
@@ -162,12 +162,12 @@ func (c *session) unregister(sub *subscription) {
 	c.byID.Delete(sub.id)
 	c.server.subscriptions.Release(c.party)
 	c.timers.Activity(time.Now())
-	c.rearm()
+	c.rearmLocked()
 }
 
 func (c *session) unsubscribe(sub *subscription) {
 	c.mu.Lock()
-	c.unregister(sub)
+	c.unregisterLocked(sub)
 	cancel := sub.cancel
 	c.mu.Unlock()
 	if cancel != nil {
@@ -186,21 +186,21 @@ func (sub *subscription) deliver(update *lookup.Update) {
 		sub.ended = true
 		return
 	case initial:
-		c.register(sub)
-		c.push(sub, update, true)
+		c.registerLocked(sub)
+		c.pushLocked(sub, update, true)
 		return // the reader flushes
 	case sub.ended, len(update.Changes) == 0 && update.Err == nil:
 		return
 	case update.Err != nil: // RFC 8490 §5.6
-		c.catchUp(sub)
-		c.push(sub, update, false)
-		c.unregister(sub)
+		c.catchUpLocked(sub)
+		c.pushLocked(sub, update, false)
+		c.unregisterLocked(sub)
 		delay := dso.RetryDelay(dso.DefaultRetryDelay(dns.RcodeNotAuth))
-		c.send(dso.Message{ID: sub.id, Response: true, Rcode: dns.RcodeNotAuth, TLVs: []dso.TLV{delay}}.Bytes())
+		c.sendLocked(dso.Message{ID: sub.id, Response: true, Rcode: dns.RcodeNotAuth, TLVs: []dso.TLV{delay}}.Bytes())
 	case sub.behind != nil || c.stream.owed.Load() > 0 || len(c.queue) > maxQueued:
-		c.collapse(sub, update)
+		c.collapseLocked(sub, update)
 	default:
-		c.push(sub, update, false)
+		c.pushLocked(sub, update, false)
 	}
 	if !c.scheduled {
 		c.scheduled = true

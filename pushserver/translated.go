@@ -30,6 +30,6 @@ func (t translatedSession) NoteRequest() {
 	defer c.mu.Unlock()
 	if c.state < dismissed {
 		c.timers.Activity(time.Now())
-		c.reach(requested)
+		c.reachLocked(requested)
 	}
 }
