@@ -6,7 +6,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
-	"github.com/sdproxy/sdproxy/mdns"
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -20,7 +20,7 @@ import (
 // Another proxy pushes them with the answers, and needs none.
 type aliasWatch struct {
 	input  *input
-	keeper Watch // has the link refresh an alias while one shows
+	keeper source.Watch // has the link refresh an alias while one shows
 }
 
 // isAlias reports whether a record of rrtype would be an alias in v.
@@ -68,7 +68,7 @@ func (v *view) followAliases() {
 
 // tendAliases opens and closes the watches to suit what v holds.
 func (v *view) tendAliases() {
-	a, source := v.outlet.alias, v.scope.origin.Source
+	a := v.outlet.alias
 	name, ok := v.scope.origin.toSource(v.key.Name)
 	if !ok {
 		return
@@ -83,14 +83,14 @@ func (v *view) tendAliases() {
 	}
 	if a.input == nil {
 		in := &input{view: v}
-		in.watch = source.Watch(q, v.scope.hops, mdns.WatchOptions{Effort: mdns.Overhear, Notify: func() { v.bridge().notify(in) }})
+		in.watch = v.scope.watch(q, source.Options{Effort: source.Overhear, Notify: func() { v.bridge().notify(in) }})
 		a.input = in
 		in.read()
 	}
 	if len(v.aliases()) == 0 {
 		a.stopKeeping()
 	} else if a.keeper == nil {
-		a.keeper = source.Watch(q, v.scope.hops, mdns.WatchOptions{Effort: mdns.Maintain, Asker: v.asker.Value().Asker()})
+		a.keeper = v.scope.watch(q, source.Options{Effort: source.Maintain, Asker: v.asker.Value()})
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/internal/source/remote"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
@@ -139,13 +140,13 @@ func TestAHubPassesAnAliasOn(t *testing.T) {
 		zone, _ := network.Zone("site.example")
 		site := simnet.NewProxy(w.T, zone)
 		options := pushclient.Options{Server: simnet.ServerName, TLS: &tls.Config{InsecureSkipVerify: true}, Dial: site.Listener.Dial}
-		source, err := remote.New(options, func(error) {})
+		far, err := remote.New(options, func(error) {})
 		if err != nil {
 			w.Fatal(err)
 		}
-		w.Cleanup(source.Close)
+		w.Cleanup(far.Close)
 		w.configure(func(c *bridge.Config, _ *bridge.Zone) {
-			c.Zones = append(c.Zones, bridge.Zone{Domain: zone.Domain, Remote: true, Source: source})
+			c.Zones = append(c.Zones, bridge.Zone{Domain: zone.Domain, Remote: true, Sources: []source.Source{far}})
 		})
 		a, aaaa := w.subscribe("wiki.site.example A"), w.subscribe("wiki.site.example AAAA")
 		w.pass(time.Minute)

@@ -29,7 +29,7 @@ type Bridge struct {
 	subscribed map[*view]struct{}
 	polls      map[*poll]struct{}
 	inFlight   fair.Quota // the polls that have no answer yet
-	presumed   presumptions
+	presumed   map[*entry]*presumption
 	changed    []*view // have something to publish
 	idle       []*view // may have lost their last user
 	stats      Stats
@@ -37,7 +37,7 @@ type Bridge struct {
 
 // New returns a bridge that serves config.
 func New(config Config) *Bridge {
-	b := &Bridge{epoch: time.Now().Add(-time.Hour), subscribed: map[*view]struct{}{}, polls: map[*poll]struct{}{}}
+	b := &Bridge{epoch: time.Now().Add(-time.Hour), subscribed: map[*view]struct{}{}, polls: map[*poll]struct{}{}, presumed: map[*entry]*presumption{}}
 	b.Configure(config)
 	return b
 }
@@ -54,7 +54,9 @@ func (b *Bridge) Close() {
 		b.pollers[i].close()
 	}
 	b.prepared.reset(b.layout)
-	b.endPresumptions()
+	for e := range b.presumed {
+		e.dropPresumption()
+	}
 }
 
 // Serves reports whether name is in one of the zones.

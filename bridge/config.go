@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -54,9 +55,11 @@ type Server struct {
 	Domains []wire.Name
 }
 
-// A Zone is the names that one source provides.
+// A Zone is the names that some sources provide.
 type Zone struct {
 	Source Source
+	// Sources, which only this module can make, come before Source.
+	Sources []source.Source
 	// Domain holds the services. HostDomain, if set, holds the hosts (§5.3).
 	Domain, HostDomain wire.Name
 	// Remote is set if Source is another proxy, whose names need no translation.

@@ -173,3 +173,16 @@ func BenchmarkPreparedList(b *testing.B) {
 		ask()
 	}
 }
+
+func TestAQueryFindsWhatAnotherScopeHasStoppedAskingFor(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.configure(func(_ *bridge.Config, z *bridge.Zone) {
+			z.Rules = []bridge.Rule{{Clients: prefixes("192.168.1.50/32"), Hosts: []string{"nas"}}, {Clients: prefixes("0.0.0.0/0")}}
+		})
+		defer w.subscribe("nas.iot.example A").cancel()
+		w.pass(3 * time.Hour)
+		w.device(simnet.Record("nas.local. 120 A 10.0.0.8"))
+		w.client = clientAt("192.168.1.60")
+		w.dig("nas.iot.example A").is("nas.iot.example. 10 A 10.0.0.8").within(gather)
+	})
+}

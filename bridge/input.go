@@ -6,14 +6,14 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sdproxy/sdproxy/mdns"
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
 // An input is a watch that feeds a view.
 type input struct {
 	view  *view
-	watch Watch
+	watch source.Watch
 	// askedAt is when its question first went out, and heardAt when a record last arrived.
 	askedAt, heardAt stamp
 	records          int32 // before any was hidden
@@ -42,23 +42,23 @@ func (b *Bridge) timeOf(s stamp) time.Time {
 func (in *input) asked() time.Time { return in.view.bridge().timeOf(in.askedAt) }
 func (in *input) heard() time.Time { return in.view.bridge().timeOf(in.heardAt) }
 
-func (v *view) follow(q wire.Question, effort mdns.Effort) { v.addInput(&input{view: v}, q, effort) }
+func (v *view) follow(q wire.Question, effort source.Effort) { v.addInput(&input{view: v}, q, effort) }
 
 // seek makes the source ask q, whose answers another input brings.
-func (v *view) seek(q wire.Question) { v.addInput(&input{view: v, seeking: true}, q, mdns.Discover) }
+func (v *view) seek(q wire.Question) { v.addInput(&input{view: v, seeking: true}, q, source.Discover) }
 
-func (v *view) addInput(in *input, q wire.Question, effort mdns.Effort) {
+func (v *view) addInput(in *input, q wire.Question, effort source.Effort) {
 	s := v.scope
 	name, ok := s.origin.toSource(q.Name)
 	if !ok {
 		return
 	}
 	if s.passive {
-		effort = mdns.Overhear
+		effort = source.Overhear
 	}
-	options := mdns.WatchOptions{Effort: effort, Asker: v.asker.Value().Asker(), Notify: func() { v.bridge().notify(in) }}
+	options := source.Options{Effort: effort, Asker: v.asker.Value(), Notify: func() { v.bridge().notify(in) }}
 	options.Statements = v.key.kind == answersView && !s.passive && !in.seeking
-	in.watch = s.origin.Source.Watch(wire.Question{Name: name, Type: q.Type}, s.hops, options)
+	in.watch = s.watch(wire.Question{Name: name, Type: q.Type}, options)
 	v.inputs = append(v.inputs, in)
 	in.read()
 	in.heardAt = 0 // what was cached is no news
@@ -109,7 +109,7 @@ func (in *input) read() (changed bool) {
 		default:
 			in.records, in.heardAt = in.records+1, v.bridge().stamp(time.Now())
 		}
-		if translated, ok := v.scope.origin.fromSource(c.Record, v.key.Name); ok && !in.seeking {
+		if translated, ok := v.scope.fromSource(c.Record, v.key.Name); ok && !in.seeking {
 			v.admit(wire.Change{Record: translated, Removed: c.Removed})
 		}
 	}

@@ -68,9 +68,11 @@ func (b *Bridge) pollFor(r route, s *scope, q wire.Question, client lookup.Clien
 	}
 	p := &poll{view: s.open(key, asker), isList: isList(r.shape) || q.Type == dns.TypeANY, state: gathering, began: time.Now()}
 	p.view.connect().poll = p
-	// Even a new view may share a query with the subscribers of another scope.
-	if d := p.view.outlet.demand; !b.pollersOf(d).isBackedOff(d, asker) {
-		p.view.hurry()
+	// A new view may share a query that has backed off for another scope's
+	// subscribers (RFC 8766 §5.6). In any other, the question counts as demand.
+	if p.view.isOnlyPolled() && !p.view.isList() && p.view.visible == 0 {
+		p.view.askAfresh(asker)
+		readAll(p.view.inputs)
 	}
 	if p.view.visible == 0 {
 		p.charged, p.waited = &asker, true
@@ -91,27 +93,6 @@ func (b *Bridge) pollFor(r route, s *scope, q wire.Question, client lookup.Clien
 	p.timer = time.AfterFunc(life, func() { b.expire(p) })
 	b.polls[p] = struct{}{}
 	return p, nil
-}
-
-// hurry has the link asked afresh for what v lacks (RFC 8766 §5.6). A
-// subscriber's query may have backed off to once an hour.
-func (v *view) hurry() {
-	for _, in := range v.inputs {
-		in.watch.Hurry()
-		in.read()
-	}
-	var behind []*view
-	for _, e := range v.entries.All() {
-		if !e.visible && e.gate != nil {
-			behind = append(behind, e.gate)
-		}
-	}
-	if v.scope.merge != nil {
-		behind = v.held()
-	}
-	for _, other := range behind {
-		other.hurry()
-	}
 }
 
 func (p *poll) views() []*view {

@@ -9,7 +9,10 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/internal/fair"
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/lookup"
+	"github.com/sdproxy/sdproxy/reconfirm"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -32,7 +35,7 @@ type preparedAnswer struct {
 	next    atomic.Pointer[preparedAnswer] // in its bucket
 	key     string
 	answer  lookup.Answer
-	watches []Watch
+	watches []source.Watch
 	ties    *ties // nil for most
 	// used is the tick in which it was last asked for.
 	used  atomic.Uint32
@@ -189,12 +192,12 @@ func (b *Bridge) noteUse(a *preparedAnswer) {
 	if a.ties != nil && a.ties.poll != nil {
 		if p := a.ties.poll; p.state == answered {
 			p.keepWarm()
-			p.view.check()
+			p.view.noteResolve(fair.Party{})
 		}
 		return
 	}
 	if len(a.watches) > 0 {
-		check(a.watches[0]) // the question's own
+		a.watches[0].Refresh(reconfirm.Resolved, fair.Party{}) // the question's own
 	}
 }
 

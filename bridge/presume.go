@@ -1,68 +1,150 @@
 package bridge
 
 import (
+	"cmp"
 	"slices"
 	"time"
+
+	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/reconfirm"
+	"github.com/sdproxy/sdproxy/wire"
 )
 
-// A reload can put a gate before a record that a subscriber holds. Nobody wanted
-// the gate's records until then, so they may have expired while the device was
-// well. The entry is presumed: it shows while the source is asked.
-
-const (
-	presumeGap = time.Second
-	// presumeRounds is how many rounds of queries must fail. At 20 % loss a third do.
-	presumeRounds = 15
-)
-
-type presumptions struct {
-	failures map[*entry]int
-	// borrowed are entries with a copy that the source has not given, and their failures.
-	borrowed map[*entry]int
-	timer    *time.Timer // nil while there are none
+// A presumption is the [reconfirm.Subject] for the records that one reload would
+// hide only for lack of knowledge. They show while their sources are asked.
+//
+// A reload can put a gate before a record. Nobody wanted the gate's records until
+// then, so they may have expired while the device was well. It can also lift a
+// rule that named the types, which the source has then never been asked for.
+type presumption struct {
+	bridge       *Bridge
+	entries      map[*entry]struct{}
+	verification *reconfirm.Verification
+	rounds       int // of queries that have gone out
+	askedAt      time.Time
 }
 
-func (e *entry) isPresumed() bool {
-	_, is := e.view.bridge().presumed.failures[e]
-	return is
-}
-
-func (e *entry) dropPresumption() { delete(e.view.bridge().presumed.failures, e) }
-
-// presume keeps showing what the move would hide only for lack of knowledge.
-func (m move) presume() {
+func (p *presumption) add(m move) {
 	if m.to == nil {
 		return
 	}
-	for _, to := range m.to.membersOrSelf() {
-		for _, from := range m.from.membersOrSelf() {
+	for _, to := range m.to.partsOrSelf() {
+		for _, from := range m.from.partsOrSelf() {
 			if from.key == to.key {
-				to.presumeFrom(from)
+				p.addShown(from, to)
 			}
 		}
 	}
 }
 
-func (v *view) membersOrSelf() []*view {
+func (v *view) partsOrSelf() []*view {
 	if v.scope.merge != nil {
 		return v.held()
 	}
 	return []*view{v}
 }
 
-func (v *view) presumeFrom(former *view) {
-	v.borrowTypes(former)
-	for key, e := range v.entries.All() {
-		before, had := former.entries.Get(key)
-		if had && before.visible && len(e.awaited()) > 0 {
-			v.bridge().beginPresumption(e, before)
+func (p *presumption) addShown(from, to *view) {
+	isTypes := len(to.inputs) > 0 && to.shape() == dnssd.Types
+	for key, before := range from.entries.All() {
+		_, isKnown := to.entries.Get(key)
+		wasOnlyNamed := len(from.inputs) == 0 || before.isLent
+		lends := isTypes && before.visible && !isKnown && wasOnlyNamed
+		if lends {
+			to.admit(wire.Change{Record: before.Record})
 		}
+		e, isKnown := to.entries.Get(key)
+		if !isKnown || !before.visible {
+			continue
+		}
+		e.isLent = e.isLent || lends
+		if len(e.awaited()) == 0 {
+			continue
+		}
+		// Beginning afresh would let frequent reloads keep the dead.
+		holder := cmp.Or(p.bridge.presumed[before], p)
+		if holder.entries == nil {
+			holder.entries = map[*entry]struct{}{}
+		}
+		holder.entries[e], p.bridge.presumed[e] = struct{}{}, holder
+		e.show(e.mayShow())
+	}
+}
+
+func (p *presumption) begin() {
+	if len(p.entries) > 0 {
+		p.verification = reconfirm.Verify((*publishingLock)(p.bridge), p, reconfirm.Reloaded.Rule())
+	}
+}
+
+func (e *entry) isPresumed() bool { return e.view.bridge().presumed[e] != nil }
+
+func (e *entry) dropPresumption() {
+	presumed := e.view.bridge().presumed
+	if p := presumed[e]; p != nil {
+		delete(presumed, e)
+		delete(p.entries, e)
+		if len(p.entries) == 0 {
+			p.verification.Stop()
+		}
+	}
+}
+
+// endPresumption leaves e to what its source has said.
+func (e *entry) endPresumption() {
+	e.dropPresumption()
+	e.show(e.mayShow())
+	if e.isLent {
+		e.isLent = false
+		e.view.remove(e.Record)
+	}
+}
+
+// Ask begins a round, once the last one's queries have gone out. Asking sooner
+// could keep the source's queue from ever emptying.
+func (p *presumption) Ask() {
+	if time.Since(p.askedAt) < time.Second {
+		return
+	}
+	views := map[*view]struct{}{}
+	for e := range p.entries {
+		if slices.ContainsFunc(e.awaited(), (*input).hasQueryToCome) {
+			return
+		}
+		// Some devices send the gate's records only along with e.
+		views[cmp.Or(e.gate, e.view)], views[e.view] = struct{}{}, struct{}{}
+	}
+	p.rounds++
+	p.askedAt = time.Now()
+	for v := range views {
+		v.askAfresh(v.asker.Value())
+	}
+}
+
+func (p *presumption) Evidence() reconfirm.Evidence {
+	for e := range p.entries {
+		for _, in := range e.awaited() {
+			in.read() // a source does not notify when a query leaves its queue
+		}
+		if len(e.awaited()) == 0 {
+			e.endPresumption()
+		}
+	}
+	return reconfirm.Evidence{Answered: len(p.entries) == 0, Failed: p.rounds}
+}
+
+func (p *presumption) Conclude(bool) {
+	for e := range p.entries {
+		e.endPresumption()
 	}
 }
 
 // awaited returns the inputs whose answers are not in yet, and could open e's
 // gate. A voucher has none: access fails closed.
 func (e *entry) awaited() (inputs []*input) {
+	if e.isLent && e.copies == 1 {
+		return e.view.inputs
+	}
 	gate := e.gate
 	if gate == nil || gate.visible > 0 || gate.key.kind == vouchersView {
 		return nil
@@ -87,63 +169,4 @@ func (v *view) isUnheard() bool {
 	return !v.heardAny()
 }
 
-// startPresumptions sets the rounds going, unless they are.
-func (b *Bridge) startPresumptions() *presumptions {
-	p := &b.presumed
-	if p.timer == nil {
-		p.failures, p.borrowed = map[*entry]int{}, map[*entry]int{}
-		p.timer = time.AfterFunc(presumeGap, b.reviewPresumptions)
-	}
-	return p
-}
-
-func (b *Bridge) beginPresumption(e, former *entry) {
-	p := b.startPresumptions()
-	p.failures[e] = p.failures[former] // or frequent reloads would keep the dead
-	e.show(e.mayShow())
-}
-
-// reviewPresumptions is one round: it hides what has failed, and asks for the rest.
-func (b *Bridge) reviewPresumptions() {
-	b.mu.Lock()
-	defer b.publishAndUnlock()
-	p := &b.presumed
-	for e := range p.failures {
-		for _, in := range e.awaited() {
-			in.read() // a source does not notify when a query leaves its queue
-		}
-	}
-	views := map[*view]struct{}{}
-	p.reviewBorrowed(views)
-	for e := range p.failures {
-		awaited := e.awaited()
-		if slices.ContainsFunc(awaited, (*input).hasQueryToCome) {
-			continue // asking for the others again could keep the queue from ever emptying
-		}
-		p.failures[e]++
-		if len(awaited) == 0 || p.failures[e] >= presumeRounds {
-			e.dropPresumption()
-			e.show(e.mayShow())
-		} else {
-			// Some devices send the gate's records only along with e.
-			views[e.gate], views[e.view] = struct{}{}, struct{}{}
-		}
-	}
-	for v := range views {
-		v.askAfresh(v.asker.Value())
-	}
-	if len(p.failures)+len(p.borrowed) == 0 {
-		b.endPresumptions()
-	} else {
-		p.timer.Reset(presumeGap)
-	}
-}
-
 func (in *input) hasQueryToCome() bool { return in.queued || in.awaitsFirstQuery() }
-
-func (b *Bridge) endPresumptions() {
-	if b.presumed.timer != nil {
-		b.presumed.timer.Stop()
-	}
-	b.presumed = presumptions{}
-}

@@ -52,3 +52,9 @@ func (v *view) publish() {
 		s.deliver(update)
 	}
 }
+
+// A publishingLock is the bridge's, for a timer that may change views.
+type publishingLock Bridge
+
+func (l *publishingLock) Lock()   { l.mu.Lock() }
+func (l *publishingLock) Unlock() { (*Bridge)(l).publishAndUnlock() }

@@ -7,8 +7,8 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/lookup"
-	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -26,7 +26,7 @@ func (b *Bridge) Reconfirm(record wire.Record, client lookup.Client) error {
 	case s == nil:
 		return nil
 	case s.merge == nil:
-		return s.reconfirm(record)
+		return s.reconfirm(record, client)
 	}
 	target, _ := record.Target()
 	owns := func(member *scope) bool { return r.shape == dnssd.Types || target.Within(member.origin.Domain) }
@@ -40,19 +40,19 @@ func (b *Bridge) Reconfirm(record wire.Record, client lookup.Client) error {
 				theirs, _ = record.MapNames(toMember)
 			}
 			theirs.Name, _ = toMember(record.Name)
-			err = errors.Join(err, member.reconfirm(theirs))
+			err = errors.Join(err, member.reconfirm(theirs, client))
 		}
 	}
 	return err
 }
 
-func (s *scope) reconfirm(record wire.Record) error {
+func (s *scope) reconfirm(record wire.Record, client lookup.Client) error {
 	if !s.mayDoubt(record) {
 		return nil
 	}
-	o := s.origin
+	o, options := s.origin, source.Options{Asker: s.layout.partyOf(client), Relay: s.Relay}
 	if o.Remote {
-		return o.Source.Reconfirm(record, s.hops)
+		return o.sources.Reconfirm(record, options)
 	}
 	name, ok := o.toSource(record.Name)
 	if !ok {
@@ -61,16 +61,16 @@ func (s *scope) reconfirm(record wire.Record) error {
 	if record.Type != dns.TypeTXT {
 		original, _ := record.MapNames(o.toSource)
 		original.Name = name
-		return o.Source.Reconfirm(original, s.hops)
+		return o.sources.Reconfirm(original, options)
 	}
 	// The translation of a TXT cannot be undone, so look for what gives it.
-	w := o.Source.Watch(wire.Question{Name: name, Type: record.Type}, s.hops, mdns.WatchOptions{Effort: mdns.Overhear})
+	w := s.watch(wire.Question{Name: name, Type: record.Type}, source.Options{Effort: source.Overhear})
 	cached, _ := w.Take()
 	w.Close()
 	key := record.Key()
 	for _, c := range cached {
-		if translated, ok := o.fromSource(c.Record, record.Name); ok && translated.Key() == key {
-			return o.Source.Reconfirm(c.Record, s.hops)
+		if translated, ok := s.fromSource(c.Record, record.Name); ok && translated.Key() == key {
+			return o.sources.Reconfirm(c.Record, options)
 		}
 	}
 	return nil

@@ -6,6 +6,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -37,14 +38,15 @@ func (l *layout) unchangedOrigin(z Zone) *origin {
 		return nil
 	}
 	o := l.zones[z.Domain.Fold()].origin
-	if o == nil || !reflect.ValueOf(z.Source).Comparable() || z.Source != o.Source {
+	isSame := func(a, b source.Source) bool { return reflect.ValueOf(a).Comparable() && a == b }
+	if o == nil || !slices.EqualFunc(sourcesOf(z), o.sources, isSame) {
 		return nil
 	}
 	before := o.Zone
 	if z.HostDomain.IsRoot() {
 		z.HostDomain = z.Domain
 	}
-	before.Source, z.Source = nil, nil
+	before.Source, before.Sources, z.Source, z.Sources = nil, nil, nil, nil
 	if !reflect.DeepEqual(before, z) {
 		return nil
 	}
@@ -124,9 +126,11 @@ func (b *Bridge) moveSubscriptions() {
 	for _, m := range moves {
 		updates[m] = nil
 	}
+	presumed := &presumption{bridge: b}
 	for m := range updates {
-		m.presume()
+		presumed.add(m)
 	}
+	presumed.begin()
 	b.settle()
 	for m := range updates {
 		updates[m] = m.difference()

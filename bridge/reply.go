@@ -5,8 +5,8 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/lookup"
-	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -55,12 +55,12 @@ func (rep *reply) peek(q wire.Question) []wire.Record {
 	v := r.open(q, rep.client, true)
 	defer v.release()
 	rep.dependOnRoute(r)
-	rep.dependOn(v, mdns.Overhear)
+	rep.dependOn(v, source.Overhear)
 	return v.records()
 }
 
 // dependOn has the answer go stale when v, or a view that it waits for, changes.
-func (rep *reply) dependOn(v *view, effort mdns.Effort) {
+func (rep *reply) dependOn(v *view, effort source.Effort) {
 	s := v.scope
 	switch {
 	case v.key.kind == vouchersView || s == rep.layout.fixed:
@@ -90,7 +90,7 @@ func (rep *reply) dependOn(v *view, effort mdns.Effort) {
 	}
 }
 
-func (rep *reply) watch(s *scope, q wire.Question, effort mdns.Effort) {
+func (rep *reply) watch(s *scope, q wire.Question, effort source.Effort) {
 	name, ok := s.origin.toSource(q.Name)
 	if !ok || rep.watched[q] {
 		return
@@ -99,7 +99,7 @@ func (rep *reply) watch(s *scope, q wire.Question, effort mdns.Effort) {
 		rep.watched = map[wire.Question]bool{}
 	}
 	rep.watched[q] = true
-	w := s.origin.Source.Watch(wire.Question{Name: name, Type: q.Type}, s.hops, mdns.WatchOptions{Effort: effort, Notify: rep.notify})
+	w := s.watch(wire.Question{Name: name, Type: q.Type}, source.Options{Effort: effort, Notify: rep.notify})
 	w.Take()
 	rep.prepared.watches = append(rep.prepared.watches, w)
 }
@@ -108,7 +108,7 @@ func (rep *reply) watch(s *scope, q wire.Question, effort mdns.Effort) {
 func (rep *reply) answerFrom(p *poll, q wire.Question) {
 	v := p.view
 	if p.findsOneName() {
-		rep.dependOn(v, mdns.Maintain)
+		rep.dependOn(v, source.Maintain)
 		rep.spent = p
 	} else {
 		ties := rep.prepared.tied()

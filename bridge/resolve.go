@@ -111,7 +111,7 @@ func (b *Bridge) try(q wire.Question, client lookup.Client, a *attempt) (rep *re
 	}
 	if !a.counted {
 		a.counted, a.gathered = true, p.view.demand(l.partyOf(client))
-		p.view.check()
+		p.view.noteResolve(l.partyOf(client))
 	}
 	wait = time.Until(a.readyAt(p, l.QueryWait))
 	switch {

@@ -8,6 +8,7 @@ import (
 	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/smallmap"
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -30,7 +31,7 @@ type scopeKey struct {
 	class  string // the grant's key, or for a merge the client's class
 	realms string // a byte for each: inRealm or notInRealm
 	spelt  string // the hosts that are believed whatever they claim, separated by spaces
-	hops   uint8
+	source.Relay
 	// passive views show what is known already and cause no queries.
 	passive bool
 }
@@ -53,7 +54,9 @@ func (l *layout) scopeOf(o *origin, client lookup.Client, passive bool) *scope {
 	}
 	key.spelt = dnssd.Fold(strings.Join(spelt, " "))
 	if o.Remote {
-		key.hops = client.Hops
+		key.Relay = relayOf(client)
+	} else if client.Purpose == lookup.Copy {
+		key.Purpose = lookup.Copy
 	}
 	for _, realm := range l.Realms {
 		if l.classes.Machine.IsWithin(client, realm.Clients) {
@@ -67,9 +70,19 @@ func (l *layout) scopeOf(o *origin, client lookup.Client, passive bool) *scope {
 	return s
 }
 
+func relayOf(client lookup.Client) source.Relay {
+	return source.Relay{Hops: client.Hops, Purpose: client.Purpose}
+}
+
+// watch follows a question in the source's own names.
+func (s *scope) watch(q wire.Question, options source.Options) source.Watch {
+	options.Relay = s.Relay
+	return s.origin.sources.Watch(q, options)
+}
+
 // mergeScopeOf returns a scope with those members of z that client sees.
 func (l *layout) mergeScopeOf(z *zone, client lookup.Client, passive bool) *scope {
-	key := scopeKey{merge: z, class: string(l.classes.AppendClass(nil, client)), hops: client.Hops, passive: passive}
+	key := scopeKey{merge: z, class: string(l.classes.AppendClass(nil, client)), Relay: relayOf(client), passive: passive}
 	if s := l.scopes[key]; s != nil {
 		return s
 	}
@@ -107,7 +120,7 @@ func (b *Bridge) Sight(domain wire.Name, client lookup.Client) string {
 	var sight []byte
 	for _, o := range origins {
 		if s := b.layout.scopeOf(o, client, true); s != nil {
-			sight = fmt.Appendf(sight, "%s %s %s %d", s.class, s.realms, s.spelt, s.hops)
+			sight = fmt.Appendf(sight, "%s %s %s %v", s.class, s.realms, s.spelt, s.Relay)
 		}
 		sight = append(sight, ';')
 	}

@@ -1,17 +1,21 @@
 package bridge
 
 import (
-	"errors"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/miekg/dns"
 
-	"github.com/sdproxy/sdproxy/lookup"
+	"github.com/sdproxy/sdproxy/internal/fair"
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/reconfirm"
 	"github.com/sdproxy/sdproxy/wire"
 )
+
+// This file is the form in which other programs give the bridge a source. Inside,
+// there is only [source.Source].
 
 // A Source is where a zone's records come from. Its methods must not block.
 type Source interface {
@@ -26,6 +30,7 @@ type Watch interface {
 	// Take returns the news of whole packets: every watch that they changed has
 	// been notified by then.
 	Take() ([]wire.Change, mdns.Progress)
+	// Hurry stands in for Demand, if it is no [Demander].
 	Hurry()
 	Close()
 }
@@ -44,35 +49,71 @@ type Checker interface {
 
 // LinkSource returns the source for a local link.
 func LinkSource(link *mdns.Link, verifier *reconfirm.Verifier) Source {
-	return linkSource{link, verifier}
+	return linkSource{source.Link{Cache: link, Verifier: verifier}}
 }
 
-type linkSource struct {
-	link     *mdns.Link
-	verifier *reconfirm.Verifier
+type linkSource struct{ source.Link }
+
+func (s linkSource) Reconfirm(r wire.Record, _ uint8) error {
+	return s.Link.Reconfirm(r, source.Options{})
 }
 
 func (s linkSource) Watch(q wire.Question, _ uint8, options mdns.WatchOptions) Watch {
-	w := s.link.Watch(q, options)
-	isService := q.Type == dns.TypeSRV || q.Type == dns.TypeANY
-	if isService && options.Effort != mdns.Overhear {
-		return &serviceWatch{w, s.verifier, q.Name}
-	}
-	return w
+	return linkWatch{s.Cache.Watch(q, options), s.Verifier, q}
 }
 
-type serviceWatch struct {
+type linkWatch struct {
 	*mdns.Watch
 	verifier *reconfirm.Verifier
-	name     wire.Name
+	question wire.Question
 }
 
-func (w *serviceWatch) Check() { w.verifier.Check(wire.Question{Name: w.name, Type: dns.TypeSRV}) }
-
-func (s linkSource) Reconfirm(r wire.Record, _ uint8) error {
-	err := s.verifier.Doubt(r)
-	if errors.Is(err, reconfirm.ErrBusy) {
-		return errors.Join(lookup.ErrBusy, err)
+func (w linkWatch) Check() {
+	if w.question.Type == dns.TypeSRV || w.question.Type == dns.TypeANY {
+		w.verifier.Check(w.question)
 	}
-	return err
+}
+
+// sourcesOf returns z's sources in order.
+func sourcesOf(z Zone) source.List {
+	switch s := z.Source.(type) {
+	case nil:
+		return z.Sources
+	case linkSource:
+		return append(slices.Clip(z.Sources), s.Link)
+	default:
+		return append(slices.Clip(z.Sources), outsideSource{s})
+	}
+}
+
+type outsideSource struct{ Source }
+
+func (s outsideSource) Reconfirm(r wire.Record, o source.Options) error {
+	return s.Source.Reconfirm(r, o.Hops)
+}
+
+func (s outsideSource) Watch(q wire.Question, o source.Options) source.Watch {
+	options := mdns.WatchOptions{Notify: o.Notify, Effort: o.Effort, Asker: o.Asker.Asker(), Statements: o.Statements}
+	return outsideWatch{s.Source.Watch(q, o.Hops, options)}
+}
+
+type outsideWatch struct{ Watch }
+
+func (w outsideWatch) Take() ([]wire.Change, source.Progress) {
+	changes, p := w.Watch.Take()
+	return changes, source.Progress{Asked: p.Asked, Denied: p.Denied, Queued: p.Queued, Statement: p.Statement}
+}
+
+func (w outsideWatch) Refresh(why reconfirm.Reason, asker fair.Party) time.Time {
+	checker, canCheck := w.Watch.(Checker)
+	demander, canDemand := w.Watch.(Demander)
+	switch {
+	case why == reconfirm.Wanted && canDemand:
+		return demander.Demand(asker.Asker())
+	case why == reconfirm.Wanted:
+		w.Hurry()
+	case canCheck:
+		checker.Check()
+	}
+	return time.Time{}
 }

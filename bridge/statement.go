@@ -1,12 +1,12 @@
 package bridge
 
 import (
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/lookup"
-	"github.com/sdproxy/sdproxy/mdns"
 )
 
 // noteStatement keeps a device's latest word until v is published.
-func (v *view) noteStatement(s mdns.Statement) {
+func (v *view) noteStatement(s source.Statement) {
 	out := v.outlet
 	if out == nil || len(out.subscribers) == 0 {
 		return
@@ -25,7 +25,7 @@ func (v *view) takeStatement(update *lookup.Update) {
 	v.outlet.statement = nil
 	taken := map[*entry]bool{} // different records can translate to one
 	for _, r := range s.Records {
-		translated, ok := v.scope.origin.fromSource(r, v.key.Name)
+		translated, ok := v.scope.fromSource(r, v.key.Name)
 		if !ok {
 			continue
 		}

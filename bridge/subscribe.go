@@ -1,8 +1,8 @@
 package bridge
 
 import (
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/lookup"
-	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -11,7 +11,7 @@ import (
 type outlet struct {
 	subscribers []*subscription
 	pending     wire.Diff
-	statement   *mdns.Statement // not yet published
+	statement   *source.Statement // not yet published
 	snapshot    *lookup.Update
 	alias       *aliasWatch
 	// A view of a host under a rule asks only while voucher is not empty, and

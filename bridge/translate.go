@@ -7,6 +7,8 @@ import (
 
 	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/source"
+	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -14,15 +16,16 @@ import (
 // its source and its clients (RFC 8766 §5.5).
 type origin struct {
 	Zone
-	rules []access.Rule
-	spelt map[string]bool // the hosts that are spelt out for all clients
+	sources source.List
+	rules   []access.Rule
+	spelt   map[string]bool // the hosts that are spelt out for all clients
 }
 
 func newOrigin(z Zone) *origin {
 	if z.HostDomain.IsRoot() {
 		z.HostDomain = z.Domain
 	}
-	o := &origin{Zone: z, spelt: map[string]bool{}}
+	o := &origin{Zone: z, sources: sourcesOf(z), spelt: map[string]bool{}}
 	for _, host := range z.SpeltHosts[""] {
 		o.spelt[dnssd.Fold(host)] = true
 	}
@@ -51,7 +54,8 @@ func (o *origin) toSource(name wire.Name) (wire.Name, bool) {
 
 // fromSource translates a record that answers a question about asked. It fails
 // if a name grows too long.
-func (o *origin) fromSource(r wire.Record, asked wire.Name) (wire.Record, bool) {
+func (s *scope) fromSource(r wire.Record, asked wire.Name) (wire.Record, bool) {
+	o := s.origin
 	if r.Type == dns.TypeTXT {
 		r = dnssd.DropKeys(r, o.DropTXTKeys)
 	}
@@ -66,7 +70,7 @@ func (o *origin) fromSource(r wire.Record, asked wire.Name) (wire.Record, bool) 
 			return r, false
 		}
 	}
-	if r.Type == dns.TypeTXT {
+	if r.Type == dns.TypeTXT && s.Purpose != lookup.Copy { // a copy is in .local again
 		return dnssd.RewriteURLs(r, o.urlHost), true
 	}
 	return r.MapNames(func(name wire.Name) (wire.Name, bool) {

@@ -9,7 +9,7 @@ import (
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/internal/smallmap"
-	"github.com/sdproxy/sdproxy/mdns"
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -61,6 +61,7 @@ type entry struct {
 	vouches *view // counts there while it shows
 	copies  int32 // different records at the source can translate to one
 	visible bool
+	isLent  bool // one of its copies is a presumption's
 }
 
 // hold keeps other open for v's sake.
@@ -91,8 +92,8 @@ func (s *scope) open(key viewKey, asker fair.Party) *view {
 	case key.kind == answersView:
 		v.followAnswers(key.Question)
 	case key.kind == addressesView:
-		v.follow(wire.Question{Name: key.Name, Type: dns.TypeA}, mdns.Maintain)
-		v.follow(wire.Question{Name: key.Name, Type: dns.TypeAAAA}, mdns.Maintain)
+		v.follow(wire.Question{Name: key.Name, Type: dns.TypeA}, source.Maintain)
+		v.follow(wire.Question{Name: key.Name, Type: dns.TypeAAAA}, source.Maintain)
 		v.markChanged()
 	}
 	return v
@@ -112,7 +113,7 @@ func (v *view) followAnswers(q wire.Question) {
 	s := v.scope
 	parsed, _ := s.origin.parse(q.Name)
 	if parsed.IsLists() && !s.origin.Remote {
-		v.follow(q, mdns.Overhear)
+		v.follow(q, source.Overhear)
 		return
 	}
 	if parsed.Shape == dnssd.Types && !parsed.IsLists() && s.grant.Types() != nil {
@@ -127,11 +128,11 @@ func (v *view) followAnswers(q wire.Question) {
 		return
 	}
 	if !s.needsVoucher(q) || s.passive {
-		v.follow(q, mdns.Discover)
+		v.follow(q, source.Discover)
 		return
 	}
 	if dnssd.IsReverse(q.Name) { // only the answer tells which host it is
-		v.follow(q, mdns.Discover)
+		v.follow(q, source.Discover)
 	} else {
 		v.followHost(q)
 	}
@@ -141,7 +142,7 @@ func (v *view) followAnswers(q wire.Question) {
 // followHost follows a question about a host without asking it, until a
 // permitted service vouches for the host.
 func (v *view) followHost(q wire.Question) {
-	v.follow(q, mdns.Overhear)
+	v.follow(q, source.Overhear)
 	voucher := v.scope.open(v.scope.vouchedFor(q.Name).key, v.asker.Value())
 	v.hold(voucher)
 	v.connect().voucher = voucher
@@ -236,8 +237,8 @@ func (v *view) remove(r wire.Record) {
 
 func (e *entry) retire() {
 	e.show(false)
+	e.dropPresumption()
 	if e.gate != nil {
-		e.dropPresumption()
 		e.gate.dependants.Delete(e)
 		e.gate.release()
 	}
@@ -274,7 +275,9 @@ func (v *view) count(more bool) {
 	}
 	if wasEmpty != (v.visible == 0) {
 		for e := range v.dependants.All() {
-			e.dropPresumption()
+			if !e.isLent {
+				e.dropPresumption()
+			}
 			e.show(e.mayShow())
 		}
 		if v.key.kind == addressesView {

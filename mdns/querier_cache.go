@@ -2,7 +2,6 @@ package mdns
 
 import (
 	"iter"
-	"time"
 	"unique"
 
 	"github.com/miekg/dns"
@@ -10,11 +9,9 @@ import (
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/internal/smallmap"
+	"github.com/sdproxy/sdproxy/reconfirm"
 	"github.com/sdproxy/sdproxy/wire"
 )
-
-// grace is how long a record outlives its goodbye or a cache flush (§10.1, §10.2).
-const grace = time.Second
 
 var arpa = wire.MustName("arpa")
 
@@ -208,8 +205,8 @@ func (l *Link) learn(records []record, from sender, f family, announced bool, no
 	}
 	for set := range flushed.All() {
 		for e := range set.entries.all() {
-			if now-e.received > grace {
-				l.condemn(e, now+grace, withdrawn)
+			if now-e.received > flushSpares {
+				l.condemn(e, reconfirm.Withdrawn, now)
 			}
 		}
 	}

@@ -14,12 +14,6 @@ const (
 	// repeatSilence is how long a responder will not repeat a record (§6).
 	repeatSilence = time.Second
 	lossMemory    = time.Hour
-
-	// Unanswered queries that it takes to remove a record. An idle link has sent
-	// more by the time that it expires, so these only hold a busy one back.
-	fewQueries   = 2
-	usualQueries = 6
-	lossyQueries = 15
 )
 
 // An offset is a time in milliseconds after a record was last heard. Zero is "not since".
@@ -55,23 +49,9 @@ func (e *entry) failed(queries uint8, now instant) int {
 	return int(queries)
 }
 
-// mayGo reports whether e, whose time is up, can be removed.
+// mayGo reports whether e, whose time is up, can be removed. An idle link has sent
+// enough queries by then, so the rule only holds a busy one back.
 func (l *Link) mayGo(e *entry, now instant) bool {
-	return !e.wanted() || e.failed(e.unanswered, now) >= l.queriesNeeded(e, now)
-}
-
-func (l *Link) queriesNeeded(e *entry, now instant) int {
-	// A short TTL leaves room for few queries.
-	most := max(fewQueries, int(e.span()/(8*time.Second)))
-	switch {
-	case e.standing == withdrawn:
-		return 0
-	case e.standing == halfWithdrawn:
-		return fewQueries
-	case now < l.lossyUntil:
-		return min(lossyQueries, most)
-	case e.standing == failing:
-		return fewQueries
-	}
-	return min(usualQueries, most)
+	fitting := max(2, int(e.span()/(8*time.Second))) // a short TTL leaves room for few
+	return !e.wanted() || e.failed(e.unanswered, now) >= min(e.cause.Rule().Needs(now < l.lossyUntil), fitting)
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/fair"
+	"github.com/sdproxy/sdproxy/reconfirm"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -19,21 +20,11 @@ type lifetime struct {
 	unanswered, sinceDoubt uint8  // such queries since it was heard, and doubted
 	jitter                 uint8  // below maxJitter
 	heardOn                family
-	standing               standing
+	cause                  reconfirm.Reason // why it will go, unless it is heard again
 	carriage               carriage
 	unique                 bool
 	doubted                bool
 }
-
-// A standing is what a record's device, or the link, last said of it.
-type standing uint8
-
-const (
-	current       standing = iota
-	failing                // other hosts ask for it in vain (§10.5)
-	halfWithdrawn          // its goodbye may not speak for every responder
-	withdrawn              // by a goodbye or a cache flush
-)
 
 // A carriage says what comes along with a PTR or an SRV.
 type carriage uint8
@@ -44,7 +35,7 @@ const (
 	recalled          // and is wanted again for their sake
 )
 
-func (e *entry) leaving() bool { return e.standing != current }
+func (e *entry) leaving() bool { return e.cause > reconfirm.Expired }
 
 const (
 	maxJitter = 200 // 2 % (§5.2)
@@ -58,8 +49,7 @@ const (
 	// overdueGap is the time between queries for a record that outstays its TTL.
 	overdueGap = time.Second
 	// crowded is the number of records from which refreshes are spread out.
-	crowded  = 1000
-	poofWait = 10 * time.Second // §10.5
+	crowded = 1000
 )
 
 // Percentages of the TTL at which a wanted record is refreshed. RFC 6762 §5.2
@@ -73,9 +63,9 @@ var (
 
 // lastChances replace the refresh plan: the times before expiry at which to ask.
 var lastChances = [...][]time.Duration{
-	failing:       {3 * time.Second, 2 * time.Second, time.Second},
-	halfWithdrawn: {900 * time.Millisecond, 550 * time.Millisecond, 200 * time.Millisecond},
-	withdrawn:     nil,
+	reconfirm.Ignored:       {3 * time.Second, 2 * time.Second, time.Second},
+	reconfirm.HalfWithdrawn: {900 * time.Millisecond, 550 * time.Millisecond, 200 * time.Millisecond},
+	reconfirm.Withdrawn:     nil,
 }
 
 func (e *entry) span() time.Duration {
@@ -94,7 +84,7 @@ func (l *Link) renew(e *entry, f family, jitter uint8, now instant) {
 	}
 	e.lifetime = lifetime{
 		alarm: e.alarm, unique: e.unique, carriage: min(e.carriage, carries), heardOn: e.heardOn | f,
-		received: now, expires: now + e.span(), jitter: jitter,
+		received: now, expires: now + e.span(), jitter: jitter, cause: reconfirm.Expired,
 	}
 	if set := e.set; set.series != nil && set.entries.len() == 1 {
 		set.series.reasons &^= forRefresh
@@ -108,15 +98,15 @@ func (l *Link) renew(e *entry, f family, jitter uint8, now instant) {
 func (l *Link) goodbye(e *entry, f family, now instant) {
 	e.heardOn &^= f
 	if e.heardOn != 0 || e.Name.Equal(dnssd.LocalTypes) {
-		l.condemn(e, now+grace, halfWithdrawn)
+		l.condemn(e, reconfirm.HalfWithdrawn, now)
 	} else {
-		l.condemn(e, now+grace, withdrawn)
+		l.condemn(e, reconfirm.Withdrawn, now)
 	}
 }
 
-// condemn makes e go at the given time unless it is heard again.
-func (l *Link) condemn(e *entry, at instant, why standing) {
-	e.standing, e.expires = why, min(e.expires, at)
+// condemn makes e go at the end of a wait, unless it is heard again.
+func (l *Link) condemn(e *entry, why reconfirm.Reason, since instant) {
+	e.cause, e.expires = why, min(e.expires, since+why.Rule().Wait)
 	l.plan(e, l.now())
 }
 
@@ -127,7 +117,7 @@ func (l *Link) plan(e *entry, now instant) {
 
 func (l *Link) nextRefresh(e *entry, now instant) instant {
 	if e.leaving() {
-		for _, before := range lastChances[e.standing] {
+		for _, before := range lastChances[e.cause] {
 			if e.expires-before > now {
 				return e.expires - before
 			}
@@ -228,15 +218,16 @@ func (l *Link) suspect(e *entry, now instant) {
 	// A responder stays silent for a second after sending a record, and a
 	// dual-stack querier sends each query twice.
 	const apart = 900 * time.Millisecond
+	wait := reconfirm.Ignored.Rule().Wait
 	suspected := e.instantOf(e.suspected)
 	switch {
 	case e.leaving() || now-e.received < repeatSilence:
-	case now-suspected > poofWait:
+	case now-suspected > wait:
 		e.suspected = e.offsetOf(now)
 	case now-suspected >= apart:
 		// On a lossy link it may be we who missed the answers, so a record
 		// that someone is watching is asked for before it goes.
-		l.condemn(e, max(suspected+poofWait, now+lastChances[failing][0]+time.Second), failing)
+		l.condemn(e, reconfirm.Ignored, max(suspected, now+lastChances[reconfirm.Ignored][0]+time.Second-wait))
 	}
 }
 

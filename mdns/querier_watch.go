@@ -113,15 +113,13 @@ func (w *Watch) Take() (changes []wire.Change, progress Progress) {
 	return changes, progress
 }
 
-// Hurry asks again at once if there is no answer and the continuous query has
-// backed off. [Progress] then starts anew.
+// Hurry is [Watch.Demand] in the turn of whoever began the query.
 func (w *Watch) Hurry() {
-	l, set := w.link, w.set
-	l.mu.Lock()
-	defer l.rescheduleAndUnlock()
-	if w.effort == Discover && set.entries.len() == 0 && l.now()-set.lastSent > staleAfter && !set.denied() {
-		set.firstSent = 0
-		l.enqueue(set, forDemand, set.party(), true)
+	w.link.mu.Lock()
+	asker := w.set.asker
+	w.link.mu.Unlock()
+	if w.effort == Discover {
+		w.Demand(asker.Value().Asker())
 	}
 }
 

@@ -3,6 +3,7 @@ package reconfirm_test
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 	"testing"
 	"testing/synctest"
@@ -182,6 +183,23 @@ func TestLimit(t *testing.T) {
 		b.doubt(t, srv)
 		if err := b.verifier.Doubt(printer[txt]); !errors.Is(err, reconfirm.ErrBusy) {
 			t.Errorf("got %v", err)
+		}
+	})
+}
+
+func TestOneAskersDoubtsLeaveRoomForAnothers(t *testing.T) {
+	simulate(t, simnet.Quirks{}, func(t *testing.T, b bench) {
+		var junk []wire.Record
+		for i := range 300 {
+			junk = append(junk, simnet.Record(fmt.Sprintf("h%d.local. 120 A 10.0.0.1", i)))
+		}
+		b.device.Announce(junk...)
+		time.Sleep(time.Second)
+		for i, r := range junk {
+			_ = b.verifier.DoubtFor(r, netip.MustParseAddr(fmt.Sprintf("fd00::%d%%guest", i)))
+		}
+		if err := b.verifier.DoubtFor(printer[srv], netip.MustParseAddr("fd00::1%lan")); err != nil || b.verifier.Stats().Refused == 0 {
+			t.Errorf("%v; %+v", err, b.verifier.Stats())
 		}
 	})
 }

@@ -69,7 +69,7 @@ func (p *mirrors) update(r *revision) {
 
 func mirrorZones(p *plan.Plan) (zones []mirror.Zone) {
 	for _, z := range p.Bridge.Zones {
-		zone := mirror.Zone{Domain: z.Domain, HostDomain: z.HostDomain, DroppedKeys: z.DropTXTKeys}
+		zone := mirror.Zone{Domain: z.Domain, HostDomain: z.HostDomain, DroppedKeys: z.DropTXTKeys, IsRemote: z.Remote}
 		if zone.HostDomain.IsRoot() {
 			zone.HostDomain = z.Domain
 		}

@@ -5,29 +5,28 @@ import (
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
 // withSources gives each planned zone what it is served from.
 func (p *zones) withSources(next *plan.Plan) bridge.Config {
-	sources := map[wire.Name]bridge.Source{}
-	for _, l := range next.Published() {
-		sources[l.Domain.Fold()] = bridge.LinkSource(p.links.byName[l.Interface].mdns, p.links.byName[l.Interface].verifier)
+	sources := map[wire.Name][]source.Source{}
+	add := func(domain wire.Name, s source.Source) { sources[domain.Fold()] = append(sources[domain.Fold()], s) }
+	for domain, declared := range p.declared.byDomain { // first, so that no device takes their names
+		add(domain, declared)
+	}
+	for _, planned := range next.Published() {
+		l := p.links.byName[planned.Interface]
+		add(planned.Domain, source.Link{Cache: l.mdns, Verifier: l.verifier})
 	}
 	for _, u := range p.remotes.upstreams {
-		sources[u.domain.Fold()] = u.source
-	}
-	for domain, source := range p.declared.byDomain {
-		if link := sources[domain]; link != nil {
-			sources[domain] = source.Beside(link)
-		} else {
-			sources[domain] = source
-		}
+		add(u.domain, u.source)
 	}
 	planned := next.Bridge
 	planned.Zones = slices.Clone(planned.Zones)
 	for i, z := range planned.Zones {
-		planned.Zones[i].Source = sources[z.Domain.Fold()]
+		planned.Zones[i].Sources = sources[z.Domain.Fold()]
 	}
 	return planned
 }

@@ -44,6 +44,7 @@ type Zone struct {
 	Domain, HostDomain wire.Name
 	// DroppedKeys are missing from its TXT records.
 	DroppedKeys []string
+	IsRemote    bool
 }
 
 func (f Feed) hasAllTypes() bool { return slices.Contains(f.Types, dnssd.AllTypes) }

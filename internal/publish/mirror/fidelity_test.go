@@ -130,3 +130,13 @@ func TestOurOwnQueriesListTheCopies(t *testing.T) {
 		}
 	})
 }
+
+func TestAURLInTheZonesDomainIsTheDevicesOwn(t *testing.T) {
+	simulate(t, func(h *house) {
+		const txt = `"a=https://portal.a.example/p" "b=http://host.a.example/" "c=http://other.local/"`
+		h.links["a"].Device(simnet.Quirks{}, slices.Concat(printer[:2], printer[3:], simnet.Records("P._ipp._tcp.local. 4500 TXT "+txt))...)
+		h.proxy("a>b")
+		pass(5 * second)
+		h.expect("b", []uint16{dns.TypeTXT}, "P._ipp._tcp.local. "+txt)
+	})
+}

@@ -108,6 +108,7 @@ func (m *Mirror) leave(farewell func()) {
 func (m *Mirror) Update(config Config) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	config.Client.Purpose = lookup.Copy
 	if m.catalog == nil || !reflect.DeepEqual(config, m.config) {
 		m.config, m.zones = config, indexZones(config.Zones)
 		m.followAfresh()

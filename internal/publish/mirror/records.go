@@ -78,18 +78,13 @@ func (r *replica) serviceGroup(local, host wire.Name) mdns.Group {
 	return group
 }
 
-// localTXT puts the hosts in URLs back into .local, from where the bridge took them.
+// localTXT has the URLs that name r's host follow it to its name on the link. A
+// proxy from before [lookup.Copy] gives them in its own domain.
 func (r *replica) localTXT(host wire.Name) wire.Record {
 	target, _ := r.shown.SRV.Target()
-	suffix := "." + dnssd.URLHost(r.zone.HostDomain)
 	return dnssd.RewriteURLs(r.shown.TXT, func(urlHost string) (string, bool) {
-		if strings.EqualFold(urlHost, dnssd.URLHost(target)) && !host.Equal(r.ownHostName()) {
-			return dnssd.URLHost(host), true
-		}
-		if !strings.HasSuffix(dnssd.Fold(urlHost), dnssd.Fold(suffix)) {
-			return "", false
-		}
-		return urlHost[:len(urlHost)-len(suffix)] + ".local", true
+		isRenamed := strings.EqualFold(urlHost, dnssd.URLHost(r.ownHostName())) && !host.Equal(r.ownHostName())
+		return dnssd.URLHost(host), isRenamed || r.zone.IsRemote && strings.EqualFold(urlHost, dnssd.URLHost(target))
 	})
 }
 

@@ -55,7 +55,7 @@ func (s *survey) configure(options *Options) {
 // surveyedAlike ignores what only decides who sees a zone's services.
 func surveyedAlike(a, b bridge.Zone) bool {
 	sameNames := a.Domain == b.Domain && a.HostDomain == b.HostDomain
-	return sameNames && a.Source == b.Source && slices.Equal(a.DropTXTKeys, b.DropTXTKeys)
+	return sameNames && a.Source == b.Source && slices.Equal(a.Sources, b.Sources) && slices.Equal(a.DropTXTKeys, b.DropTXTKeys)
 }
 
 func (s *survey) close() {
@@ -96,7 +96,7 @@ func (s *survey) run(ctx context.Context, r *round, options *Options) {
 		z.SpeltHosts = map[string][]string{"": access.ReservedHosts}
 		unfiltered.Zones = append(unfiltered.Zones, z)
 	}
-	c := catalog.Of(bridge.New(unfiltered), lookup.Client{})
+	c := catalog.Of(bridge.New(unfiltered), lookup.Client{Purpose: lookup.Look})
 	held := leases{}
 	held.follow(c, options)
 	tick := time.NewTicker(warmUp / 2)

@@ -43,7 +43,7 @@ func (z zone) whyUnusable(s catalog.Service) string {
 		return addr.IsGlobalUnicast() || slices.ContainsFunc(z.Subnets, func(p netip.Prefix) bool { return p.Contains(addr) })
 	}
 	switch {
-	case z.KeepUnusable || z.Remote || z.Source == nil:
+	case z.KeepUnusable || z.Remote || z.Domain.IsRoot():
 	case s.SRV.Type == 0:
 		return "the device gives no SRV record, or one that names no host"
 	case !host.Within(z.HostDomain) && !host.Within(z.Domain):

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/internal/source/ipp"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -78,21 +79,23 @@ type Source struct {
 
 	mu      sync.Mutex
 	wait    time.Duration
-	entries []*entry
+	members []*member
 	nodes   map[wire.Name]*node // by folded name
 	// claims has, by folded instance name, the entries that would like it.
-	claims map[wire.Name][]*entry
-	// seekers counts the watches on printers' instances, any of which may turn
+	claims map[wire.Name][]*member
+	// seekers are the watches on printers' instances, any of which may turn
 	// out to be that of a printer that has never answered.
-	seekers int
+	seekers map[*source.SetWatch]bool
 	// unnamed are those printers.
 	unnamed *node
 }
 
 // New returns a source without entries. report, if not nil, is told when an
-// entry goes down or comes back.
+// entry goes down or comes back. It must neither block nor use the source.
 func New(pool *Pool, report func(Status)) *Source {
-	return &Source{pool: pool, report: report, nodes: map[wire.Name]*node{}, claims: map[wire.Name][]*entry{}, unnamed: new(node)}
+	s := &Source{pool: pool, report: report, nodes: map[wire.Name]*node{}, claims: map[wire.Name][]*member{}, seekers: map[*source.SetWatch]bool{}}
+	s.unnamed = &node{declared: s}
+	return s
 }
 
 // Configure replaces the entries, and keeps what is known of those that stay.
@@ -100,17 +103,17 @@ func New(pool *Pool, report func(Status)) *Source {
 func (s *Source) Configure(entries []Entry, reconfirmWait time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	former := map[string][]*entry{}
-	for _, e := range s.entries {
+	former := map[string][]*member{}
+	for _, e := range s.members {
 		former[e.identity()] = append(former[e.identity()], e)
 	}
-	s.wait, s.entries = reconfirmWait, nil
+	s.wait, s.members = reconfirmWait, nil
 	for _, wanted := range entries {
 		id := wanted.identity()
 		if same := former[id]; len(same) > 0 {
-			s.entries, former[id] = append(s.entries, same[0]), same[1:]
+			s.members, former[id] = append(s.members, same[0]), same[1:]
 		} else {
-			s.entries = append(s.entries, s.add(wanted))
+			s.members = append(s.members, s.add(wanted))
 		}
 	}
 	for _, gone := range former {
@@ -127,17 +130,17 @@ func (s *Source) Close() { s.Configure(nil, 0) }
 func (s *Source) Status() []Status {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	statuses := make([]Status, len(s.entries))
-	for i, e := range s.entries {
+	statuses := make([]Status, len(s.members))
+	for i, e := range s.members {
 		statuses[i] = e.status()
 	}
 	return statuses
 }
 
-func (e *entry) status() Status {
-	status := Status{Entry: e.Entry, State: e.state, Omitted: e.omitted, Instances: slices.Clone(e.instances)}
-	if e.state == Down {
-		status.Problem = e.problem
+func (m *member) status() Status {
+	status := Status{Entry: m.Entry, State: m.state, Omitted: m.omitted, Instances: slices.Clone(m.instances)}
+	if m.state == Down {
+		status.Problem = m.problem
 	}
 	return status
 }

@@ -17,6 +17,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/internal/source/ipp"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
@@ -55,16 +56,15 @@ func simulate(t *testing.T, besideLink bool, test func(*office)) {
 		pool.contact = o.contact
 		o.source = New(pool, nil)
 		zone, _ := o.network.Zone("far.example")
-		if besideLink {
-			zone.Source = o.source.Beside(zone.Source)
-		} else {
-			zone.Source = o.source
+		zone.Sources = []source.Source{o.source}
+		if !besideLink {
+			zone.Source = nil
 		}
 		o.bridge = bridge.New(bridge.Config{Self: bridge.Server{Name: wire.MustName("proxy.example")}, Zones: []bridge.Zone{zone}})
 		t.Cleanup(func() {
 			o.bridge.Close()
 			o.source.Close()
-			if len(o.source.nodes)+len(o.source.claims)+o.source.seekers > 0 {
+			if len(o.source.nodes)+len(o.source.claims)+len(o.source.seekers) > 0 {
 				t.Errorf("%d names and %d claims are left", len(o.source.nodes), len(o.source.claims))
 			}
 		})
@@ -409,4 +409,30 @@ func TestAnEntryThatComesUpReplacesADevice(t *testing.T) {
 		pass(second)
 		o.expect(srv, "printer-10-20-0-9")
 	})
+}
+
+func TestAPrinterThatWasDownIsAskedAgainByTheFirstQuestion(t *testing.T) {
+	for name, rrtype := range map[string]uint16{"Lobby." + list: dns.TypeSRV, list: dns.TypePTR, "printer-10-20-0-9.far.example": dns.TypeA} {
+		for _, isWatched := range []bool{false, true} {
+			if isWatched && rrtype == dns.TypePTR {
+				continue // a list waits for the next retry
+			}
+			simulate(t, false, func(o *office) {
+				o.set("10.20.0.9", lobby)
+				o.declare("10.20.0.9")
+				s := o.subscribe(list, dns.TypePTR)
+				pass(second)
+				o.set("10.20.0.9", refusing)
+				pass(time.Minute)
+				if !isWatched {
+					s.cancel()
+				}
+				pass(8*time.Hour + 3*second)
+				o.set("10.20.0.9", machine{queues: lobby.queues, takes: second / 20})
+				if n := o.count(name, rrtype); n != 1 {
+					t.Errorf("%s has %d answers; watched: %v", name, n, isWatched)
+				}
+			})
+		}
+	}
 }

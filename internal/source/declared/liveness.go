@@ -7,198 +7,203 @@ import (
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/source/ipp"
+	"github.com/sdproxy/sdproxy/reconfirm"
 )
 
 const (
 	checkEvery = 30 * time.Second
-	// doubtGap is between the contacts with an entry that is in doubt.
-	doubtGap = time.Second
+	// contactGap is the least time between two contacts with a member.
+	contactGap = time.Second
 	// One that is down is tried again after firstRetry, doubling to lastRetry.
 	firstRetry, lastRetry = 2 * time.Second, 10 * time.Second
-	// silentFor is when a resolve becomes a reason for doubt.
-	silentFor = 10 * time.Second
 )
 
-// A phase is what is being done about an entry.
+// A phase is what is being done about a member.
 type phase uint8
 
 const (
 	// resting is left alone until someone is interested.
 	resting phase = iota
 	waiting
-	// contacting may still be waiting for its place in the pool.
+	// queued has no place in the pool yet.
+	queued
 	contacting
-)
-
-// A doubt is why an entry that is up may not be.
-type doubt uint8
-
-const (
-	noDoubt doubt = iota
-	suspected
-	reconfirmed // a client has said that it cannot reach it
 )
 
 type liveness struct {
 	state   State
 	phase   phase
-	doubt   doubt
-	problem error
-
+	problem error // kept while it rests, to tell when it is back
 	// stop ends the wait or the contact.
 	stop func()
-	// verdict takes it down. It runs from the first contact that follows a doubt.
-	verdict         *time.Timer
+
+	verification *reconfirm.Verification // nil unless it is in doubt
+	reason       reconfirm.Reason
+	// unansweredSince is when the first contact in that verification began.
+	unansweredSince time.Time
+
 	asked, answered time.Time
-	took            time.Duration
-	retry           time.Duration
+	took, retry     time.Duration
 }
 
-// wake is for an entry in which someone may have become interested.
-func (e *entry) wake() {
-	if e.phase == resting && e.isContacted() && e.isWanted() {
-		e.beginContact()
+// wake is for a member in which someone may have become interested.
+func (m *member) wake() {
+	if m.phase == resting && m.isContacted() && m.isWanted() {
+		m.beginContact()
 	}
 }
 
-func (e *entry) rest() {
-	e.enter(resting, nil)
-	e.endDoubt()
+func (m *member) rest() {
+	m.enter(resting, nil)
+	m.endDoubt()
 }
 
-func (e *entry) enter(p phase, stop func()) {
-	if e.stop != nil {
-		e.stop()
+func (m *member) enter(p phase, stop func()) {
+	if m.stop != nil {
+		m.stop()
 	}
-	e.phase, e.stop = p, stop
+	m.phase, m.stop = p, stop
 }
 
-// locked calls f with the source locked unless ctx has ended, and reports what
-// f returns.
-func (e *entry) locked(ctx context.Context, f func() (news bool)) {
-	s := e.source
-	s.mu.Lock()
-	isNews := ctx.Err() == nil && f()
-	status := e.status()
-	s.mu.Unlock()
-	if isNews && s.report != nil {
-		s.report(status)
+// unlessEnded calls f with the source locked, unless ctx has ended.
+func (m *member) unlessEnded(ctx context.Context, f func()) {
+	m.source.mu.Lock()
+	defer m.source.mu.Unlock()
+	if ctx.Err() == nil {
+		f()
 	}
 }
 
-func (e *entry) contactAfter(delay time.Duration) {
+func (m *member) report() {
+	if m.source.report != nil {
+		m.source.report(m.status())
+	}
+}
+
+func (m *member) contactAfter(delay time.Duration) {
 	ctx, cancel := context.WithCancel(context.Background())
-	timer := time.AfterFunc(delay, func() {
-		e.locked(ctx, func() bool {
-			e.endWait()
-			return false
-		})
-	})
-	e.enter(waiting, func() {
+	timer := time.AfterFunc(delay, func() { m.unlessEnded(ctx, m.endWait) })
+	m.enter(waiting, func() {
 		cancel()
 		timer.Stop()
 	})
 }
 
-func (e *entry) endWait() {
-	if e.doubt != noDoubt || e.isWanted() {
-		e.beginContact()
+func (m *member) endWait() {
+	if m.verification != nil || m.isWanted() {
+		m.beginContact()
 		return
 	}
-	e.rest()
-	if e.state == Up { // what it said will be too old by the time anyone asks
-		e.setState(Unasked)
-		e.publish()
-	}
+	// Up or down, that will be too old by the time anyone asks.
+	m.rest()
+	m.setState(Unasked)
+	m.publish()
 }
 
-func (e *entry) beginContact() {
+func (m *member) beginContact() {
 	ctx, cancel := context.WithCancel(context.Background())
-	e.enter(contacting, cancel)
-	run := e.source.pool.run
-	if e.doubt == reconfirmed {
-		run = e.source.pool.runUrgently
+	m.enter(queued, cancel)
+	run := m.source.pool.run
+	if m.reason == reconfirm.Reconfirmed {
+		run = m.source.pool.runUrgently
 	}
 	go run(ctx, func() {
-		e.locked(ctx, func() bool {
-			e.asked = time.Now()
-			e.awaitVerdict()
-			return false
+		m.unlessEnded(ctx, func() {
+			m.phase, m.asked = contacting, time.Now()
+			if m.unansweredSince.IsZero() {
+				m.unansweredSince = m.asked
+			}
 		})
-		description, err := e.source.pool.contact(ctx, e.Entry)
-		e.locked(ctx, func() bool {
+		description, err := m.source.pool.contact(ctx, m.Entry)
+		m.unlessEnded(ctx, func() {
 			if err != nil {
-				return e.noteFailure(err)
+				m.noteFailure(err)
+			} else {
+				m.noteAnswer(description)
 			}
-			return e.noteAnswer(description)
 		})
 	})
 }
 
-// noteAnswer reports whether e has come back, or has outgrown the limits.
-func (e *entry) noteAnswer(description ipp.Description) bool {
-	isNews := e.state == Down || e.omitted == 0 && description.Omitted > 0
-	e.omitted = description.Omitted
-	e.answered, e.took, e.retry, e.problem = time.Now(), time.Since(e.asked), 0, nil
-	e.endDoubt()
-	e.state = Up
-	e.offer(e.services(description))
-	e.contactAfter(checkEvery - rand.N(checkEvery/10))
-	return isNews
-}
-
-// noteFailure reports whether e has gone down.
-func (e *entry) noteFailure(err error) bool {
-	e.problem = err
-	if e.state == Up {
-		e.doubt = max(e.doubt, suspected)
-		e.contactAfter(doubtGap)
-		return false
+func (m *member) noteAnswer(description ipp.Description) {
+	isNews := m.state != Up && m.problem != nil || m.omitted == 0 && description.Omitted > 0
+	m.answered, m.took, m.retry, m.problem = time.Now(), time.Since(m.asked), 0, nil
+	m.endDoubt()
+	m.state, m.omitted, m.unansweredSince = Up, description.Omitted, time.Time{}
+	m.offer(m.services(description))
+	m.contactAfter(checkEvery - rand.N(checkEvery/10))
+	if isNews {
+		m.report()
 	}
-	wasDown := e.state == Down
-	e.setState(Down)
-	e.retry = min(max(2*e.retry, firstRetry), lastRetry)
-	e.contactAfter(e.retry)
-	return !wasDown
 }
 
-// beginDoubt has e contacted afresh, at most once a second.
-func (e *entry) beginDoubt(d doubt) {
-	if e.state != Up || !e.isContacted() || e.doubt >= d {
+func (m *member) noteFailure(err error) {
+	isNews := m.problem == nil
+	m.problem = err
+	if m.state == Up {
+		m.contactAfter(contactGap)
+		m.doubt(reconfirm.Expired)
 		return
 	}
-	e.doubt = d
-	if e.verdict == nil {
-		e.contactAfter(doubtGap - time.Since(e.asked))
+	m.setState(Down)
+	m.retry = min(max(2*m.retry, firstRetry), lastRetry)
+	m.contactAfter(m.retry)
+	for _, n := range m.nodes {
+		n.Notify() // a question may be waiting for this contact
+	}
+	if isNews {
+		m.report()
 	}
 }
 
-func (e *entry) awaitVerdict() {
-	if e.doubt == noDoubt || e.verdict != nil {
+// doubt gives m the time of a RECONFIRM, whatever the reason: unlike a multicast
+// query, a connection repeats what is lost.
+func (m *member) doubt(why reconfirm.Reason) {
+	if m.state != Up || !m.isContacted() || m.reason >= why {
 		return
 	}
-	wait := max(e.source.wait, 2*e.took) // a slow printer is not a dead one
-	var verdict *time.Timer
-	verdict = time.AfterFunc(wait, func() {
-		e.locked(context.Background(), func() bool {
-			if e.verdict != verdict {
-				return false
-			}
-			if e.problem == nil {
-				e.problem = fmt.Errorf("no answer within %v", wait.Round(time.Second))
-			}
-			e.endDoubt()
-			e.setState(Down)
-			e.publish()
-			return true
-		})
-	})
-	e.verdict = verdict
+	m.reason = why
+	if m.phase == queued && why == reconfirm.Reconfirmed {
+		m.beginContact() // it need not wait behind routine ones
+	}
+	if m.verification == nil {
+		m.verification = reconfirm.Verify(&m.source.mu, m, reconfirm.Reconfirmed.Rule().Within(m.patience()))
+	}
 }
 
-func (e *entry) endDoubt() {
-	if e.verdict != nil {
-		e.verdict.Stop()
+// patience allows for a printer that is slow, and not dead.
+func (m *member) patience() time.Duration { return max(m.source.wait, 2*m.took) }
+
+func (m *member) endDoubt() {
+	m.verification.Stop()
+	m.verification, m.reason = nil, reconfirm.Wanted
+}
+
+// Ask implements [reconfirm.Subject].
+func (m *member) Ask() {
+	if m.phase < queued {
+		m.contactAfter(contactGap - time.Since(m.asked))
 	}
-	e.doubt, e.verdict = noDoubt, nil
+}
+
+// Evidence implements [reconfirm.Subject]. Time in the pool's queue is none.
+func (m *member) Evidence() reconfirm.Evidence {
+	if m.unansweredSince.IsZero() {
+		return reconfirm.Evidence{}
+	}
+	return reconfirm.Evidence{Failed: int(time.Since(m.unansweredSince) / reconfirm.MinGap)}
+}
+
+// Conclude implements [reconfirm.Subject].
+func (m *member) Conclude(isDead bool) {
+	m.endDoubt()
+	if !isDead {
+		return
+	}
+	if m.problem == nil {
+		m.problem = fmt.Errorf("no answer within %v", m.patience().Round(time.Second))
+	}
+	m.setState(Down)
+	m.publish()
+	m.report()
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/internal/escape"
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -25,14 +26,14 @@ type Status struct {
 // health is the evidence on the upstream.
 type health struct {
 	outage   error // from the latest check or subscription that had news
-	live     map[*follow]struct{}
+	live     int   // subscriptions
 	refusals map[*follow]error
 	// reportedDown is what the source's owner was last told.
 	reportedDown bool
 }
 
 func (h *health) problem() error {
-	if h.outage != nil || len(h.live) > 0 {
+	if h.outage != nil || h.live > 0 {
 		return h.outage
 	}
 	// It answers, but takes none of our questions.
@@ -47,7 +48,8 @@ func (h *health) note(f *follow, e pushclient.Event) {
 	refused, isRefusal := errors.AsType[*pushclient.RefusedError](e.Err)
 	switch {
 	case e.State == pushclient.Live:
-		h.live[f], h.outage = struct{}{}, nil
+		f.isLive, h.outage = true, nil
+		h.live++
 	case isRefusal && refused.Rcode != dns.RcodeSuccess:
 		h.refusals[f] = e.Err
 	default:
@@ -56,7 +58,10 @@ func (h *health) note(f *follow, e pushclient.Event) {
 }
 
 func (h *health) forget(f *follow) {
-	delete(h.live, f)
+	if f.isLive {
+		f.isLive = false
+		h.live--
+	}
 	delete(h.refusals, f)
 }
 
@@ -87,12 +92,12 @@ func (s *Source) Monitor(zone wire.Name) {
 func (s *Source) check(zone wire.Name) {
 	s.mu.Lock()
 	// A live subscription tells of an outage by itself.
-	isKnownUp := len(s.health.live) > 0 && s.health.outage == nil
+	isKnownUp := s.health.live > 0 && s.health.outage == nil
 	s.mu.Unlock()
 	if isKnownUp {
 		return
 	}
-	err := s.clients[0].Reach(s.ctx, zone)
+	err := s.clients[source.Relay{}].Reach(s.ctx, zone)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.health.outage = err

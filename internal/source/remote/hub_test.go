@@ -17,6 +17,7 @@ import (
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/dso"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/internal/source/remote"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/mdns"
@@ -24,7 +25,9 @@ import (
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-func sourceOf(hub *simnet.Proxy) *remote.Source { return hub.Config.Zones[0].Source.(*remote.Source) }
+func sourceOf(hub *simnet.Proxy) *remote.Source {
+	return hub.Config.Zones[0].Sources[0].(*remote.Source)
+}
 
 func subscribe(t *testing.T, hub *simnet.Proxy, client lookup.Client, name string, rrtype uint16) (records *atomic.Int32, cancel func()) {
 	records = new(atomic.Int32)
@@ -42,7 +45,7 @@ func subscribe(t *testing.T, hub *simnet.Proxy, client lookup.Client, name strin
 func TestAHubNeverAsksInTheClear(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		// Not even with options that would let any other client poll.
-		source, err := remote.New(pushclient.Options{
+		far, err := remote.New(pushclient.Options{
 			Server: simnet.ServerName, Resolvers: []string{"192.0.2.53"}, TLS: &tls.Config{InsecureSkipVerify: true}, PollUnverified: true,
 			Dial: func(_ context.Context, network, address string) (net.Conn, error) {
 				if address != simnet.ServerName+":853" {
@@ -54,8 +57,8 @@ func TestAHubNeverAsksInTheClear(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		t.Cleanup(source.Close)
-		hub := simnet.NewProxy(t, bridge.Zone{Domain: wire.MustName("site.example"), Remote: true, Source: source})
+		t.Cleanup(far.Close)
+		hub := simnet.NewProxy(t, bridge.Zone{Domain: wire.MustName("site.example"), Remote: true, Sources: []source.Source{far}})
 		list := browse(t, hub, "site.example")
 		pass(time.Minute)
 		list.saw(t)

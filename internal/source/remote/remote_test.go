@@ -16,6 +16,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/internal/source/remote"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/pushclient"
@@ -41,7 +42,7 @@ func remoteZone(t *testing.T, domain string, to *upstream) bridge.Zone {
 
 // reportingZone tells changed when the upstream is lost, and when it is back.
 func reportingZone(t *testing.T, domain string, to *upstream, changed func(error)) bridge.Zone {
-	source, err := remote.New(pushclient.Options{
+	far, err := remote.New(pushclient.Options{
 		Server: simnet.ServerName, TLS: &tls.Config{InsecureSkipVerify: true}, Grace: 30 * second,
 		Dial: func(ctx context.Context, network, address string) (net.Conn, error) {
 			return to.Load().Listener.Dial(ctx, network, address)
@@ -50,8 +51,8 @@ func reportingZone(t *testing.T, domain string, to *upstream, changed func(error
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(source.Close)
-	return bridge.Zone{Domain: wire.MustName(domain), Remote: true, Source: source}
+	t.Cleanup(far.Close)
+	return bridge.Zone{Domain: wire.MustName(domain), Remote: true, Sources: []source.Source{far}}
 }
 
 func startSite(t *testing.T, network *simnet.Network, at *upstream) {
@@ -255,8 +256,8 @@ func TestANewSourceGivesOnlyTheDifference(t *testing.T) {
 		startSite(t, network, site)
 		hub := simnet.NewProxy(t, remoteZone(t, "site.example", site))
 		replace := func() {
-			former, zone := hub.Config.Zones[0].Source.(*remote.Source), remoteZone(t, "site.example", site)
-			zone.Source.(*remote.Source).Succeed(former)
+			former, zone := hub.Config.Zones[0].Sources[0].(*remote.Source), remoteZone(t, "site.example", site)
+			zone.Sources[0].(*remote.Source).Succeed(former)
 			hub.Config.Zones = []bridge.Zone{zone}
 			hub.Bridge.Configure(hub.Config)
 			former.Close()
@@ -304,6 +305,56 @@ func TestAHubPassesDemandOn(t *testing.T) {
 		pass(time.Minute)
 		if views := site.Load().Bridge.Stats().Views; views != 0 {
 			t.Errorf("%d views are left upstream", views)
+		}
+	})
+}
+
+func TestLookingRemovesNoDozingService(t *testing.T) {
+	for purpose, removes := range map[lookup.Purpose]bool{lookup.Use: true, lookup.Look: false, lookup.Copy: false} {
+		for _, isAtHub := range []bool{false, true} {
+			synctest.Test(t, func(t *testing.T) {
+				network, site := simnet.NewNetwork(t), new(upstream)
+				printer := simnet.Printer("P", "host", "10.0.0.9")
+				device := network.Device(simnet.Quirks{}, printer...)
+				startSite(t, network, site)
+				list, at := browse(t, site.Load(), "site.example"), site.Load()
+				if isAtHub {
+					at = simnet.NewProxy(t, remoteZone(t, "site.example", site))
+				}
+				pass(30 * second)
+				device.Set()
+				looker := anyone
+				looker.Purpose = purpose
+				_, cancel := subscribe(t, at, looker, "P._ipp._tcp.site.example", dns.TypeSRV)
+				defer cancel()
+				pass(15 * second)
+				if removes {
+					list.saw(t, "+P", "-P")
+				} else {
+					list.saw(t, "+P")
+				}
+			})
+		}
+	}
+}
+
+func TestACopyOfARemoteTXTIsWhatTheDeviceSaid(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		network, site := simnet.NewNetwork(t), new(upstream)
+		txt := simnet.Record(`P._ipp._tcp.local. 4500 TXT "a=http://host.local/" "b=https://portal.site.example/p"`)
+		network.Device(simnet.Quirks{}, txt)
+		startSite(t, network, site)
+		hub, got := simnet.NewProxy(t, remoteZone(t, "site.example", site)), make(chan string, 1)
+		mirror := anyone
+		mirror.Purpose = lookup.Copy
+		cancel, _ := hub.Bridge.Subscribe(wire.Question{Name: wire.MustName("P._ipp._tcp.site.example"), Type: dns.TypeTXT}, mirror, func(u *lookup.Update) {
+			for _, c := range u.Changes {
+				got <- c.Data
+			}
+		})
+		defer cancel()
+		if data := <-got; data != txt.Data {
+			t.Errorf("got %q", data)
 		}
 	})
 }

@@ -12,12 +12,13 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sdproxy/sdproxy/bridge"
+	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/internal/source/remote"
 	"github.com/sdproxy/sdproxy/lookup"
-	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/pushclient"
+	"github.com/sdproxy/sdproxy/reconfirm"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -34,11 +35,11 @@ func newSpoke(t *testing.T) spoke {
 	network, site := simnet.NewNetwork(t), new(upstream)
 	device := network.Device(simnet.Quirks{}, simnet.Printer("P", "host", "10.0.0.9")...)
 	startSite(t, network, site)
-	return spoke{remoteZone(t, "site.example", site).Source.(*remote.Source), site.Load(), device}
+	return spoke{remoteZone(t, "site.example", site).Sources[0].(*remote.Source), site.Load(), device}
 }
 
-func (s spoke) watch(q wire.Question, effort mdns.Effort) bridge.Watch {
-	w := s.source.Watch(q, 0, mdns.WatchOptions{Effort: effort, Asker: anyone.Subnet.Addr()})
+func (s spoke) watch(q wire.Question, effort source.Effort) source.Watch {
+	w := s.source.Watch(q, source.Options{Effort: effort})
 	pass(second)
 	return w
 }
@@ -46,7 +47,7 @@ func (s spoke) watch(q wire.Question, effort mdns.Effort) bridge.Watch {
 func TestAnOverheardRecordGoesWithItsSubscription(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := newSpoke(t)
-		overhearing, asking := s.watch(hostAddress.Question(), mdns.Overhear), s.watch(hostAddress.Question(), mdns.Discover)
+		overhearing, asking := s.watch(hostAddress.Question(), source.Overhear), s.watch(hostAddress.Question(), source.Discover)
 		if changes, _ := overhearing.Take(); len(changes) != 1 || changes[0].Removed {
 			t.Fatalf("overheard %v", changes)
 		}
@@ -61,7 +62,7 @@ func TestAQuestionDroppedWhileItWaitsIsNeverAsked(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := newSpoke(t)
 		s.source.SetRoom(0)
-		s.watch(hostAddress.Question(), mdns.Discover).Close()
+		s.watch(hostAddress.Question(), source.Discover).Close()
 		s.source.SetRoom(remote.DefaultRoom)
 		pass(second)
 		if held := s.site.Server.Stats().Subscriptions; held != 0 {
@@ -74,12 +75,12 @@ func TestRelayedDemandGivesItsRoomBack(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := newSpoke(t)
 		s.source.SetRoom(2)
-		list := s.watch(wire.Question{Name: wire.MustName("_ipp._tcp.site.example"), Type: dns.TypePTR}, mdns.Discover)
-		if list.(bridge.Demander).Demand(anyone.Subnet.Addr()).IsZero() {
+		list := s.watch(wire.Question{Name: wire.MustName("_ipp._tcp.site.example"), Type: dns.TypePTR}, source.Discover)
+		if list.Refresh(reconfirm.Wanted, fair.Party{}).IsZero() {
 			t.Fatal("the demand was not relayed")
 		}
 		pass(2 * second)
-		if changes, _ := s.watch(hostAddress.Question(), mdns.Discover).Take(); len(changes) != 1 {
+		if changes, _ := s.watch(hostAddress.Question(), source.Discover).Take(); len(changes) != 1 {
 			t.Errorf("the next question got %v", changes)
 		}
 	})
@@ -88,10 +89,10 @@ func TestRelayedDemandGivesItsRoomBack(t *testing.T) {
 func TestARecordCanBeDoubtedAgain(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := newSpoke(t)
-		w := s.watch(hostAddress.Question(), mdns.Discover)
+		w := s.watch(hostAddress.Question(), source.Discover)
 		w.Take()
 		doubt := func() []wire.Change {
-			if err := s.source.Reconfirm(hostAddress, 0); err != nil {
+			if err := s.source.Reconfirm(hostAddress, source.Options{}); err != nil {
 				t.Fatal(err)
 			}
 			pass(10 * second)
@@ -111,7 +112,7 @@ func TestARecordCanBeDoubtedAgain(t *testing.T) {
 func TestADoubtThatHasComeTooFarIsDropped(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := newSpoke(t)
-		if err := s.source.Reconfirm(hostAddress, lookup.MaxHops); err != nil {
+		if err := s.source.Reconfirm(hostAddress, source.Options{Relay: source.Relay{Hops: lookup.MaxHops}}); err != nil {
 			t.Fatal(err)
 		}
 		pass(second)
@@ -125,7 +126,7 @@ func TestAnOutageShowsAfterTheLastSubscriberHasLeft(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := newSpoke(t)
 		s.source.Monitor(wire.MustName("site.example"))
-		s.watch(hostAddress.Question(), mdns.Discover).Close()
+		s.watch(hostAddress.Question(), source.Discover).Close()
 		pass(second)
 		s.site.Kill()
 		pass(time.Minute)
@@ -137,17 +138,17 @@ func TestAnOutageShowsAfterTheLastSubscriberHasLeft(t *testing.T) {
 
 func TestTheStatusIsSafeToPrint(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		source, err := remote.New(pushclient.Options{
+		far, err := remote.New(pushclient.Options{
 			Resolvers: []string{"192.0.2.53"},
 			Dial:      func(context.Context, string, string) (net.Conn, error) { return nil, errors.New("\x1b[2J") },
 		}, func(error) {})
 		if err != nil {
 			t.Fatal(err)
 		}
-		defer source.Close()
-		source.Monitor(wire.MustName("site.example"))
+		defer far.Close()
+		far.Monitor(wire.MustName("site.example"))
 		pass(time.Minute)
-		if text := fmt.Sprint(source.Status().Err); !strings.Contains(text, `\027[2J`) {
+		if text := fmt.Sprint(far.Status().Err); !strings.Contains(text, `\027[2J`) {
 			t.Errorf("the status is %q", text)
 		}
 	})

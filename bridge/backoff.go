@@ -82,12 +82,6 @@ func (p *pollers) count(d *demand, asker fair.Party, now time.Time) (turn, deman
 	return t, *d
 }
 
-func (p *pollers) isBackedOff(d *demand, asker fair.Party) bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.askers[pollerKey{d, asker}].turn(time.Now()) == backedOff
-}
-
 // absorb notes a question and reports true, unless it calls for a fresh query.
 func (p *pollers) absorb(d *demand, asker fair.Party) bool {
 	now := time.Now()

@@ -9,6 +9,7 @@ import (
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/lookup"
+	"github.com/sdproxy/sdproxy/reconfirm"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -40,7 +41,7 @@ func (b *Bridge) Demand(q wire.Question, client lookup.Client, asker netip.Addr)
 	if v := s.views[viewKey{Question: q.Fold()}]; v != nil {
 		client.Asker = asker
 		v.demand(b.layout.partyOf(client))
-		v.check()
+		v.noteResolve(b.layout.partyOf(client))
 	}
 }
 
@@ -112,12 +113,13 @@ func (d demand) covers(now time.Time) bool {
 
 // subscribed counts a new subscription to v as demand.
 func (v *view) subscribed(client lookup.Client) {
-	if client.Role != lookup.WholeLink { // a mirror subscribes whether or not anyone asks
-		v.check()
+	asker := v.scope.layout.partyOf(client)
+	if client.Purpose == lookup.Use && client.Role != lookup.WholeLink {
+		v.noteResolve(asker)
 	}
 	// A view that is new has no history to back off from, and a hub has backed
 	// off its own clients, each by itself.
-	isNew, asker := v.users == 1, v.scope.layout.partyOf(client)
+	isNew := v.users == 1
 	if !isNew && client.Hops == 0 {
 		v.demand(asker)
 	} else if v.mayLack() {
@@ -129,9 +131,7 @@ func (v *view) subscribed(client lookup.Client) {
 // for. It returns when v's own queries are due, or failing those the others.
 func (v *view) askAfresh(asker fair.Party) (due time.Time) {
 	for _, in := range v.inputs {
-		if source, ok := in.watch.(Demander); ok {
-			due = later(due, source.Demand(asker.Asker()))
-		}
+		due = later(due, in.watch.Refresh(reconfirm.Wanted, asker))
 	}
 	if v.scope.merge != nil {
 		for _, member := range v.held() {
@@ -151,4 +151,14 @@ func (v *view) askAfresh(asker fair.Party) (due time.Time) {
 		return behind
 	}
 	return due
+}
+
+// noteResolve says that a client is about to use v's service, if it has one.
+func (v *view) noteResolve(asker fair.Party) {
+	if v.visible == 0 {
+		return
+	}
+	for _, in := range v.inputs {
+		in.watch.Refresh(reconfirm.Resolved, asker)
+	}
 }

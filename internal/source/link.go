@@ -1,0 +1,65 @@
+package source
+
+import (
+	"errors"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/internal/fair"
+	"github.com/sdproxy/sdproxy/lookup"
+	"github.com/sdproxy/sdproxy/mdns"
+	"github.com/sdproxy/sdproxy/reconfirm"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// Link is the devices on a local link. Its names are in .local.
+type Link struct {
+	Cache    *mdns.Link
+	Verifier *reconfirm.Verifier
+}
+
+// Watch implements [Source].
+func (l Link) Watch(q wire.Question, o Options) Watch {
+	w := l.Cache.Watch(q, mdns.WatchOptions{Notify: o.Notify, Effort: o.Effort, Asker: o.Asker.Asker(), Statements: o.Statements})
+	if (q.Type == dns.TypeSRV || q.Type == dns.TypeANY) && o.Effort != Overhear {
+		return &serviceWatch{linkWatch{w}, l.Verifier, q.Name}
+	}
+	return linkWatch{w}
+}
+
+// Reconfirm implements [Source].
+func (l Link) Reconfirm(r wire.Record, o Options) error {
+	err := l.Verifier.DoubtFor(r, o.Asker.Asker())
+	if errors.Is(err, reconfirm.ErrBusy) {
+		return errors.Join(lookup.ErrBusy, err)
+	}
+	return err
+}
+
+type linkWatch struct{ *mdns.Watch }
+
+func (w linkWatch) Take() ([]wire.Change, Progress) {
+	changes, p := w.Watch.Take()
+	return changes, Progress{Asked: p.Asked, Denied: p.Denied, Queued: p.Queued, Statement: p.Statement}
+}
+
+func (w linkWatch) Refresh(why reconfirm.Reason, asker fair.Party) time.Time {
+	if why != reconfirm.Wanted {
+		return time.Time{}
+	}
+	return w.Demand(asker.Asker())
+}
+
+type serviceWatch struct {
+	linkWatch
+	verifier *reconfirm.Verifier
+	name     wire.Name
+}
+
+func (w *serviceWatch) Refresh(why reconfirm.Reason, asker fair.Party) time.Time {
+	if why == reconfirm.Resolved {
+		w.verifier.CheckFor(wire.Question{Name: w.name, Type: dns.TypeSRV}, asker.Asker())
+	}
+	return w.linkWatch.Refresh(why, asker)
+}
