@@ -3,6 +3,7 @@ package bridge
 import (
 	"slices"
 	"time"
+	"unique"
 
 	"github.com/miekg/dns"
 
@@ -98,6 +99,9 @@ func (in *input) read() (changed bool) {
 	v := in.view
 	changes, progress := in.watch.Take()
 	in.askedAt, in.denied, in.queued = v.bridge().stamp(progress.Asked), progress.Denied, progress.Queued
+	if v.key.Type == dns.TypeSRV && progress.Sender.IsValid() {
+		v.sender = unique.Make(progress.Sender)
+	}
 	for _, c := range changes {
 		switch {
 		case v.isAlias(c.Type):

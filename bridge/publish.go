@@ -1,7 +1,5 @@
 package bridge
 
-import "github.com/sdproxy/sdproxy/lookup"
-
 // publishAndUnlock ends every piece of work that may change a view. Subscribers
 // are called from here, with the bridge still locked, so all see one order.
 func (b *Bridge) publishAndUnlock() {
@@ -42,7 +40,8 @@ func (v *view) publish() {
 	if v.outlet.alias != nil {
 		v.tendAliases()
 	}
-	update := &lookup.Update{Changes: v.outlet.pending.Take(), Empty: v.isEmpty()}
+	update := v.newUpdate()
+	update.Changes = v.outlet.pending.Take()
 	v.takeStatement(update)
 	if len(update.Changes)+len(update.Current) == 0 || len(v.outlet.subscribers) == 0 {
 		return

@@ -2,6 +2,7 @@ package bridge
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/miekg/dns"
@@ -27,22 +28,46 @@ type demand struct {
 func (b *Bridge) Demand(q wire.Question, client lookup.Client, asker netip.Addr) {
 	b.mu.Lock()
 	defer b.publishAndUnlock()
-	r, err := b.layout.route(q, client)
-	if err != nil {
-		return
-	}
-	s := r.scope(q, client, false)
-	if s == nil {
-		return
-	}
-	if isList(r.shape) {
-		q.Type = dns.TypePTR
-	}
-	if v := s.views[viewKey{Question: q.Fold()}]; v != nil {
+	if v := b.layout.followed(q, client); v != nil {
 		client.Asker = asker
 		v.demand(b.layout.partyOf(client))
 		v.noteResolve(b.layout.partyOf(client))
 	}
+}
+
+// Insist is Demand for client itself, which is never backed off. It reports false,
+// and does nothing, while an earlier query has yet to go out.
+func (b *Bridge) Insist(q wire.Question, client lookup.Client) bool {
+	b.mu.Lock()
+	defer b.publishAndUnlock()
+	v := b.layout.followed(q, client)
+	if v == nil {
+		return true
+	}
+	for _, part := range v.partsOrSelf() {
+		readAll(part.inputs) // a source does not notify when a query leaves its queue
+		if slices.ContainsFunc(part.inputs, (*input).hasQueryToCome) {
+			return false
+		}
+	}
+	v.askAfresh(b.layout.partyOf(client))
+	return true
+}
+
+// followed returns the view of q that is open for client, or nil.
+func (l *layout) followed(q wire.Question, client lookup.Client) *view {
+	r, err := l.route(q, client)
+	if err != nil {
+		return nil
+	}
+	s := r.scope(q, client, false)
+	if s == nil {
+		return nil
+	}
+	if isList(r.shape) {
+		q.Type = dns.TypePTR
+	}
+	return s.views[viewKey{Question: q.Fold()}]
 }
 
 // mayLack reports whether a fresh query could add to v.

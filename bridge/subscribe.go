@@ -1,6 +1,9 @@
 package bridge
 
 import (
+	"net/netip"
+	"unique"
+
 	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
@@ -92,12 +95,20 @@ func (l *layout) openFor(s *subscription) (*view, error) {
 	return v, nil
 }
 
+func (v *view) newUpdate() *lookup.Update {
+	update := &lookup.Update{Empty: v.isEmpty()}
+	if v.sender != (unique.Handle[netip.Addr]{}) {
+		update.Sender = v.sender.Value()
+	}
+	return update
+}
+
 func (v *view) snapshot() *lookup.Update {
 	out := v.connect()
 	if out.snapshot != nil {
 		return out.snapshot
 	}
-	update := &lookup.Update{Empty: v.isEmpty()}
+	update := v.newUpdate()
 	for _, r := range v.subscribedRecords() {
 		update.Changes = append(update.Changes, wire.Change{Record: r})
 	}

@@ -1,6 +1,7 @@
 package bridge
 
 import (
+	"net/netip"
 	"slices"
 	"unique"
 
@@ -32,9 +33,10 @@ type viewKey struct {
 // A view is a live set of records as one scope's clients see it. Its entries
 // may wait for other views: a PTR for its SRV, an SRV for an address.
 type view struct {
-	scope *scope
-	key   viewKey
-	asker unique.Handle[fair.Party] // whose turn its queries use
+	scope  *scope
+	key    viewKey
+	asker  unique.Handle[fair.Party] // whose turn its queries use
+	sender unique.Handle[netip.Addr] // zero unless it has an SRV from a link
 
 	inputs     []*input
 	entries    smallmap.Map[entryKey, *entry]

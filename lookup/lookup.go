@@ -100,6 +100,8 @@ type Update struct {
 	Current []wire.Record
 	// Announced is set if the device sent Current unasked (RFC 6762 §8.3).
 	Announced bool
+	// Sender, for a service on a link, is the address from which its SRV really came.
+	Sender netip.Addr
 	// Empty is set if no answer remains.
 	Empty bool
 	// Err, if set, ends the subscription after Changes.

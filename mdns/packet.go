@@ -6,6 +6,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/internal/smallmap"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -51,13 +52,16 @@ func parse(data []byte) (*message, error) {
 	}
 	m := &message{Header: header}
 	r := wire.NewReader(data, wire.HeaderLen)
+	var asked smallmap.Map[wire.Question, struct{}] // a repeated one would multiply the answers
 	for range header.Questions {
 		q, err := r.Question()
 		if err != nil {
 			m.badRecords++
 			return m, nil //nolint:nilerr // what came before is kept
 		}
-		if class := q.Class &^ classTopBit; class == dns.ClassINET || class == dns.ClassANY {
+		_, isRepeated := asked.Get(q.Fold())
+		if class := q.Class &^ classTopBit; !isRepeated && (class == dns.ClassINET || class == dns.ClassANY) {
+			asked.Set(q.Fold(), struct{}{})
 			m.questions = append(m.questions, question{q.Question, q.Class&classTopBit != 0})
 		}
 	}

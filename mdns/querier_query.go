@@ -44,7 +44,7 @@ func (l *Link) nextQuery(spare bool, now instant) []byte {
 			l.outbox.pop()
 			continue
 		}
-		alone := set.packing == wantsAlone && (spare || l.owesOwnPacket(set, now))
+		alone := set.packing == needsAlone || set.packing == wantsAlone && (spare || l.owesOwnPacket(set, now))
 		if len(sets) > 0 && alone {
 			break
 		}

@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/miekg/dns"
+
 	"github.com/sdproxy/sdproxy/internal/fair"
 )
 
@@ -80,6 +82,10 @@ func (l *Link) askOnDemand(set *rrset, asker fair.Party, now instant) {
 	if set.isScheduled() && set.series.at < now+packWait+firstInterval {
 		l.repeating.cancel(set.series)
 		set.series.reasons |= forSeries
+	}
+	// The proxy asks for itself only about what it is about to give up on.
+	if !asker.Addr.IsValid() && set.rrtype == dns.TypePTR && set.packing == wentTogether {
+		set.packing = needsAlone
 	}
 	l.enqueue(set, forDemand, asker, set.entries.len() == 0 && !set.isOtherFamily())
 }

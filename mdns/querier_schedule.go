@@ -58,6 +58,7 @@ type packing uint8
 const (
 	wentTogether packing = iota
 	wantsAlone
+	needsAlone // however short the budget is
 	wentAlone
 )
 

@@ -48,6 +48,8 @@ type Progress struct {
 	Queued bool
 	// Statement, if not nil, is the latest since the last Take.
 	Statement *Statement
+	// Sender is the source address of one of the cached answers, if there is any.
+	Sender netip.Addr
 }
 
 // A Watch follows the answers to one question. All watches of a question
@@ -110,6 +112,9 @@ func (w *Watch) Take() (changes []wire.Change, progress Progress) {
 		progress.Asked = w.link.epoch.Add(w.set.firstSent)
 	}
 	progress.Denied, progress.Queued = w.set.denied(), w.set.isQueued()
+	if w.set.entries.len() > 0 {
+		progress.Sender = w.set.entries.at(0).sender.Value()
+	}
 	return changes, progress
 }
 

@@ -37,7 +37,7 @@ func (r *Responder) Shutdown(ctx context.Context) {
 	for c := range r.names.claims() {
 		r.drop(c, 0)
 	}
-	hasPeers := r.peers.heard
+	hasPeers := r.peers.heard || r.peers.haveNews()
 	r.link.mu.Unlock()
 	r.sendAll(ctx)
 	if hasPeers {
@@ -109,21 +109,26 @@ func (r *Responder) retract(records []wire.Record) {
 	for _, rr := range records {
 		keyed := newKeyedRecord(record{rr, rr.Type != dns.TypePTR})
 		o := r.names.offer(keyed.owner, keyed.id)
-		switch {
-		case o != nil:
+		if o != nil {
 			o.lastSent[0] = max(o.lastSent[0], longAgo) // its goodbye will be needed
-		case !r.supersedes(&keyed):
-			o = &offer{keyedRecord: &keyed, lastSent: [familyCount]instant{longAgo}}
-			r.names.addOffer(o)
+			continue
+		}
+		o = &offer{keyedRecord: &keyed, lastSent: [familyCount]instant{longAgo}}
+		r.names.addOffer(o)
+		switch c := r.names.claim(keyed.subject()); {
+		case c != nil && c.supersedes(&keyed): // unless it goes before it has spoken
+			r.replaced[c] = append(r.replaced[c], o)
+		case r.options.Proxy && c == nil && len(r.link.sockets) > 0:
+			r.giveNotice(o) // there has been no occasion to hear a peer
+		default:
 			r.sayGoodbye(o, 0)
 		}
 	}
 }
 
-// supersedes reports whether a group is about to offer rr, or flushes it (§10.2).
-func (r *Responder) supersedes(rr *keyedRecord) bool {
-	c := r.names.claim(rr.subject())
-	return c != nil && slices.ContainsFunc(c.records, func(own keyedRecord) bool {
+// supersedes reports whether c is about to offer rr, or flushes it (§10.2).
+func (c *claim) supersedes(rr *keyedRecord) bool {
+	return slices.ContainsFunc(c.records, func(own keyedRecord) bool {
 		return own.id == rr.id || rr.flush && own.flush && own.Type == rr.Type
 	})
 }
@@ -139,10 +144,7 @@ func Retract(ctx context.Context, records []wire.Record, sockets ...Socket) []wi
 	defer run.Wait()
 	defer stop()
 	r := NewResponder(link, ResponderOptions{Proxy: true})
-	link.mu.Lock()
-	r.peers.heard = true // there is no time to find out
-	r.retract(records)
-	link.mu.Unlock()
+	r.Retract(records)
 	r.Shutdown(ctx)
 	return r.Published()
 }

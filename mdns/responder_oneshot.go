@@ -66,7 +66,10 @@ func (r *Responder) hearOneShot(m *message, from netip.AddrPort, f family) {
 	var answers []*offer
 	for _, q := range s.questions {
 		isList := q.Type == dns.TypePTR || q.Type == dns.TypeANY
-		if r.queue.batches[oneShotAnswers].Held(s.party(isList)) < maxOwed {
+		isCovered := q.Type != dns.TypeANY && slices.ContainsFunc(s.questions, func(other question) bool {
+			return other.Type == dns.TypeANY && other.Name.Equal(q.Name)
+		})
+		if !isCovered && r.queue.batches[oneShotAnswers].Held(s.party(isList)) < maxOwed {
 			answers = append(answers, r.answersTo(q.Question)...)
 		}
 	}

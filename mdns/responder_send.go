@@ -171,6 +171,12 @@ func (r *Responder) continueBatch(queue *fair.Queue[*batch], now instant) []outg
 	var data []byte
 	switch {
 	case i < 0: // the family has gone
+		for _, o := range b.offers {
+			if o.groups == 0 && len(r.link.sockets) == 0 && b.to == multicast {
+				r.unsaid = append(r.unsaid, o.Record)
+				r.forget(o)
+			}
+		}
 		for len(b.offers) > 0 {
 			r.takeAnswers(b, maxPacketLen, now)
 		}

@@ -19,6 +19,8 @@ const (
 	Expired
 	// Reloaded depends, since a reload, on a record that nobody had kept fresh.
 	Reloaded
+	// Restarted is a copy that a proxy has inherited, and its source not yet shown.
+	Restarted
 	// Resolved is about to be used by a client, and has been silent for [Silence].
 	// Apple's clients never say when using it fails.
 	Resolved
@@ -48,6 +50,7 @@ type Rule struct {
 var rules = [...]Rule{
 	Expired:       {0, 7, 14},
 	Reloaded:      {15 * time.Second, 12, 12},
+	Restarted:     {7 * time.Second, 4, 4},
 	Resolved:      {9 * time.Second, 12, 14},
 	Ignored:       {10 * time.Second, 2, 14},
 	Reconfirmed:   {5 * time.Second, 7, 14},

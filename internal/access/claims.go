@@ -35,7 +35,7 @@ func (m *Machine) MayClaim(subnets []netip.Prefix, mirrored []string, addr netip
 		return true
 	}
 	contains := func(subnet netip.Prefix) bool { return subnet.Contains(addr) }
-	hasSubnet := func(subnet netip.Prefix) bool { return subnet.Addr().Is4() == addr.Is4() && !subnet.IsSingleIP() }
+	hasSubnet := func(subnet netip.Prefix) bool { return !subnet.IsSingleIP() && (subnet.Addr().Is4() || addr.Is6()) }
 	isOnLink := slices.ContainsFunc(subnets, contains)
 	isElsewhere := !isOnLink && slices.ContainsFunc(subnets, hasSubnet)
 	for _, h := range m.homes {

@@ -27,6 +27,9 @@ func TestWhichAddressesADeviceMayClaim(t *testing.T) {
 	})
 	mirrored := []string{"lan"}
 	iot := []netip.Prefix{prefix("10.0.1.0/24"), prefix("fd00:1::/64")}
+	if m.MayClaim(iot[:1], mirrored, netip.MustParseAddr("fd00:2::9")) {
+		t.Error("a link with only IPv4 may claim lan's IPv6 addresses")
+	}
 	for address, want := range map[string][2]bool{ // on iot, and in a zone without subnets
 		"10.0.1.9": {true, true}, "10.9.9.9": {true, true}, "fd00:9::1": {true, true}, "10.0.1.1": {true, false},
 		"10.0.2.9": {false, true}, "fd00:2::9": {false, true},

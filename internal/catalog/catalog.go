@@ -44,6 +44,7 @@ type Catalog struct {
 type entry struct {
 	name   wire.Name
 	lists  smallmap.Map[wire.Key, wire.Record]
+	sender netip.Addr
 	byName int // the leases on it
 	// The first feed names the host: the SRV of a service, the CNAME of a host.
 	// The A and AAAA of that host come last.
@@ -284,7 +285,7 @@ func (c *Catalog) detach(e *entry, keep int) {
 }
 
 func (e *entry) service() Service {
-	s := Service{Name: e.name, Addresses: e.addresses(), ByName: e.byName > 0, Announced: e.announced, HostAnnounced: e.hostAnnounced}
+	s := Service{Name: e.name, Sender: e.sender, Addresses: e.addresses(), ByName: e.byName > 0, Announced: e.announced, HostAnnounced: e.hostAnnounced}
 	for _, r := range e.lists.All() {
 		s.Lists = append(s.Lists, r)
 	}

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 
@@ -29,6 +30,7 @@ type unread struct {
 	changes   wire.Diff
 	current   []wire.Record
 	announced bool
+	sender    netip.Addr
 }
 
 func (f *feed) hasAddresses() bool {
@@ -88,6 +90,7 @@ func (c *Catalog) deliver(f *feed, u *lookup.Update) {
 	if len(u.Current) > 0 {
 		f.unread.current = u.Current
 	}
+	f.unread.sender = u.Sender
 	f.unread.announced = f.unread.announced || u.Announced
 }
 
@@ -122,6 +125,7 @@ func (c *Catalog) read(f *feed) {
 	f.settle(news.current)
 	for _, e := range slices.Collect(f.readers.Keys()) {
 		c.touch(e)
+		e.sender = cmp.Or(news.sender, e.sender)
 		if f.hasAddresses() {
 			e.hostAnnounced = e.hostAnnounced || news.announced
 		} else {

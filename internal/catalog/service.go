@@ -17,6 +17,8 @@ type Service struct {
 	// SRV and TXT are the newest of their kind. Their Type is 0 until known.
 	SRV, TXT  wire.Record
 	Addresses []wire.Record
+	// Sender is where its SRV came from, which it cannot choose. Only a link says.
+	Sender netip.Addr
 	// ByName is set while [Catalog.Resolve] follows it.
 	ByName bool
 	// LostSRV is set if it had an SRV. Its TXT, which lives longer, is then a leftover.

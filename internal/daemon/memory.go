@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"sync"
@@ -89,9 +90,9 @@ func (m *memories) of(iface ifwatch.Interface, stateDir string) memoryFile {
 
 // storedMemory is the file's format. One release must read what the last wrote.
 type storedMemory struct {
-	Records []storedRecord      `json:"records"`
-	Asked   []wire.Name         `json:"asked"`
-	Renamed map[wire.Name]uint8 `json:"renamed"`
+	Records []storedRecord             `json:"records"`
+	Asked   map[wire.Name][]netip.Addr `json:"asked"`
+	Renamed map[wire.Name]uint8        `json:"renamed"`
 }
 
 type storedRecord struct {

@@ -19,15 +19,8 @@ type mirrors struct {
 	links      *links
 	bridge     *bridge.Bridge
 	memories   memories
-	byLink     map[string]*linkMirror
-	orphans    sync.Once
+	byLink     map[string]*mirror.Mirror
 	retracting sync.WaitGroup
-}
-
-// A linkMirror is a mirror whose copies can be listed without waiting for its goodbyes.
-type linkMirror struct {
-	*mirror.Mirror
-	present sync.RWMutex // locked for good when it leaves
 }
 
 func (p *mirrors) apply(r *revision) {
@@ -39,12 +32,12 @@ func (p *mirrors) apply(r *revision) {
 			m.Remember(p.memories.of(l.state, r.config.StateDir))
 		}
 	}
-	p.orphans.Do(func() { p.retractOrphans(r.setup) })
+	r.afterwards(func() { p.retractOrphans(r.setup) })
 }
 
 func (p *mirrors) update(r *revision) {
 	former, zones := p.byLink, mirrorZones(r.plan)
-	p.byLink = map[string]*linkMirror{}
+	p.byLink = map[string]*mirror.Mirror{}
 	for _, planned := range r.plan.Links {
 		config := mirrorConfig(r.plan, planned, zones)
 		if len(config.Feeds) == 0 && !config.Enumerate {
@@ -54,7 +47,7 @@ func (p *mirrors) update(r *revision) {
 		delete(former, planned.Interface)
 		if m == nil {
 			p.retracting.Wait() // or its copies could be taken for orphans
-			m = &linkMirror{Mirror: mirror.Start(p.links.byName[planned.Interface].mdns, p.bridge, config)}
+			m = mirror.Start(p.links.byName[planned.Interface].mdns, p.bridge, config)
 		} else {
 			m.Update(config)
 		}
@@ -94,11 +87,12 @@ func mirrorConfig(p *plan.Plan, planned plan.Link, zones []mirror.Zone) mirror.C
 	return config
 }
 
-// retractOrphans begins to say goodbye to the copies that the last proxy left on
-// interfaces which have no mirror now.
+// retractOrphans begins to say goodbye to the copies that a mirror has left on
+// interfaces which have none now.
 func (p *mirrors) retractOrphans(s setup) {
+	p.retracting.Wait()
 	for _, iface := range s.ifaces {
-		if p.byLink[iface.Name] == nil {
+		if p.byLink[iface.Name] == nil && iface.IsUp() {
 			p.retracting.Go(func() { retract(iface, p.memories.of(iface, s.config.StateDir)) })
 		}
 	}
@@ -123,17 +117,9 @@ func retract(iface ifwatch.Interface, file memoryFile) {
 func (p *mirrors) report(state *status.State) {
 	for _, planned := range p.links.planned {
 		if m := p.byLink[planned.Interface]; m != nil {
-			state.Mirrors = append(state.Mirrors, status.Mirror{Interface: planned.Interface, Copies: m.copies})
+			state.Mirrors = append(state.Mirrors, status.Mirror{Interface: planned.Interface, Copies: m.Copies})
 		}
 	}
-}
-
-func (m *linkMirror) copies() []mirror.Copy {
-	if !m.present.TryRLock() {
-		return nil
-	}
-	defer m.present.RUnlock()
-	return m.Copies()
 }
 
 func (p *mirrors) stop(ctx context.Context, how parting) {
@@ -143,11 +129,10 @@ func (p *mirrors) stop(ctx context.Context, how parting) {
 }
 
 // stopMirrors leaves all the links at once.
-func stopMirrors(ctx context.Context, mirrors map[string]*linkMirror, how parting) {
+func stopMirrors(ctx context.Context, mirrors map[string]*mirror.Mirror, how parting) {
 	var leaving sync.WaitGroup
 	for _, m := range mirrors {
 		leaving.Go(func() {
-			m.present.Lock()
 			if how == handOver {
 				m.HandOver()
 			} else {

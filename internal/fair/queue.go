@@ -25,6 +25,9 @@ type Ticket[T any] struct {
 // Party returns whose ticket it is. It must still be in its queue.
 func (t *Ticket[T]) Party() Party { return t.parent.group.Party }
 
+// IsOut reports whether the ticket has left its queue.
+func (t *Ticket[T]) IsOut() bool { return t.parent == nil }
+
 // Len returns the number of values.
 func (q *Queue[T]) Len() int { return q.root.values }
 
@@ -67,7 +70,7 @@ func (t *Ticket[T]) adopt(member *Ticket[T]) *Ticket[T] {
 
 // Remove takes a ticket out. It does nothing with nil, or one that is out.
 func (q *Queue[T]) Remove(t *Ticket[T]) {
-	if t == nil || t.parent == nil {
+	if t == nil || t.IsOut() {
 		return
 	}
 	g := t.parent

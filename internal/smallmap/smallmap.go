@@ -32,6 +32,9 @@ func (m *Map[K, V]) Get(key K) (value V, ok bool) {
 // At returns one of the values, for an index below Len.
 func (m *Map[K, V]) At(i int) V { return m.pairs[i].value }
 
+// KeyAt is At for the key.
+func (m *Map[K, V]) KeyAt(i int) K { return m.pairs[i].key }
+
 // Set adds or replaces the value for key.
 func (m *Map[K, V]) Set(key K, value V) {
 	if i, ok := m.find(key); ok {

@@ -41,7 +41,7 @@ type linkWatch struct{ *mdns.Watch }
 
 func (w linkWatch) Take() ([]wire.Change, Progress) {
 	changes, p := w.Watch.Take()
-	return changes, Progress{Asked: p.Asked, Denied: p.Denied, Queued: p.Queued, Statement: p.Statement}
+	return changes, Progress{Asked: p.Asked, Denied: p.Denied, Queued: p.Queued, Statement: p.Statement, Sender: p.Sender}
 }
 
 func (w linkWatch) Refresh(why reconfirm.Reason, asker fair.Party) time.Time {

@@ -7,6 +7,7 @@
 package source
 
 import (
+	"net/netip"
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/fair"
@@ -74,6 +75,8 @@ type Progress struct {
 	Asked time.Time
 	// Statement, if not nil, is the latest since the last Take.
 	Statement *Statement
+	// Sender is the address from which an answer really came, if that is known.
+	Sender netip.Addr
 	// Denied is set if the name is known to have no such type.
 	Denied bool
 	// Queued is set while a query waits for the source's budget.

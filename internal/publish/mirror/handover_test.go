@@ -17,6 +17,7 @@ import (
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/publish/mirror"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
+	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -252,5 +253,175 @@ func TestABrowserThatNeverAsksAgainGetsWhatIsShared(t *testing.T) {
 		if !slices.Equal(got, want) {
 			rt.Fatalf("the browser lists %q, and should list %q", got, want)
 		}
+	})
+}
+
+func TestAStopDuringATakeoverLeavesNothing(t *testing.T) {
+	for _, after := range []time.Duration{0, 500 * time.Millisecond, 3 * second} {
+		t.Run(after.String(), func(t *testing.T) {
+			simulate(t, func(h *house) {
+				h.kept = new(keeper)
+				h.links["a"].Device(simnet.Quirks{}, printer...)
+				p := h.proxy("a>b")
+				pass(time.Minute)
+				p.handOver()
+				p = h.proxy("a>b")
+				pass(after)
+				p.stop()
+				pass(10 * second)
+				h.expect("b", everything)
+			})
+		})
+	}
+}
+
+func TestARestartKeepsEachAskersShare(t *testing.T) {
+	for _, restart := range []bool{false, true} {
+		simulate(t, func(h *house) {
+			h.types, h.kept = []string{dnssd.AllTypes}, new(keeper)
+			p := h.proxy("a>b")
+			for i := range 20 {
+				h.browse(fmt.Sprintf("_s%d._tcp.local.", i))
+			}
+			h.junkTypes("j")
+			if restart {
+				p.handOver()
+				h.proxy("a>b")
+			}
+			h.junkTypes("k")
+			for i := range 20 {
+				h.links["a"].Device(simnet.Quirks{}, unlisted("NAS", fmt.Sprintf("_s%d._tcp", i), "nas", "10.0.0.8")...)
+			}
+			pass(5 * time.Minute)
+			if n := len(h.cache("b", dns.TypeSRV)); n != 20 {
+				h.Errorf("restart %v: %d of 20", restart, n)
+			}
+		})
+	}
+}
+
+func TestATakeoverSparesWhatAPeerKeeps(t *testing.T) {
+	simulate(t, func(h *house) {
+		h.links["a"].Device(simnet.Quirks{}, manyPrinters(300)...)
+		h.proxy("a>b")
+		h.kept = new(keeper)
+		p := h.proxy("a>b")
+		pass(time.Minute)
+		p.handOver()
+		h.listen("b")
+		h.types = []string{"_smb._tcp"}
+		h.proxy("a>b")
+		pass(20 * second)
+		if gone := h.goodbyes("b"); len(gone) > 0 {
+			h.Errorf("%d goodbyes", len(gone))
+		}
+	})
+}
+
+func TestACrashRemembersChangedRecords(t *testing.T) {
+	simulate(t, func(h *house) {
+		h.kept = new(keeper)
+		d := h.links["a"].Device(simnet.Quirks{}, printer...)
+		p := h.proxy("a>b")
+		pass(time.Minute)
+		changed := slices.Clone(printer)
+		changed[2] = simnet.Record(`P._ipp._tcp.local. 4500 TXT "rp=new"`)
+		changed[1] = simnet.Record(`P._ipp._tcp.local. 120 SRV 0 0 632 host.local.`)
+		d.Set(changed...)
+		d.Announce()
+		pass(10 * time.Minute)
+		h.crash(p)
+		d.Unplug()
+		h.proxy("a>b")
+		pass(20 * second)
+		h.expect("b", everything)
+	})
+}
+
+func TestGoodbyesWaitForALinkThatFlaps(t *testing.T) {
+	simulate(t, func(h *house) {
+		link := mdns.NewLink(mdns.Limits{})
+		up := func() func() {
+			ctx, cancel := context.WithCancel(context.Background())
+			socket := h.links["b"].Socket(false)
+			go func() { _ = link.Run(ctx, socket) }()
+			pass(0)
+			return func() {
+				cancel()
+				pass(0)
+			}
+		}
+		down := up()
+		r := mdns.NewResponder(link, mdns.ResponderOptions{Proxy: true})
+		r.Publish(mdns.Group{Name: printer[1].Name, Unique: printer[1:3], Shared: printer[:1]})
+		pass(time.Minute)
+		h.browse("_ipp._tcp.local.")
+		pass(200 * time.Millisecond)
+		r.Withdraw(printer[1].Name)
+		pass(300 * time.Millisecond)
+		down()
+		pass(5 * second)
+		down = up()
+		pass(10 * second)
+		h.expect("b", everything)
+		r.Close()
+		down()
+	})
+}
+
+func TestATakeoverWaitsForPickyDevices(t *testing.T) {
+	for _, junk := range []bool{false, true} {
+		simulate(t, func(h *house) {
+			h.types, h.kept = []string{dnssd.AllTypes}, new(keeper)
+			p := h.proxy("a>b")
+			for i := range 10 {
+				h.links["a"].Device(simnet.Quirks{Picky: true}, simnet.Service("S", fmt.Sprintf("_s%d._tcp", i), fmt.Sprint("h", i), fmt.Sprint("10.0.0.", 10+i))...).Announce()
+			}
+			pass(time.Minute)
+			if junk {
+				h.junkTypes("j")
+			}
+			p.handOver()
+			h.listen("b")
+			h.proxy("a>b")
+			pass(40 * second)
+			if gone := h.goodbyes("b"); len(gone) > 0 {
+				h.Errorf("junk %v: %d goodbyes; %d of 10 listed", junk, len(gone), len(h.cache("b", dns.TypeSRV)))
+			}
+		})
+	}
+}
+
+func TestATakeoverWaitsForABusySource(t *testing.T) {
+	for _, n := range []int{30, 80} {
+		simulate(t, func(h *house) {
+			h.types, h.kept = []string{dnssd.AllTypes}, new(keeper)
+			p := h.proxy("a>b")
+			for i := range n {
+				h.links["a"].Device(simnet.Quirks{Picky: i%10 == 0}, simnet.Service("S", fmt.Sprintf("_s%d._tcp", i), fmt.Sprint("h", i), fmt.Sprint("10.0.0.", 10+i))...).Announce()
+			}
+			pass(time.Minute)
+			p.handOver()
+			h.listen("b")
+			h.proxy("a>b")
+			pass(40 * second)
+			if gone := h.goodbyes("b"); len(gone) > 0 {
+				h.Errorf("%d types: %d goodbyes; %d listed", n, len(gone), len(h.cache("b", dns.TypeSRV)))
+			}
+		})
+	}
+}
+
+func TestATypeThatWasOnlyHeardReturnsAfterAStop(t *testing.T) {
+	simulate(t, func(h *house) {
+		h.types, h.kept = []string{dnssd.AllTypes}, new(keeper)
+		p := h.proxy("a>b")
+		h.links["a"].Device(simnet.Quirks{}, unlisted("NAS", "_smb._tcp", "nas", "10.0.0.8")...).Announce()
+		pass(time.Minute)
+		want := h.cache("b", reachable...)
+		p.stop()
+		h.proxy("a>b")
+		pass(5 * time.Minute)
+		h.expect("b", reachable, want...)
 	})
 }

@@ -27,13 +27,14 @@ type interest struct {
 	name   wire.Name // in .local, as asked
 	shape  dnssd.Shape
 	asked  time.Time
-	asker  netip.Addr
+	asker  netip.Addr // the first
 	leases []catalog.Lease
-	ticket *fair.Ticket[*interest] // while it is taken to have found nothing
+	// tickets has one for each asker, so that none can lose it for another.
+	tickets []*fair.Ticket[*interest]
 }
 
-// Interests that have found something are as many as the sources allow. The
-// others wait in tables that the askers share. Lists have their own, since one
+// Interests that have found something are as many as the sources allow. Any
+// other lasts while it is in a table that the askers share. Lists have their own, since one
 // program's lookups and another's browse come from the same address.
 type interests struct {
 	byName                     map[wire.Name]*interest // by folded name
@@ -64,46 +65,55 @@ func (i *interest) idleLimit() time.Duration {
 	return browseIdle
 }
 
+func (i *interest) askers() (askers []netip.Addr) {
+	for _, t := range i.tickets {
+		askers = append(askers, t.Party().Addr)
+	}
+	return askers
+}
+
 func (m *Mirror) takeInterest(name wire.Name, asker netip.Addr) {
 	i := m.interests.byName[name.Fold()]
 	if i == nil {
 		parsed, _ := dnssd.Parse(name, dnssd.Local)
-		i = &interest{name: name, shape: parsed.Shape, asker: asker}
+		i = &interest{name: name, shape: parsed.Shape, asker: asker, leases: m.seek(name, asker)}
 		m.interests.byName[name.Fold()] = i
-		m.lease(i)
-		if i.isList() {
-			m.keeping.noteChange()
-		}
 	}
 	i.asked = time.Now()
-	// Of several askers, the one least likely to lose it holds it.
-	table := m.interests.tableOf(i)
-	if i.ticket == nil || table.Held(fair.Party{Addr: asker}) < table.Held(i.ticket.Party()) {
-		i.asker = asker
-		m.wait(i)
+	m.wait(i, asker)
+}
+
+// noteList keeps following a list that has had a copy. The source forgets it
+// when its link goes down, and so does the next start.
+func (m *Mirror) noteList(list wire.Name) {
+	if m.interests.byName[list.Fold()] == nil {
+		m.takeInterest(list, netip.Addr{})
 	}
 }
 
-func (m *Mirror) lease(i *interest) {
-	i.leases = nil
-	parsed, _ := dnssd.Parse(i.name, dnssd.Local)
-	for _, source := range m.sourcesOf(i.name, parsed) {
-		i.leases = append(i.leases, m.catalog.Seek(source, i.shape, i.asker))
+// seek follows a name of the link in each source that may have it.
+func (m *Mirror) seek(name wire.Name, asker netip.Addr) (leases []catalog.Lease) {
+	parsed, _ := dnssd.Parse(name, dnssd.Local)
+	for _, source := range m.sourcesOf(name, parsed) {
+		leases = append(leases, m.catalog.Seek(source, parsed.Shape, asker))
 	}
+	return leases
 }
 
-// wait puts i in its table, unless it has found something, and makes room.
-func (m *Mirror) wait(i *interest) {
-	table := m.interests.tableOf(i)
-	table.Remove(i.ticket)
-	i.ticket = nil
-	if !i.found() {
-		i.ticket = table.Push(fair.Party{Addr: i.asker}, i)
+// wait makes i the newest of asker's in its table, and makes room there.
+func (m *Mirror) wait(i *interest, asker netip.Addr) {
+	table, party := m.interests.tableOf(i), fair.Party{Addr: asker}
+	if place := slices.Index(i.askers(), asker); place >= 0 {
+		table.Remove(i.tickets[place])
+		i.tickets = slices.Delete(i.tickets, place, place+1)
+	} else if i.isList() {
+		m.keeping.noteChange()
 	}
+	i.tickets = append(i.tickets, table.Push(party, i))
 	for table.Len() > cmp.Or(m.config.Waiting, 512) {
 		surplus := table.Shed()
-		surplus.ticket = nil
-		if !surplus.found() {
+		surplus.tickets = slices.DeleteFunc(surplus.tickets, (*fair.Ticket[*interest]).IsOut)
+		if len(surplus.tickets) == 0 && !surplus.found() {
 			m.dropInterest(surplus)
 		}
 	}
@@ -113,7 +123,9 @@ func (m *Mirror) dropInterest(i *interest) {
 	for _, lease := range i.leases {
 		lease.End()
 	}
-	m.interests.tableOf(i).Remove(i.ticket)
+	for _, t := range i.tickets {
+		m.interests.tableOf(i).Remove(t)
+	}
 	delete(m.interests.byName, i.name.Fold())
 }
 
@@ -127,11 +139,13 @@ func (m *Mirror) lapseInterests() time.Duration {
 		m.interests.lapseAt = now.Add(lapseEvery)
 		for _, i := range m.interests.byName {
 			switch {
+			case i.isList() && i.found():
+				i.asked = now
 			case now.Sub(i.asked) > i.idleLimit():
 				m.dropInterest(i)
 				m.keeping.noteChange()
-			case i.ticket == nil || i.found():
-				m.wait(i)
+			case len(i.tickets) == 0 && !i.found():
+				m.wait(i, i.asker)
 			}
 		}
 	}

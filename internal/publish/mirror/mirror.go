@@ -29,6 +29,7 @@ type Source interface {
 	catalog.Subscriber
 	Reconfirm(r wire.Record, client lookup.Client) error
 	Demand(q wire.Question, client lookup.Client, asker netip.Addr)
+	Insist(q wire.Question, client lookup.Client) bool
 }
 
 // A Copy describes a mirrored service or host.
@@ -81,7 +82,9 @@ func Start(link *mdns.Link, source Source, config Config) *Mirror {
 // Stop says goodbye to everything, for as long as ctx allows.
 func (m *Mirror) Stop(ctx context.Context) {
 	m.leave(func() {
+		m.mu.Lock()
 		m.endTakeover()
+		m.mu.Unlock()
 		m.responder.Shutdown(ctx)
 	})
 }
@@ -93,9 +96,10 @@ func (m *Mirror) leave(farewell func()) {
 	m.leaving.Do(func() {
 		m.stop()
 		<-m.done
+		farewell()
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		farewell()
+		m.suspendTakeover()
 		if m.keeping.keeper != nil {
 			m.keeping.keeper.Keep(m.memory())
 		}
@@ -131,9 +135,9 @@ func (m *Mirror) followAfresh() {
 		}
 	}
 	for _, i := range m.interests.byName {
-		m.lease(i)
+		i.leases = m.seek(i.name, i.asker)
 	}
-	m.seekInherited()
+	m.takeover.seek()
 	staleServices, staleHosts := maps.Clone(m.replicas), maps.Clone(m.replicas)
 	for _, s := range m.catalog.Changes() {
 		delete(staleServices, m.applyService(s))
@@ -193,7 +197,6 @@ func (m *Mirror) run(ctx context.Context) {
 func (m *Mirror) work() time.Duration {
 	news := m.inbox.take()
 	for _, o := range news.outcomes {
-		m.keeping.noteChange()
 		m.applyOutcome(o)
 	}
 	if news.departed {
@@ -209,5 +212,5 @@ func (m *Mirror) work() time.Duration {
 	for _, h := range m.catalog.ChangedHosts() {
 		m.applyHost(h)
 	}
-	return min(untilLapse, m.resumeDisplaced(), m.reviewTakeover())
+	return min(untilLapse, m.resumeDisplaced())
 }

@@ -142,6 +142,7 @@ func (m *Mirror) displace(r *replica, isTwin bool) {
 }
 
 func (m *Mirror) applyOutcome(o outcome) {
+	m.keeping.noteChange()
 	r := m.owners[keyOf(o.name)]
 	if r == nil {
 		return

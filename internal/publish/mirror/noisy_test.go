@@ -88,9 +88,9 @@ var neighbours = map[string]func(*house){
 		h.replaceServices(func(int) (string, string) { return "junk", "10.0.0.66" }, true)
 	},
 	"a device that invents hosts": func(h *house) {
-		h.replaceServices(func(n int) (string, string) { return fmt.Sprint("junk", n), fmt.Sprint("10.0.7.", 1+n%250) }, false)
+		h.replaceServices(func(n int) (string, string) { return fmt.Sprint("junk", n), fmt.Sprintf("10.%d.%d.7", n/250, n%250) }, false)
 	},
-	"a print server": func(h *house) { h.links["a"].Device(simnet.Quirks{}, queues(3000)...).Announce() },
+	"a print server": func(h *house) { h.links["a"].Device(simnet.Quirks{}, queues(1500)...).Announce() },
 	"a server on both links": func(h *house) {
 		var records []wire.Record
 		for i := range 16 {
@@ -113,9 +113,14 @@ func TestNoNeighbourSpoilsAQuietClient(t *testing.T) {
 				h.proxy("a>b")
 				pass(5 * second)
 				beNoisy(h)
-				pass(4 * second)
+				pass(3 * second)
 				if took := h.timeAnswer(oneShot, "nas.local.", dns.TypeA, "10.0.0.8"); took > 1200*time.Millisecond {
 					h.Errorf("a first lookup took %v", took)
+				}
+				newcomer := simnet.Printer("Fresh", "fresh", "10.0.1.251")
+				h.links["a"].Device(simnet.Quirks{}, newcomer...).Announce(newcomer[0])
+				if took := h.timeAnswer(phone, "_none._tcp.local.", dns.TypePTR, "Fresh."); took > 2*second {
+					h.Errorf("a new printer took %v", took)
 				}
 				for _, from := range []netip.AddrPort{oneShot, phone} {
 					if took := h.timeAnswer(from, "_ipp._tcp.local.", dns.TypePTR, slices.Clone(five)...); took > 300*time.Millisecond {
@@ -158,4 +163,43 @@ func TestADeviceThatFillsTheCacheLocksNoOtherOut(t *testing.T) {
 			}
 		})
 	}
+}
+
+func (h *house) junkTypes(tag string) {
+	for i := range 600 {
+		h.ask(neighbour, fmt.Sprintf("_%s%d._tcp.local.", tag, i), dns.TypePTR)
+		pass(time.Millisecond)
+	}
+}
+
+func TestNobodyCanLoseAnothersBrowse(t *testing.T) {
+	simulate(t, func(h *house) {
+		h.types = []string{dnssd.AllTypes}
+		h.proxy("a>b")
+		h.browse("_smb._tcp.local.")
+		pass(second)
+		h.ask(neighbour, "_smb._tcp.local.", dns.TypePTR)
+		h.junkTypes("j")
+		h.links["a"].Device(simnet.Quirks{}, unlisted("NAS", "_smb._tcp", "nas", "10.0.0.8")...)
+		pass(5 * time.Minute)
+		h.expect("b", reachable, "NAS._smb._tcp.local. 0 0 631 nas.local.", "nas.local. 10.0.0.8")
+	})
+}
+
+func TestARepeatedQuestionIsAnsweredOnce(t *testing.T) {
+	simulate(t, func(h *house) {
+		h.links["a"].Device(simnet.Quirks{}, manyPrinters(5)...)
+		h.proxy("a>b")
+		pass(10 * second)
+		h.listen("b")
+		query := &dns.Msg{Question: slices.Repeat([]dns.Question{
+			{Name: "_ipp._tcp.local.", Qtype: dns.TypePTR, Qclass: dns.ClassINET}, {Name: "_IPP._tcp.local.", Qtype: dns.TypeANY, Qclass: dns.ClassINET},
+		}, 16)}
+		data, _ := query.Pack()
+		h.links["b"].Inject(mdns.Packet{Data: data, From: oneShot, OnLink: true})
+		pass(5 * second)
+		if replies := h.listen("b"); len(replies) != 5 {
+			h.Errorf("%d replies for 5 printers", len(replies))
+		}
+	})
 }

@@ -1,7 +1,6 @@
 package mirror
 
 import (
-	"cmp"
 	"slices"
 	"unique"
 
@@ -95,8 +94,8 @@ func (m *Mirror) setService(r *replica, s *catalog.Service) {
 	addresses := routable(&s.Addresses)
 
 	former, wasService := r.host, r.isService()
-	if len(s.Lists) != len(r.shown.Lists) {
-		m.keeping.noteChange()
+	for _, ptr := range s.Lists {
+		m.noteList(localList(ptr))
 	}
 	r.shown, r.host = noService, nil
 	switch {
@@ -128,10 +127,7 @@ func (m *Mirror) applyHost(h catalog.Host) (key nameKey) {
 		return nameKey{}
 	}
 	addresses := routable(&h.Addresses)
-	if isFound := len(*addresses) > 0; isFound != r.wantedAsHost {
-		r.wantedAsHost = isFound
-		m.keeping.noteChange()
-	}
+	r.wantedAsHost = len(*addresses) > 0
 	if r.wantedAsHost {
 		r.addresses = addresses
 	}
@@ -190,19 +186,26 @@ func (m *Mirror) settle(r *replica) {
 	}
 }
 
-// publish gives a group the turns of r's device, or those of the client that is
-// waiting for a host.
 func (m *Mirror) publish(r *replica, group mdns.Group) {
-	owner, host := fair.Party{Network: r.zone.Domain.String()}, cmp.Or(r.host, r)
-	if host.addresses != nil && len(*host.addresses) > 0 {
-		owner.Addr, _ = slices.MinFunc(*host.addresses, func(a, b wire.Record) int { return cmp.Compare(a.Data, b.Data) }).Addr()
-	}
-	if i := m.interests.byName[r.ownName().Fold()]; i != nil && r.services.Len() == 0 && i.asker.IsValid() {
-		owner = fair.Party{Addr: i.asker}
-	}
-	group.Owner = owner.Asker()
-	m.takeover.noteBack(group.Name)
+	group.Owner = m.ownerOf(r).Asker()
+	m.keeping.noteChange()
 	m.responder.Publish(group)
+}
+
+// ownerOf returns whose turns r uses: its device's, or those of the client that
+// is waiting for a host.
+func (m *Mirror) ownerOf(r *replica) fair.Party {
+	if r.services.Len() > 0 {
+		r = r.services.KeyAt(0)
+	}
+	owner := fair.Party{Network: r.zone.Domain.String(), Addr: r.shown.Sender}
+	if i := m.interests.byName[r.ownName().Fold()]; i != nil && i.asker.IsValid() && len(r.shown.Lists) == 0 {
+		return fair.Party{Addr: i.asker}
+	}
+	if addresses := r.shown.Addrs(); !owner.Addr.IsValid() && len(addresses) > 0 {
+		owner.Addr = addresses[0]
+	}
+	return owner
 }
 
 // settleServices is for a host whose name has changed.
