@@ -143,9 +143,9 @@ func (v *view) subscribed(client lookup.Client) {
 		v.noteResolve(asker)
 	}
 	// A view that is new has no history to back off from, and a hub has backed
-	// off its own clients, each by itself.
+	// off its own clients, each by itself. Nor has a mirror that follows for nobody.
 	isNew := v.users == 1
-	if !isNew && client.Hops == 0 {
+	if !isNew && client.Hops == 0 && asker.Addr.IsValid() {
 		v.demand(asker)
 	} else if v.mayLack() {
 		v.askAfresh(asker)

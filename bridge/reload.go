@@ -117,7 +117,7 @@ func (b *Bridge) moveSubscriptions() {
 	for v := range b.subscribed {
 		isServed := l.stillServes(v)
 		for _, s := range v.outlet.subscribers {
-			if !isServed || scopeOf(viewer{v.scope.origin, s.client}) != v.scope {
+			if !isServed || scopeOf(viewer{v.scope.origin, s.client.Value()}) != v.scope {
 				moves[s] = l.moveFor(s)
 			}
 		}
@@ -149,8 +149,8 @@ func (b *Bridge) moveSubscriptions() {
 
 // moveFor opens the view that s has in l.
 func (l *layout) moveFor(s *subscription) move {
-	if r, err := l.route(s.question, s.client); err == nil {
-		r.scope(s.question, s.client, false).inheritBrowsed(s.view.scope)
+	if r, err := l.route(s.question, s.client.Value()); err == nil {
+		r.scope(s.question, s.client.Value(), false).inheritBrowsed(s.view.scope)
 	}
 	to, err := l.openFor(s)
 	return move{s.view, to, err}

@@ -31,7 +31,7 @@ type outlet struct {
 
 type subscription struct {
 	question wire.Question
-	client   lookup.Client
+	client   unique.Handle[lookup.Client] // one client has many
 	deliver  func(*lookup.Update)
 	view     *view // nil once ended
 	index    int   // in view.outlet.subscribers
@@ -69,7 +69,7 @@ func (v *view) emit(c wire.Change) {
 func (b *Bridge) Subscribe(q wire.Question, client lookup.Client, deliver func(*lookup.Update)) (cancel func(), err error) {
 	b.mu.Lock()
 	defer b.publishAndUnlock()
-	s := &subscription{question: q, client: client, deliver: deliver}
+	s := &subscription{question: q, client: unique.Make(client), deliver: deliver}
 	v, err := b.layout.openFor(s)
 	if err != nil {
 		return nil, err
@@ -86,11 +86,11 @@ func (b *Bridge) Subscribe(q wire.Question, client lookup.Client, deliver func(*
 }
 
 func (l *layout) openFor(s *subscription) (*view, error) {
-	r, err := l.route(s.question, s.client)
+	r, err := l.route(s.question, s.client.Value())
 	if err != nil {
 		return nil, err
 	}
-	v := r.open(s.question, s.client, false)
+	v := r.open(s.question, s.client.Value(), false)
 	v.followAliases()
 	return v, nil
 }

@@ -5,7 +5,6 @@ import (
 	"slices"
 	"sync"
 	"time"
-	"unique"
 
 	"github.com/miekg/dns"
 
@@ -87,7 +86,7 @@ type claim struct {
 
 func (c *claim) isProbing() bool { return c.place != 0 || c.ticket != nil }
 
-func (c *claim) party() fair.Party { return fair.OfAsker(c.Owner) }
+func (c *claim) party() fair.Party { return fair.OfAsker(c.owner.Value()) }
 
 // NewResponder returns the responder of link, which can have only one.
 func NewResponder(link *Link, options ResponderOptions) *Responder {
@@ -184,13 +183,13 @@ func (r *Responder) offerRecords(c *claim) (news []*offer) {
 	c.offered = c.content
 	var changed []uint16
 	for i := range c.records {
-		o, isNews := r.hold(&c.records[i])
+		o, isNews := r.addOffer(&c.records[i])
 		if !isNews {
 			continue
 		}
 		news = append(news, o)
 		switch {
-		case i < len(c.Unique):
+		case i < c.uniques:
 			changed = append(changed, o.Type)
 		case !o.flush:
 			r.announce(0, o)
@@ -242,14 +241,14 @@ func (r *Responder) offersOf(c *claim) []*offer {
 	}
 	offers := make([]*offer, len(c.offered.records))
 	for i, rr := range c.offered.records {
-		offers[i] = r.names.offer(rr.owner, rr.id)
+		offers[i] = r.names.offer(rr.owner(), rr.id)
 	}
 	return offers
 }
 
-// hold offers a record for one more group.
-func (r *Responder) hold(rr *keyedRecord) (o *offer, isNews bool) {
-	o = r.names.offer(rr.owner, rr.id)
+// addOffer offers a record for one more group.
+func (r *Responder) addOffer(rr *keyedRecord) (o *offer, isNews bool) {
+	o = r.names.offer(rr.owner(), rr.id)
 	if o == nil {
 		o = &offer{keyedRecord: rr, since: r.link.now()}
 		r.names.addOffer(o)
@@ -267,10 +266,10 @@ func (r *Responder) forget(o *offer) {
 }
 
 func (r *Responder) forgetIfDone(o *offer) {
-	if o.groups > 0 || o.planned != nil || r.names.offer(o.owner, o.id) != o {
+	if o.groups > 0 || o.planned != nil || r.names.offer(o.owner(), o.id) != o {
 		return
 	}
-	if slices.Contains(r.replaced[r.names.claim(o.owner)], o) {
+	if slices.Contains(r.replaced[r.names.claim(o.owner())], o) {
 		return
 	}
 	r.names.removeOffer(o)
@@ -281,7 +280,7 @@ func (r *Responder) offerOf(rr wire.Record) *offer {
 	if len(r.names.get(rr.Name).offers) == 0 {
 		return nil
 	}
-	return r.names.offer(rr.Name, unique.Make(rr.Key()))
+	return r.names.offer(rr.Name, idOf(rr))
 }
 
 // matching returns the live offers of a name and type.

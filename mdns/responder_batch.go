@@ -102,7 +102,7 @@ func (r *Responder) placeOf(b *batch) (traffic, fair.Party) {
 	case b.to != multicast:
 		return listAnswers, fair.Party{Network: b.to.Addr().String(), Addr: owner.Addr}
 	}
-	return listAnswers, fair.Party{Network: b.asked.offer.owner.String(), Addr: owner.Addr}
+	return listAnswers, fair.Party{Network: b.asked.offer.owner().String(), Addr: owner.Addr}
 }
 
 func (r *Responder) ownerOf(o *offer) fair.Party {
@@ -125,7 +125,7 @@ func (r *Responder) subjectOf(o *offer) wire.Name {
 func (r *Responder) deviceOf(o *offer) wire.Name {
 	subject := r.subjectOf(o)
 	for _, srv := range r.matching(subject, dns.TypeSRV) {
-		return srv.target
+		return srv.target()
 	}
 	return subject
 }

@@ -108,7 +108,7 @@ func (r *Responder) retract(records []wire.Record) {
 	const longAgo = instant(1)
 	for _, rr := range records {
 		keyed := newKeyedRecord(record{rr, rr.Type != dns.TypePTR})
-		o := r.names.offer(keyed.owner, keyed.id)
+		o := r.names.offer(keyed.owner(), keyed.id)
 		if o != nil {
 			o.lastSent[0] = max(o.lastSent[0], longAgo) // its goodbye will be needed
 			continue

@@ -3,7 +3,6 @@ package mdns
 import (
 	"iter"
 	"slices"
-	"unique"
 
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -24,18 +23,15 @@ func (f family) index() int { return int(f - ipv4Family) }
 
 func (o *offer) wasMulticast() bool { return o.lastSent != [len(o.lastSent)]instant{} }
 
-// A recordID stands for a [wire.Key] in a fifth of the space.
-type recordID = unique.Handle[wire.Key]
-
 // A nameTable has a responder's claims and offers. It takes folded names.
 type nameTable struct {
-	byName map[wire.Name]*holding
+	byName map[wire.Name]*nameSlot
 	// places has the index of each offer that lies past its name's first few.
 	places map[recordID]int
 }
 
-// A holding is what a responder has under one name: a claim, offers, or both.
-type holding struct {
+// A nameSlot is what a responder has under one name: a claim, offers, or both.
+type nameSlot struct {
 	claim  *claim
 	offers []*offer
 }
@@ -44,24 +40,24 @@ type holding struct {
 const searchedOffers = 8
 
 func newNameTable() nameTable {
-	return nameTable{byName: map[wire.Name]*holding{}, places: map[recordID]int{}}
+	return nameTable{byName: map[wire.Name]*nameSlot{}, places: map[recordID]int{}}
 }
 
-func (t *nameTable) get(name wire.Name) holding {
+func (t *nameTable) get(name wire.Name) nameSlot {
 	if h := t.byName[name]; h != nil {
 		return *h
 	}
-	return holding{}
+	return nameSlot{}
 }
 
-func (t *nameTable) set(name wire.Name, h holding) {
+func (t *nameTable) set(name wire.Name, h nameSlot) {
 	if h.claim == nil && len(h.offers) == 0 {
 		delete(t.byName, name)
 		return
 	}
 	stored := t.byName[name]
 	if stored == nil {
-		stored = new(holding)
+		stored = new(nameSlot)
 		t.byName[name] = stored
 	}
 	*stored = h
@@ -70,7 +66,7 @@ func (t *nameTable) set(name wire.Name, h holding) {
 func (t *nameTable) claim(name wire.Name) *claim { return t.get(name).claim }
 
 // setClaim takes nil to remove one.
-func (t *nameTable) setClaim(name wire.Name, c *claim) { t.set(name, holding{c, t.get(name).offers}) }
+func (t *nameTable) setClaim(name wire.Name, c *claim) { t.set(name, nameSlot{c, t.get(name).offers}) }
 
 func (t *nameTable) claims() iter.Seq[*claim] {
 	return func(yield func(*claim) bool) {
@@ -114,17 +110,17 @@ func (t *nameTable) offer(name wire.Name, id recordID) *offer {
 }
 
 func (t *nameTable) addOffer(o *offer) {
-	h := t.get(o.owner)
+	h := t.get(o.owner())
 	if len(h.offers) >= searchedOffers {
 		t.places[o.id] = len(h.offers)
 	}
 	h.offers = append(h.offers, o)
-	t.set(o.owner, h)
+	t.set(o.owner(), h)
 }
 
 // removeOffer moves the name's last offer into the place of o.
 func (t *nameTable) removeOffer(o *offer) {
-	h := t.get(o.owner)
+	h := t.get(o.owner())
 	i, last := t.place(h.offers, o.id), len(h.offers)-1
 	moved := h.offers[last]
 	delete(t.places, o.id)
@@ -134,5 +130,5 @@ func (t *nameTable) removeOffer(o *offer) {
 	}
 	h.offers[i] = moved
 	h.offers = slices.Delete(h.offers, last, last+1)
-	t.set(o.owner, h)
+	t.set(o.owner(), h)
 }

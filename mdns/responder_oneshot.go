@@ -88,7 +88,7 @@ func (r *Responder) hearOneShot(m *message, from netip.AddrPort, f family) {
 	r.wakeAt(r.oneShots.next())
 }
 
-// party keeps an asker's lists from holding up its other answers.
+// party keeps an asker's lists from nameSlot up its other answers.
 func (s *oneShot) party(isList bool) fair.Party {
 	if isList {
 		return fair.Party{Network: "/lists", Addr: s.from.Addr()}

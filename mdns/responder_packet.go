@@ -144,7 +144,7 @@ func (r *Responder) write(d *draft, section *uint16, o *offer, b *batch, now ins
 		if p := r.planOf(delivery{o, b.family, multicast}); p != nil && p.announcements == 0 {
 			r.unplan(p) // that asker has its answer too
 		}
-		if c := r.names.claim(o.owner); c != nil {
+		if c := r.names.claim(o.owner()); c != nil {
 			r.reviewReplaced(c)
 		}
 	}
@@ -156,10 +156,10 @@ func (r *Responder) write(d *draft, section *uint16, o *offer, b *batch, now ins
 func (r *Responder) wholeSets(offers []*offer) (sets [][]*offer) {
 	seen := map[wire.Question]bool{}
 	for _, o := range offers {
-		if q := (wire.Question{Name: o.owner, Type: o.Type}); !o.flush || o.groups == 0 {
+		if q := (wire.Question{Name: o.owner(), Type: o.Type}); !o.flush || o.groups == 0 {
 			sets = append(sets, []*offer{o})
 		} else if !seen[q] {
-			seen[q], sets = true, append(sets, r.matching(o.owner, o.Type))
+			seen[q], sets = true, append(sets, r.matching(o.owner(), o.Type))
 		}
 	}
 	return sets
@@ -187,11 +187,11 @@ func (r *Responder) additionalsFor(answers []*offer) []*offer {
 		switch {
 		case o.groups == 0:
 		case o.Type == dns.TypePTR:
-			add(o.target, dns.TypeSRV, dns.TypeTXT)
+			add(o.target(), dns.TypeSRV, dns.TypeTXT)
 		case o.Type == dns.TypeSRV:
-			add(o.target, dns.TypeA, dns.TypeAAAA)
+			add(o.target(), dns.TypeA, dns.TypeAAAA)
 		case isAddress(o.Type):
-			add(o.owner, dns.TypeA, dns.TypeAAAA)
+			add(o.owner(), dns.TypeA, dns.TypeAAAA)
 		}
 	}
 	return all[len(answers):]

@@ -36,7 +36,7 @@ func (p *peers) haveNews() bool { return len(p.leaving)+len(p.kept) > 0 }
 // peerMayKeep is false for a record that has gone from a name which stays. That
 // is the device's doing, so a peer drops it too.
 func (r *Responder) peerMayKeep(o *offer) bool {
-	return r.peers.heard && (!o.flush || r.names.claim(o.owner) == nil)
+	return r.peers.heard && (!o.flush || r.names.claim(o.owner()) == nil)
 }
 
 func (r *Responder) giveNotice(o *offer) {
@@ -70,7 +70,7 @@ func (r *Responder) nextNotice() []outgoing {
 
 func noticeOf(o *offer) wire.Record {
 	if o.flush {
-		return wire.NewTXT(o.owner, leavingTTL)
+		return wire.NewTXT(o.owner(), leavingTTL)
 	}
 	return wire.Record{Name: o.Name, Type: o.Type, TTL: leavingTTL, Data: o.Data}
 }

@@ -38,12 +38,12 @@ type loss struct {
 }
 
 func (r *Responder) beginProbing(c *claim, wait time.Duration) {
-	if len(c.Unique) == 0 {
+	if c.uniques == 0 {
 		r.establish(c)
 		return
 	}
 	now := r.link.now()
-	if latest := r.conflicts[c.Owner]; len(latest) == conflictBurst && now-latest[0] <= conflictWindow {
+	if latest := r.conflicts[c.owner.Value()]; len(latest) == conflictBurst && now-latest[0] <= conflictWindow {
 		wait = conflictPenalty
 	}
 	// Names that begin together share their packets.
@@ -87,7 +87,7 @@ func (r *Responder) advanceProbing(now instant) (won []wire.Name) {
 			c.ticket = r.queue.probes.Push(c.party(), c)
 		} else {
 			r.establish(c)
-			won = append(won, c.Name)
+			won = append(won, c.name)
 		}
 	}
 	return won
@@ -101,8 +101,8 @@ func (r *Responder) nextProbe(now instant) []outgoing {
 	room := r.link.packetRoom() - wire.HeaderLen - mirrorMark.Len() - r.link.tracer.Len()
 	for r.queue.probes.Len() > 0 {
 		c := r.queue.probes.Peek().Value
-		room -= c.Name.Len() + 4
-		for _, rr := range c.Unique {
+		room -= c.name.Len() + 4
+		for _, rr := range c.proposal() {
 			room -= rr.Len()
 		}
 		if room < 0 && len(claims) > 0 {
@@ -119,10 +119,10 @@ func (r *Responder) nextProbe(now instant) []outgoing {
 	}
 	d := newDraft(0, maxPacketLen-mirrorMark.Len())
 	for _, c := range claims {
-		d.question(wire.Question{Name: c.Name, Type: dns.TypeANY})
+		d.question(wire.Question{Name: c.name, Type: dns.TypeANY})
 	}
 	for _, c := range claims {
-		for _, rr := range c.Unique {
+		for _, rr := range c.proposal() {
 			d.record(record{Record: rr}, &d.header.Authorities)
 			r.noteCopy(rr.TTL)
 		}
@@ -137,7 +137,7 @@ func (r *Responder) nextProbe(now instant) []outgoing {
 func (r *Responder) hearProbe(m *message) (lost []loss) {
 	proposed := map[*claim][]wire.Record{}
 	for _, rr := range m.authorities {
-		if c := r.names.claim(rr.Name.Fold()); c != nil && len(c.Unique) > 0 {
+		if c := r.names.claim(rr.Name.Fold()); c != nil && c.uniques > 0 {
 			proposed[c] = append(proposed[c], rr.Record)
 		}
 	}
@@ -145,7 +145,7 @@ func (r *Responder) hearProbe(m *message) (lost []loss) {
 		switch {
 		case r.options.Proxy && !m.mirrored:
 			lost = append(lost, r.lose(c, m.authorities))
-		case c.isProbing() && compareProposals(c.Unique, theirs) < 0:
+		case c.isProbing() && compareProposals(c.proposal(), theirs) < 0:
 			r.beginProbing(c, time.Second) // §8.2
 		}
 	}
@@ -157,7 +157,7 @@ func (r *Responder) hearResponse(m *message, f family) (lost []loss) {
 	records := slices.Concat(m.answers, m.authorities, m.additionals)
 	for _, rr := range records {
 		c := r.names.claim(rr.Name.Fold())
-		contested := c != nil && len(c.Unique) > 0 && rr.TTL > 0
+		contested := c != nil && c.uniques > 0 && rr.TTL > 0
 		if contested && r.options.Proxy && !m.mirrored {
 			lost = append(lost, r.lose(c, records))
 			continue
@@ -175,8 +175,8 @@ func (r *Responder) hearResponse(m *message, f family) (lost []loss) {
 		switch {
 		case c.isProbing() && c.probes > 0:
 			lost = append(lost, r.lose(c, records))
-		case !c.isProbing() && slices.ContainsFunc(c.Unique, rr.Question().Matches):
-			r.noteConflict(c.Owner)
+		case !c.isProbing() && slices.ContainsFunc(c.proposal(), rr.Question().Matches):
+			r.noteConflict(c.owner.Value())
 			r.beginProbing(c, 0)
 		}
 	}
@@ -184,7 +184,7 @@ func (r *Responder) hearResponse(m *message, f family) (lost []loss) {
 }
 
 func (c *claim) has(rr record) bool {
-	return slices.ContainsFunc(c.Unique, func(own wire.Record) bool { return own.Key() == rr.Key() })
+	return slices.ContainsFunc(c.proposal(), func(own wire.Record) bool { return own.Key() == rr.Key() })
 }
 
 // sameDevice reports whether another proxy's differing record is only an older
@@ -195,7 +195,7 @@ func (c *claim) sameDevice(rr record, packet []record) bool {
 
 // lose gives c's name up to the host that sent rival.
 func (r *Responder) lose(c *claim, rival []record) loss {
-	r.noteConflict(c.Owner)
+	r.noteConflict(c.owner.Value())
 	offers := r.offersOf(c)
 	r.drop(c, yieldDelay)
 	// A rival with our own data is the device itself, which goodbyes would hit
@@ -208,7 +208,7 @@ func (r *Responder) lose(c *claim, rival []record) loss {
 			r.forget(o)
 		}
 	}
-	return loss{c.Name, c.offered != nil}
+	return loss{c.name, c.offered != nil}
 }
 
 // compareProposals orders two hosts' records for a name (§8.2.1).
