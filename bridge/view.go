@@ -56,6 +56,7 @@ type entryKey struct {
 
 func keyOf(r wire.Record) entryKey { return entryKey{r.FoldedData(), r.Type} }
 
+// An entry is a record in a view.
 type entry struct {
 	wire.Record
 	view    *view

@@ -61,9 +61,9 @@ type Link struct {
 	nodes      map[wire.Name]*node     // by folded name
 	lists      map[wire.Name]heardList // likewise
 	senders    map[sender]usage
-	ageing     agenda[*entry]
+	ageing     agenda[*cached]
 	repeating  agenda[*series]
-	demands    demands
+	deferrals  deferrals
 	outbox     outbox
 	lossyUntil instant
 	sleepUntil instant
@@ -184,7 +184,7 @@ func (l *Link) keepTime(ctx context.Context) {
 		now := l.now()
 		l.age(now)
 		l.repeat(now)
-		l.meetDemands(now)
+		l.endDeferrals(now)
 		queries := l.drainOutbox(now)
 		l.sleepUntil = l.nextEvent()
 		timer.Reset(l.sleepUntil - now)
@@ -206,7 +206,7 @@ func (l *Link) keepTime(ctx context.Context) {
 }
 
 func (l *Link) nextEvent() instant {
-	return min(l.ageing.next(), l.repeating.next(), l.demands.next(), l.outbox.next())
+	return min(l.ageing.next(), l.repeating.next(), l.deferrals.next(), l.outbox.next())
 }
 
 // rescheduleAndUnlock wakes the timer if work is now due sooner, and releases l.mu.

@@ -21,13 +21,13 @@ type node struct {
 	announced      bool
 	records, bytes int32
 	sets           smallmap.Map[uint16, *rrset]
-	referrers      few[*entry] // the PTRs and SRVs that point here
+	referrers      few[*cached] // the PTRs and SRVs that point here
 }
 
 // An rrset is one question: its answers, its watchers and its queries.
 type rrset struct {
 	node    *node
-	entries few[string] // by folded RDATA
+	members few[string] // by folded RDATA
 	watches []*Watch
 	series  *series                   // nil unless a query is planned or waiting
 	asker   unique.Handle[fair.Party] // of the first watch that discovers
@@ -39,8 +39,8 @@ type rrset struct {
 	packing             packing
 }
 
-// An entry is a cached record.
-type entry struct {
+// A cached is one record in the cache.
+type cached struct {
 	wire.Record
 	set    *rrset
 	sender sender // who first gave it
@@ -57,15 +57,15 @@ func (n *node) set(rrtype uint16) *rrset {
 
 func (n *node) has(rrtype uint16) bool {
 	set := n.set(rrtype)
-	return set != nil && set.entries.len() > 0
+	return set != nil && set.members.len() > 0
 }
 
 func (n *node) hasAddress() bool { return n.has(dns.TypeA) || n.has(dns.TypeAAAA) }
 
-// answers yields the entries that answer a question about n. NSEC records
+// answers yields the members that answer a question about n. NSEC records
 // answer none: they only deny.
-func (n *node) answers(rrtype uint16) iter.Seq[*entry] {
-	return func(yield func(*entry) bool) {
+func (n *node) answers(rrtype uint16) iter.Seq[*cached] {
+	return func(yield func(*cached) bool) {
 		if n == nil {
 			return
 		}
@@ -73,7 +73,7 @@ func (n *node) answers(rrtype uint16) iter.Seq[*entry] {
 			if t == dns.TypeNSEC || t != rrtype && rrtype != dns.TypeANY {
 				continue
 			}
-			for e := range set.entries.all() {
+			for e := range set.members.all() {
 				if !yield(e) {
 					return
 				}
@@ -91,7 +91,7 @@ func (set *rrset) denied() bool {
 	if !n.has(dns.TypeNSEC) || set.rrtype == dns.TypeANY {
 		return false
 	}
-	for nsec := range n.set(dns.TypeNSEC).entries.all() {
+	for nsec := range n.set(dns.TypeNSEC).members.all() {
 		credible := set.lastSent != 0 && nsec.received >= set.lastSent
 		for t := range n.sets.All() {
 			if t == dns.TypeNSEC || !n.has(t) {
@@ -109,7 +109,7 @@ func (set *rrset) denied() bool {
 }
 
 // wanted reports whether a watch needs e kept fresh.
-func (e *entry) wanted() bool { return e.set.node.wants(e.Type) }
+func (e *cached) wanted() bool { return e.set.node.wants(e.Type) }
 
 func (n *node) wants(rrtype uint16) bool {
 	return rrtype != dns.TypeNSEC && (n.set(rrtype).isKept() || n.set(dns.TypeANY).isKept())
@@ -137,7 +137,7 @@ func (l *Link) rrset(q wire.Question) *rrset {
 	return set
 }
 
-func (l *Link) find(r wire.Record) *entry {
+func (l *Link) find(r wire.Record) *cached {
 	set := l.nodes[r.Name.Fold()].set(r.Type)
 	if set == nil {
 		return nil
@@ -150,7 +150,7 @@ func (l *Link) prune(set *rrset) {
 	if set.series != nil && !set.isScheduled() && len(set.series.tickets) == 0 && !set.series.inTrain {
 		set.series = nil
 	}
-	isUnused := set.entries.len() == 0 && len(set.watches) == 0 && set.series == nil
+	isUnused := set.members.len() == 0 && len(set.watches) == 0 && set.series == nil
 	if isUnused && set.node.set(set.rrtype) == set {
 		set.node.sets.Delete(set.rrtype)
 		l.pruneNode(set.node)
@@ -204,7 +204,7 @@ func (l *Link) learn(records []record, from sender, f family, announced bool, no
 		}
 	}
 	for set := range flushed.All() {
-		for e := range set.entries.all() {
+		for e := range set.members.all() {
 			if now-e.received > flushSpares {
 				l.condemn(e, reconfirm.Withdrawn, now)
 			}
@@ -213,9 +213,9 @@ func (l *Link) learn(records []record, from sender, f family, announced bool, no
 	heard.publish(announced)
 }
 
-// store makes the cache hold r, of which e is the entry if there is one. It
+// store makes the cache hold r, of which e is the record if there is one. It
 // returns nil if there is no room.
-func (l *Link) store(e *entry, r wire.Record, from sender) *entry {
+func (l *Link) store(e *cached, r wire.Record, from sender) *cached {
 	if e == nil {
 		return l.insert(r, from)
 	}
@@ -232,7 +232,7 @@ func (l *Link) store(e *entry, r wire.Record, from sender) *entry {
 	return e
 }
 
-func (l *Link) insert(r wire.Record, from sender) *entry {
+func (l *Link) insert(r wire.Record, from sender) *cached {
 	if !l.makeRoom(r, from) {
 		return nil
 	}
@@ -240,8 +240,8 @@ func (l *Link) insert(r wire.Record, from sender) *entry {
 	if r.Name == set.node.name {
 		r.Name = set.node.name // one copy of the bytes
 	}
-	e := &entry{Record: r, set: set, sender: from}
-	set.entries.add(e, byData)
+	e := &cached{Record: r, set: set, sender: from}
+	set.members.add(e, byData)
 	set.node.name, set.node.announced = r.Name, true
 	if target, ok := referent(r); ok {
 		n := l.node(target)
@@ -256,10 +256,10 @@ func (l *Link) insert(r wire.Record, from sender) *entry {
 	return e
 }
 
-func (l *Link) remove(e *entry) {
+func (l *Link) remove(e *cached) {
 	set := e.set
 	l.ageing.cancel(e)
-	set.entries.remove(e, byData)
+	set.members.remove(e, byData)
 	l.account(e, -1)
 	e.publish(true)
 	l.countList(e.Record, -1)

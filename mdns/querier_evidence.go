@@ -19,11 +19,11 @@ const (
 // An offset is a time in milliseconds after a record was last heard. Zero is "not since".
 type offset uint32
 
-func (e *entry) offsetOf(at instant) offset {
+func (e *cached) offsetOf(at instant) offset {
 	return offset(min(max((at-e.received)/time.Millisecond, 1), math.MaxUint32))
 }
 
-func (e *entry) instantOf(o offset) instant {
+func (e *cached) instantOf(o offset) instant {
 	if o == 0 {
 		return 0
 	}
@@ -31,7 +31,7 @@ func (e *entry) instantOf(o offset) instant {
 }
 
 // noteAsked counts a query that did not list e, when its last packet goes out.
-func (e *entry) noteAsked(now instant) {
+func (e *cached) noteAsked(now instant) {
 	justSent := !e.leaving() && now-e.received < repeatSilence
 	if justSent || now-e.instantOf(e.lastAsked) < minRefreshGap/2 {
 		return
@@ -42,7 +42,7 @@ func (e *entry) noteAsked(now instant) {
 }
 
 // failed returns how many of the latest queries have had time to be answered.
-func (e *entry) failed(queries uint8, now instant) int {
+func (e *cached) failed(queries uint8, now instant) int {
 	if queries > 0 && now < e.instantOf(e.lastAsked)+responseWait {
 		return int(queries) - 1
 	}
@@ -51,7 +51,7 @@ func (e *entry) failed(queries uint8, now instant) int {
 
 // mayGo reports whether e, whose time is up, can be removed. An idle link has sent
 // enough queries by then, so the rule only holds a busy one back.
-func (l *Link) mayGo(e *entry, now instant) bool {
+func (l *Link) mayGo(e *cached, now instant) bool {
 	fitting := max(2, int(e.span()/(8*time.Second))) // a short TTL leaves room for few
 	return !e.wanted() || e.failed(e.unanswered, now) >= min(e.cause.Rule().Needs(now < l.lossyUntil), fitting)
 }

@@ -7,16 +7,16 @@ import (
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-// few holds entries by a key. Nearly all hold one, which then costs no key and
+// few holds members by a key. Nearly all hold one, which then costs no key and
 // no allocation.
 type few[K comparable] struct {
-	only *entry
-	many *smallmap.Map[K, *entry]
+	only *cached
+	many *smallmap.Map[K, *cached]
 }
 
-// The keys of a set's entries and of a node's referrers.
-func byData(e *entry) string     { return e.FoldedData() }
-func byIdentity(e *entry) *entry { return e }
+// The keys of a set's members and of a node's referrers.
+func byData(e *cached) string      { return e.FoldedData() }
+func byIdentity(e *cached) *cached { return e }
 
 func (f *few[K]) len() int {
 	switch {
@@ -28,20 +28,20 @@ func (f *few[K]) len() int {
 	return 0
 }
 
-func (f *few[K]) add(e *entry, key func(*entry) K) {
+func (f *few[K]) add(e *cached, key func(*cached) K) {
 	if f.len() == 0 {
 		f.only = e
 		return
 	}
 	if f.many == nil {
-		f.many = new(smallmap.Map[K, *entry])
+		f.many = new(smallmap.Map[K, *cached])
 		f.many.Set(key(f.only), f.only)
 		f.only = nil
 	}
 	f.many.Set(key(e), e)
 }
 
-func (f *few[K]) remove(e *entry, key func(*entry) K) {
+func (f *few[K]) remove(e *cached, key func(*cached) K) {
 	if f.len() == 1 {
 		*f = few[K]{}
 	} else {
@@ -49,9 +49,9 @@ func (f *few[K]) remove(e *entry, key func(*entry) K) {
 	}
 }
 
-// all yields the entries. They must not change meanwhile.
-func (f *few[K]) all() iter.Seq[*entry] {
-	return func(yield func(*entry) bool) {
+// all yields the members. They must not change meanwhile.
+func (f *few[K]) all() iter.Seq[*cached] {
+	return func(yield func(*cached) bool) {
 		if f.only != nil {
 			yield(f.only)
 		} else if f.many != nil {
@@ -64,20 +64,20 @@ func (f *few[K]) all() iter.Seq[*entry] {
 	}
 }
 
-// find returns the entry with r's data, or nil.
-func (set *rrset) find(r wire.Record) *entry {
-	if many := set.entries.many; many != nil {
+// find returns the record with r's data, or nil.
+func (set *rrset) find(r wire.Record) *cached {
+	if many := set.members.many; many != nil {
 		e, _ := many.Get(r.FoldedData())
 		return e
 	}
-	if e := set.entries.only; e != nil && (e.Data == r.Data || e.FoldedData() == r.FoldedData()) {
+	if e := set.members.only; e != nil && (e.Data == r.Data || e.FoldedData() == r.FoldedData()) {
 		return e
 	}
 	return nil
 }
 
-// at returns one of the entries, for an index below len.
-func (f *few[K]) at(i int) *entry {
+// at returns one of the members, for an index below len.
+func (f *few[K]) at(i int) *cached {
 	if f.many == nil {
 		return f.only
 	}

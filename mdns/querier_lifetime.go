@@ -35,7 +35,7 @@ const (
 	recalled          // and is wanted again for their sake
 )
 
-func (e *entry) leaving() bool { return e.cause > reconfirm.Expired }
+func (e *cached) leaving() bool { return e.cause > reconfirm.Expired }
 
 const (
 	maxJitter = 200 // 2 % (§5.2)
@@ -68,17 +68,17 @@ var lastChances = [...][]time.Duration{
 	reconfirm.Withdrawn:     nil,
 }
 
-func (e *entry) span() time.Duration {
+func (e *cached) span() time.Duration {
 	return min(max(time.Duration(e.TTL)*time.Second, minLifetime), maxLifetime)
 }
 
 // healthy reports whether nothing is held against e and it has at least
 // percent of its TTL left.
-func (e *entry) healthy(percent int, now instant) bool {
+func (e *cached) healthy(percent int, now instant) bool {
 	return !e.leaving() && !e.doubted && e.expires-now > e.span()/100*time.Duration(percent)
 }
 
-func (l *Link) renew(e *entry, f family, jitter uint8, now instant) {
+func (l *Link) renew(e *cached, f family, jitter uint8, now instant) {
 	if e.unanswered > 1 {
 		l.lossyUntil = now + lossMemory
 	}
@@ -86,7 +86,7 @@ func (l *Link) renew(e *entry, f family, jitter uint8, now instant) {
 		alarm: e.alarm, unique: e.unique, carriage: min(e.carriage, carries), heardOn: e.heardOn | f,
 		received: now, expires: now + e.span(), jitter: jitter, cause: reconfirm.Expired,
 	}
-	if set := e.set; set.series != nil && set.entries.len() == 1 {
+	if set := e.set; set.series != nil && set.members.len() == 1 {
 		set.series.reasons &^= forRefresh
 	}
 	l.plan(e, now)
@@ -95,7 +95,7 @@ func (l *Link) renew(e *entry, f family, jitter uint8, now instant) {
 // goodbye gives e its last second. If the device is silent about the other
 // address family it may still be there, and a service type may be another
 // device's too; in those cases the link is asked.
-func (l *Link) goodbye(e *entry, f family, now instant) {
+func (l *Link) goodbye(e *cached, f family, now instant) {
 	e.heardOn &^= f
 	if e.heardOn != 0 || e.Name.Equal(dnssd.LocalTypes) {
 		l.condemn(e, reconfirm.HalfWithdrawn, now)
@@ -105,17 +105,17 @@ func (l *Link) goodbye(e *entry, f family, now instant) {
 }
 
 // condemn makes e go at the end of a wait, unless it is heard again.
-func (l *Link) condemn(e *entry, why reconfirm.Reason, since instant) {
+func (l *Link) condemn(e *cached, why reconfirm.Reason, since instant) {
 	e.cause, e.expires = why, min(e.expires, since+why.Rule().Wait)
 	l.plan(e, l.now())
 }
 
 // plan schedules e's first event after now.
-func (l *Link) plan(e *entry, now instant) {
+func (l *Link) plan(e *cached, now instant) {
 	l.ageing.schedule(e, min(l.nextRefresh(e, now), e.expires))
 }
 
-func (l *Link) nextRefresh(e *entry, now instant) instant {
+func (l *Link) nextRefresh(e *cached, now instant) instant {
 	if e.leaving() {
 		for _, before := range lastChances[e.cause] {
 			if e.expires-before > now {
@@ -150,7 +150,7 @@ func (l *Link) nextRefresh(e *entry, now instant) instant {
 // earlyRefresh returns a time between 50 and 78 % of the TTL, or zero for an
 // address that will come with an SRV. The budget cannot carry the questions for
 // a crowded link in the last fifth of a TTL. Whole seconds fill the packets.
-func (e *entry) earlyRefresh() instant {
+func (e *cached) earlyRefresh() instant {
 	const from, width = 50, 28
 	if isAddress(e.Type) && e.set.node.referrers.len() > 0 {
 		return 0
@@ -180,7 +180,7 @@ func (l *Link) age(now instant) {
 	}
 }
 
-func (l *Link) refresh(e *entry) {
+func (l *Link) refresh(e *cached) {
 	if e.unanswered == 0 {
 		l.enqueue(e.set, forRefresh, fair.Party{Network: upkeep, Addr: e.sender.Value()}, false)
 	} else {
@@ -202,7 +202,7 @@ func (l *Link) overhear(m *message, now instant) {
 		if set == nil || q.unicast || q.Type == dns.TypeNSEC {
 			continue
 		}
-		for e := range set.entries.all() {
+		for e := range set.members.all() {
 			if !known[e.Key()] {
 				l.suspect(e, now)
 			}
@@ -214,7 +214,7 @@ func (l *Link) overhear(m *message, now instant) {
 }
 
 // suspect is Passive Observation Of Failures (§10.5).
-func (l *Link) suspect(e *entry, now instant) {
+func (l *Link) suspect(e *cached, now instant) {
 	// A responder stays silent for a second after sending a record, and a
 	// dual-stack querier sends each query twice.
 	const apart = 900 * time.Millisecond

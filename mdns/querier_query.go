@@ -12,8 +12,8 @@ import (
 // A listing is what a query says about the cached answers to its question (§7.1).
 type listing struct {
 	known   []record
-	size    int      // the most space that known can take
-	omitted []*entry // those that a responder should repeat
+	size    int       // the most space that known can take
+	omitted []*cached // those that a responder should repeat
 }
 
 // A train is a query whose known answers take several packets (§7.2).
@@ -116,7 +116,7 @@ func (l *Link) questionWent(set *rrset, now instant) {
 }
 
 // queryWent notes the last packet of a query.
-func (l *Link) queryWent(set *rrset, omitted []*entry, began, now instant) {
+func (l *Link) queryWent(set *rrset, omitted []*cached, began, now instant) {
 	set.sent++
 	l.cues.noteQuestion(set.node.name, now)
 	for _, e := range omitted {
@@ -170,7 +170,7 @@ func (l *Link) listing(set *rrset, opening bool, now instant) (list listing) {
 	// When a browse lacks this many services, a response to a bare question
 	// brings them sooner than a train and a question for each.
 	const manyLacking = 64
-	listed := make([]*entry, 0, set.entries.len())
+	listed := make([]*cached, 0, set.members.len())
 	room, lacking := l.packetRoom(), 0
 	for e := range set.node.answers(set.rrtype) {
 		switch {
@@ -202,13 +202,13 @@ func (l *Link) listing(set *rrset, opening bool, now instant) (list listing) {
 
 // maySuppress reports whether responders need not repeat e. An SRV is never
 // suppressed: it may be what brings the address.
-func (e *entry) maySuppress(now instant) bool {
+func (e *cached) maySuppress(now instant) bool {
 	return !e.unique && e.carriage != recalled && e.Type != dns.TypeSRV && e.healthy(50, now)
 }
 
 // lacksService reports whether e is a PTR that has outlived the SRV or address
 // which its repetition would bring, and which someone wants or is about to.
-func (l *Link) lacksService(e *entry, opening bool) bool {
+func (l *Link) lacksService(e *cached, opening bool) bool {
 	if e.Type != dns.TypePTR {
 		return false
 	}

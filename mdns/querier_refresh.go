@@ -9,17 +9,17 @@ import (
 	"github.com/sdproxy/sdproxy/internal/fair"
 )
 
-// A demand is a query that waits for a second to pass since the last (§5.2).
-type demand struct {
+// A deferral is a query that waits for a second to pass since the last (§5.2).
+type deferral struct {
 	alarm
 	set   *rrset
 	asker fair.Party
 	after instant // the set's lastSent when the demand came
 }
 
-type demands struct {
-	agenda[*demand]
-	bySet map[*rrset]*demand
+type deferrals struct {
+	agenda[*deferral]
+	bySet map[*rrset]*deferral
 }
 
 // Demand has the question asked afresh in asker's turn, however far the
@@ -41,7 +41,7 @@ func (w *Watch) Demand(asker netip.Addr) time.Time {
 	case at <= now:
 		l.askOnDemand(set, party, now)
 	default:
-		l.demands.postpone(set, party, at)
+		l.deferrals.postpone(set, party, at)
 		return l.epoch.Add(at + packWait)
 	}
 	return l.epoch.Add(max(now, l.outbox.readyAt))
@@ -50,25 +50,25 @@ func (w *Watch) Demand(asker netip.Addr) time.Time {
 // open reports whether a query could add to what is known.
 func (set *rrset) open(now instant) bool { return !set.complete(now) && !set.denied() }
 
-func (d *demands) postpone(set *rrset, asker fair.Party, at instant) {
+func (d *deferrals) postpone(set *rrset, asker fair.Party, at instant) {
 	waiting := d.bySet[set]
 	if waiting == nil {
 		if d.bySet == nil {
-			d.bySet = map[*rrset]*demand{}
+			d.bySet = map[*rrset]*deferral{}
 		}
-		waiting = &demand{set: set, asker: asker}
+		waiting = &deferral{set: set, asker: asker}
 		d.bySet[set] = waiting
 	}
 	waiting.after = set.lastSent
 	d.schedule(waiting, at)
 }
 
-// meetDemands queues the postponed queries that no other has made needless.
-func (l *Link) meetDemands(now instant) {
-	for l.demands.next() <= now {
-		d := l.demands.agenda[0]
-		l.demands.cancel(d)
-		delete(l.demands.bySet, d.set)
+// endDeferrals queues the postponed queries that no other has made needless.
+func (l *Link) endDeferrals(now instant) {
+	for l.deferrals.next() <= now {
+		d := l.deferrals.agenda[0]
+		l.deferrals.cancel(d)
+		delete(l.deferrals.bySet, d.set)
 		set := d.set
 		unmet := set.lastSent == d.after && !set.isQueued()
 		if set.askers > 0 && unmet && set.open(now) {
@@ -87,5 +87,5 @@ func (l *Link) askOnDemand(set *rrset, asker fair.Party, now instant) {
 	if !asker.Addr.IsValid() && set.rrtype == dns.TypePTR && set.packing == wentTogether {
 		set.packing = needsAlone
 	}
-	l.enqueue(set, forDemand, asker, set.entries.len() == 0 && !set.isOtherFamily())
+	l.enqueue(set, forDemand, asker, set.members.len() == 0 && !set.isOtherFamily())
 }

@@ -21,7 +21,7 @@ type usage struct{ records, bytes int }
 // victimSamples is how many records are considered for making room.
 const victimSamples = 32
 
-func (l *Link) account(e *entry, sign int) {
+func (l *Link) account(e *cached, sign int) {
 	l.stats.Records += sign
 	l.stats.Bytes += sign * e.Len()
 	e.set.node.records += int32(sign)
@@ -64,7 +64,7 @@ func (l *Link) makeRoomInName(r wire.Record, from sender) bool {
 		case try == victimSamples || !n.has(dns.TypePTR):
 			return false
 		}
-		list := &n.set(dns.TypePTR).entries
+		list := &n.set(dns.TypePTR).members
 		victim := list.at(l.random.IntN(list.len()))
 		if l.isDangling(victim) || l.crowdsOut(victim.sender, from) {
 			l.remove(victim)
@@ -73,7 +73,7 @@ func (l *Link) makeRoomInName(r wire.Record, from sender) bool {
 }
 
 // isDangling reports whether a PTR has long had no service behind it.
-func (l *Link) isDangling(ptr *entry) bool {
+func (l *Link) isDangling(ptr *cached) bool {
 	const longAgo = 10 * time.Second
 	target, _ := ptr.Target()
 	return l.now()-ptr.received > longAgo && !l.nodes[target.Fold()].has(dns.TypeSRV)

@@ -105,7 +105,7 @@ func (l *Link) endSeries(set *rrset) {
 // answer, when that answer is gone.
 func (l *Link) resumeSeries(set *rrset) {
 	hasEnded := !set.isScheduled() && !set.waitsFor(forSeries)
-	if set.askers > 0 && set.entries.len() == 0 && hasEnded {
+	if set.askers > 0 && set.members.len() == 0 && hasEnded {
 		set.active().interval = resumeInterval
 		l.scheduleNext(set, l.now())
 	}
@@ -123,12 +123,12 @@ func (l *Link) scheduleNext(set *rrset, after instant) {
 
 // complete reports whether a unique, fresh answer makes asking pointless.
 func (set *rrset) complete(now instant) bool {
-	for e := range set.entries.all() {
+	for e := range set.members.all() {
 		if !e.unique || !e.healthy(20, now) {
 			return false
 		}
 	}
-	return set.entries.len() > 0
+	return set.members.len() > 0
 }
 
 // repeat queues the questions whose next query is due.
@@ -207,7 +207,7 @@ func (l *Link) askCarriers(set *rrset, rrtype uint16, asker fair.Party, retry bo
 }
 
 // mayBring reports whether asking for e is worth the chance of set's answers.
-func (e *entry) mayBring(set *rrset) bool {
+func (e *cached) mayBring(set *rrset) bool {
 	const longList = 200 // it costs a train of several packets
 	switch {
 	case e.leaving():
@@ -215,14 +215,14 @@ func (e *entry) mayBring(set *rrset) bool {
 	case e.Type != dns.TypePTR:
 		return true
 	}
-	return e.carriage != bare && (e.set.entries.len() < longList || set.keepsFailing())
+	return e.carriage != bare && (e.set.members.len() < longList || set.keepsFailing())
 }
 
 // keepsFailing reports whether an answer has been asked for in vain more often
 // than loss is likely to explain.
 func (set *rrset) keepsFailing() bool {
 	const often = 3
-	for e := range set.entries.all() {
+	for e := range set.members.all() {
 		if e.unanswered >= often {
 			return true
 		}

@@ -24,7 +24,7 @@ type Statement struct {
 
 // A hearing is what one response says about one set.
 type hearing struct {
-	entries []*entry
+	members []*cached
 	revived bool
 }
 
@@ -32,23 +32,23 @@ type hearing struct {
 type hearings map[*rrset]hearing
 
 // note must see e before it is renewed.
-func (h hearings) note(e *entry) {
+func (h hearings) note(e *cached) {
 	isStated := e.Type == dns.TypeSRV || e.Type == dns.TypeTXT || isAddress(e.Type)
 	if !isStated || !slices.ContainsFunc(e.set.watches, func(w *Watch) bool { return w.statements }) {
 		return
 	}
-	if heard := h[e.set]; !slices.Contains(heard.entries, e) {
-		h[e.set] = hearing{append(heard.entries, e), heard.revived || e.leaving()}
+	if heard := h[e.set]; !slices.Contains(heard.members, e) {
+		h[e.set] = hearing{append(heard.members, e), heard.revived || e.leaving()}
 	}
 }
 
 func (h hearings) publish(announced bool) {
 	for set, heard := range h {
-		replaces := heard.entries[0].unique && set.entries.len() > len(heard.entries)
+		replaces := heard.members[0].unique && set.members.len() > len(heard.members)
 		if !announced && !replaces && !heard.revived {
 			continue
 		}
-		records := heard.standing(set)
+		records := heard.upheld(set)
 		for _, w := range set.watches {
 			if w.statements {
 				w.state(Statement{Records: records, Announced: announced})
@@ -57,16 +57,16 @@ func (h hearings) publish(announced bool) {
 	}
 }
 
-// standing returns the records of set that are not condemned, the response's last.
-func (h hearing) standing(set *rrset) (records []wire.Record) {
-	var earlier []*entry
-	for e := range set.entries.all() {
-		if !e.leaving() && !slices.Contains(h.entries, e) {
+// upheld returns the records of set that are not condemned, the response's last.
+func (h hearing) upheld(set *rrset) (records []wire.Record) {
+	var earlier []*cached
+	for e := range set.members.all() {
+		if !e.leaving() && !slices.Contains(h.members, e) {
 			earlier = append(earlier, e)
 		}
 	}
-	slices.SortFunc(earlier, func(a, b *entry) int { return cmp.Compare(a.received, b.received) })
-	for _, e := range append(earlier, h.entries...) {
+	slices.SortFunc(earlier, func(a, b *cached) int { return cmp.Compare(a.received, b.received) })
+	for _, e := range append(earlier, h.members...) {
 		records = append(records, e.Record)
 	}
 	return records

@@ -112,8 +112,8 @@ func (w *Watch) Take() (changes []wire.Change, progress Progress) {
 		progress.Asked = w.link.epoch.Add(w.set.firstSent)
 	}
 	progress.Denied, progress.Queued = w.set.denied(), w.set.isQueued()
-	if w.set.entries.len() > 0 {
-		progress.Sender = w.set.entries.at(0).sender.Value()
+	if w.set.members.len() > 0 {
+		progress.Sender = w.set.members.at(0).sender.Value()
 	}
 	return changes, progress
 }
@@ -181,7 +181,7 @@ func (set *rrset) signal() {
 }
 
 // publish tells the watches that e came or went.
-func (e *entry) publish(removed bool) {
+func (e *cached) publish(removed bool) {
 	n := e.set.node
 	if n.has(dns.TypeNSEC) || e.Type == dns.TypeNSEC {
 		for _, set := range n.sets.All() {

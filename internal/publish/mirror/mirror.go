@@ -2,6 +2,7 @@
 // hosts of other domains. It forwards no packet: it subscribes like any client,
 // and publishes what it sees.
 //
+// A catalog assembles the services, and each becomes a group of the link's responder.
 // A replica is what the link is told about one name of a source. The types and
 // subtypes that a source is known to have are always followed. Anything else is
 // followed once the link asks for it, as an interest that lapses.

@@ -13,14 +13,14 @@ import (
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-// A view is what a client sees by mDNS on one interface.
-type view struct {
+// A sighting is what a client sees by mDNS on one interface.
+type sighting struct {
 	iface    string
 	hearing  hearing
 	services []service
 }
 
-func (v view) mirrored() []service {
+func (v sighting) mirrored() []service {
 	return slices.DeleteFunc(slices.Clone(v.services), func(s service) bool { return !s.mirror.IsValid() })
 }
 
@@ -35,17 +35,17 @@ func examineClient(ctx context.Context, r *report, o Options, ifaces []ifwatch.I
 	networks := slices.DeleteFunc(slices.Clone(ifaces), func(iface ifwatch.Interface) bool {
 		return !iface.IsUp() || !iface.CarriesMulticast() || iface.Flags&net.FlagLoopback != 0 || len(iface.Subnets()) == 0
 	})
-	views := inParallel(networks, func(iface ifwatch.Interface) view {
+	sightings := inParallel(networks, func(iface ifwatch.Interface) sighting {
 		h, heard := listen(ctx, iface, func(a answers) []wire.Question { return a.missing(dnssd.Local) })
-		return view{wire.Printable(iface.Name), h, heard.services(dnssd.Local)}
+		return sighting{wire.Printable(iface.Name), h, heard.services(dnssd.Local)}
 	})
 	enumerating.Wait()
 	var found []service
-	for _, v := range views {
+	for _, v := range sightings {
 		found = append(found, v.mirrored()...)
 	}
 	isMirrored := len(found) > 0
-	r.print(ctx, section{"by mDNS", judgeViews(views, len(domains) > 0)})
+	r.print(ctx, section{"by mDNS", judgeViews(sightings, len(domains) > 0)})
 
 	walks := make([]*walk, len(domains))
 	for i, domain := range domains {
@@ -71,9 +71,9 @@ func browseDomains(ctx context.Context, options pushclient.Options) []wire.Name 
 }
 
 // judgeViews takes an interface's trouble for a fault only if no other path is left.
-func judgeViews(views []view, hasDomain bool) (findings []finding) {
-	hasPath := hasDomain || slices.ContainsFunc(views, func(v view) bool { return len(v.mirrored()) > 0 })
-	for _, v := range views {
+func judgeViews(sightings []sighting, hasDomain bool) (findings []finding) {
+	hasPath := hasDomain || slices.ContainsFunc(sightings, func(v sighting) bool { return len(v.mirrored()) > 0 })
+	for _, v := range sightings {
 		passage := v.hearing.judge("multicast", v.iface)
 		if passage.isFault() && hasPath {
 			passage.grade = gradeWarning
