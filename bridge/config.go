@@ -97,6 +97,10 @@ type Rule struct {
 	// Shared makes the rule add to what a client sees, wherever it stands. It
 	// applies by Interfaces alone.
 	Shared bool
+	// Devices lists patterns for whole hosts with all their services: a name that
+	// people see, a host name, an address, a subnet or a MAC. Nil means all. With
+	// DenyDevices, a new device shows only when it has had time to give its names.
+	Devices, DenyDevices []string
 }
 
 // A Merge is one browse domain over several zones.

@@ -33,11 +33,7 @@ func (g *Grant) every(indexes []int, holds func(*Rule) bool) bool {
 	return !g.some(indexes, func(r *Rule) bool { return !holds(r) })
 }
 
-// isShutOut reports whether a rule names the client in order to show it nothing.
-// A catch-all that shows nothing only speaks of those without a share.
-func (g *Grant) isShutOut() bool {
-	return g.some(g.bound, func(r *Rule) bool { return r.showsNothing() && !r.group().isEveryone() })
-}
+func (g *Grant) isShutOut() bool { return g.some(g.bound, (*Rule).shutsOut) }
 
 // SpeltHosts returns the hosts that are believed whatever they claim.
 func (g *Grant) SpeltHosts() []string { return g.spelt }
@@ -58,27 +54,19 @@ func (g *Grant) IsNothing() bool {
 	return !byRules && !byShares
 }
 
-// ShowsService reports whether the instance of a service type is seen. An empty
-// instance stands for the type itself.
+// ShowsService reports whether the instance of a service type can be seen. An
+// empty instance stands for the type itself.
 func (g *Grant) ShowsService(serviceType, instance string) bool {
-	permits := func(r *Rule) bool { return r.Permits(serviceType, instance) }
-	if g.matched && g.every(g.bound, permits) {
-		return true
-	}
-	denies := func(r *Rule) bool { return r.denies(serviceType, instance) }
-	return g.some(g.shares, permits) && !g.isShutOut() && !g.some(g.bound, denies)
+	return g.Explain(Subject{Type: serviceType, Instance: instance}).IsShown()
 }
 
-// ShowsHost reports whether a host, named without its domain, is seen even
+// ShowsHost reports whether a host, named without its domain, can be seen even
 // though no service that is seen points at it.
-func (g *Grant) ShowsHost(host string) bool {
-	permits := func(r *Rule) bool { return r.permitsHost(host) }
-	if g.matched && g.every(g.bound, permits) {
-		return true
-	}
-	// The host may be that of a service which the rule denies.
-	denies := func(r *Rule) bool { return r.hasDenials() && !r.permitsHost(host) }
-	return g.some(g.shares, permits) && !g.isShutOut() && !g.some(g.bound, denies)
+func (g *Grant) ShowsHost(host string) bool { return g.Explain(Subject{Host: host}).IsShown() }
+
+// FiltersDevices reports whether a verdict can depend on [Subject.Device].
+func (g *Grant) FiltersDevices() bool {
+	return !g.IsEverything() && g.some(slices.Concat(g.bound, g.shares), (*Rule).FiltersDevices)
 }
 
 // Types returns all the service types that can be seen, and perhaps more. It is

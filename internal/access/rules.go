@@ -16,20 +16,15 @@ type Rule struct {
 	Interfaces               []string
 	Hosts                    []string
 	Shared                   bool
+	Devices, DenyDevices     []string
 }
 
 func (r *Rule) group() Group { return Group{r.Clients, r.Interfaces} }
 
-// Permits reports whether r shows the instance of a service type. An empty
+// Permits reports whether r can show the instance of a service type. An empty
 // instance stands for the type itself.
 func (r *Rule) Permits(serviceType, instance string) bool {
-	listsType := r.Services == nil || slices.Contains(r.Services, serviceType)
-	listsInstance := instance == "" || r.Instances == nil || dnssd.MatchesAny(r.Instances, instance)
-	return listsType && listsInstance && !r.denies(serviceType, instance)
-}
-
-func (r *Rule) denies(serviceType, instance string) bool {
-	return slices.Contains(r.DenyServices, serviceType) || instance != "" && dnssd.MatchesAny(r.DenyInstances, instance)
+	return r.judge(Subject{Type: serviceType, Instance: instance}).IsShown()
 }
 
 func (r *Rule) permitsHost(host string) bool {
@@ -39,17 +34,28 @@ func (r *Rule) permitsHost(host string) bool {
 	return dnssd.MatchesAny(r.Hosts, host)
 }
 
-func (r *Rule) hasDenials() bool { return len(r.DenyServices)+len(r.DenyInstances) > 0 }
+func (r *Rule) deniesServices() bool { return len(r.DenyServices)+len(r.DenyInstances) > 0 }
+
+func (r *Rule) hasDenials() bool { return r.deniesServices() || len(r.DenyDevices) > 0 }
+
+// FiltersDevices reports whether r's verdicts depend on [Subject.Device].
+func (r *Rule) FiltersDevices() bool { return r.Devices != nil || len(r.DenyDevices) > 0 }
 
 func (r *Rule) restrictsServices() bool {
-	return r.Services != nil || r.Instances != nil || r.hasDenials()
+	return r.Services != nil || r.Instances != nil || r.deniesServices()
 }
 
 func (r *Rule) restricts() bool {
-	return r.restrictsServices() || r.Hosts != nil && !slices.Contains(r.Hosts, "*")
+	return r.restrictsServices() || r.FiltersDevices() || r.Hosts != nil && !slices.Contains(r.Hosts, "*")
 }
 
-func (r *Rule) showsNothing() bool { return r.Services != nil && len(r.Services)+len(r.Hosts) == 0 }
+func (r *Rule) showsNothing() bool {
+	return r.Services != nil && len(r.Services)+len(r.Hosts) == 0 || r.Devices != nil && len(r.Devices) == 0
+}
+
+// shutsOut reports whether r names clients in order to show them nothing. A
+// catch-all that shows nothing only speaks of those without a share.
+func (r *Rule) shutsOut() bool { return r.showsNothing() && !r.group().isEveryone() }
 
 // Decide returns what client sees of a zone that has rules.
 func (m *Machine) Decide(rules []Rule, client lookup.Client) Grant {

@@ -1,12 +1,15 @@
 package status
 
 import (
+	"fmt"
 	"net/netip"
 	"slices"
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/catalog"
+	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/wire"
 )
 
 // A zone is one of the daemon's, with its clients.
@@ -55,4 +58,21 @@ func (z zone) whyUnusable(s catalog.Service) string {
 		return "its host has only link-local addresses, which other subnets cannot reach"
 	}
 	return ""
+}
+
+// unmatchedFilters returns a sentence for each pattern that matches nothing, while
+// someone is looking.
+func (h *Handler) unmatchedFilters() (notes []string) {
+	services := h.survey.services()
+	for _, z := range h.access.Load().Zones {
+		for _, r := range z.Rules {
+			for _, pattern := range slices.Concat(r.Instances, r.DenyInstances) {
+				matches := func(s Service) bool { return dnssd.MatchesAny([]string{pattern}, s.Instance) }
+				if len(services) > 0 && !slices.ContainsFunc(services, matches) {
+					notes = append(notes, fmt.Sprintf(`"%s" matches no service in %s`, wire.Printable(pattern), catalog.Display(z.Domain)))
+				}
+			}
+		}
+	}
+	return notes
 }
