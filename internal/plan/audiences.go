@@ -25,7 +25,9 @@ type Audience struct {
 	Name string
 	// Excluded describes them, with the reason, where they do not see something.
 	Excluded string
-	grants   []*access.Grant
+	// Clients has an allowed client for each part of them that may be treated differently.
+	Clients []lookup.Client
+	grants  []*access.Grant
 }
 
 // Sees reports whether any of the clients sees an instance.
@@ -41,7 +43,7 @@ func (p *Plan) Audiences(cfg *config.Config, domain wire.Name) []Audience {
 		return nil
 	}
 	if len(z.Rules) == 0 {
-		return []Audience{{Name: Everyone, grants: []*access.Grant{p.grant(domain, lookup.Client{})}}}
+		return []Audience{{Name: Everyone, Clients: p.samples(nil, nil), grants: []*access.Grant{p.grant(domain, lookup.Client{})}}}
 	}
 	targets := p.targetsFrom(domain)
 	named, rest := p.namedClients(p.writtenRules(cfg, domain))
@@ -54,6 +56,7 @@ func (p *Plan) Audiences(cfg *config.Config, domain wire.Name) []Audience {
 		if i < 0 {
 			i, audiences = len(audiences), append(audiences, Audience{Name: name, Excluded: excluded})
 		}
+		audiences[i].Clients = append(audiences[i].Clients, client)
 		audiences[i].grants = append(audiences[i].grants, p.grant(domain, client))
 	}
 	var others []lookup.Client
