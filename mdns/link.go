@@ -56,6 +56,7 @@ type Link struct {
 	cues      cues
 	seed      uint64
 	random    *rand.Rand
+	proxies   sightings
 	reflections
 
 	nodes      map[wire.Name]*node     // by folded name
@@ -78,7 +79,7 @@ const never = instant(1<<63 - 1)
 func NewLink(limits Limits) *Link {
 	// The epoch lies in the past so that the zero instant means "long ago".
 	l := &Link{epoch: time.Now().Add(-24 * time.Hour), wake: make(chan struct{}, 1), nodes: map[wire.Name]*node{}}
-	l.lists, l.senders = map[wire.Name]heardList{}, map[sender]usage{}
+	l.lists, l.senders, l.proxies = map[wire.Name]heardList{}, map[sender]usage{}, sightings{}
 	l.Seed(rand.Uint64())
 	l.SetLimits(limits)
 	return l

@@ -42,12 +42,15 @@ func (l *Link) accept(packet Packet, f family, m *message, parseErr error) *Resp
 		return nil
 	}
 	l.stats.BadRecords += uint64(m.badRecords)
-	l.dropReflections(m, senderOf(packet))
+	from := senderOf(packet)
+	l.dropReflections(m, from)
 	switch {
+	case m.mirrored && m.isResponse() && !l.isReflector(from):
+		l.proxies.note(from.Value(), now, proxyMemory)
 	case m.mirrored:
 	case m.isResponse():
 		announced := l.cues.noteResponse(m, packet.From.Addr(), now)
-		l.learn(slices.Concat(m.answers, m.authorities, m.additionals), senderOf(packet), f, announced, now)
+		l.learn(slices.Concat(m.answers, m.authorities, m.additionals), from, f, announced, now)
 	case packet.From.Port() == port && !packet.Unicast:
 		l.overhear(m, now)
 	}

@@ -200,11 +200,11 @@ func (r *Responder) lose(c *claim, rival []record) loss {
 	r.drop(c, yieldDelay)
 	// A rival with our own data is the device itself, which goodbyes would hit
 	// where it has not spoken. So would any that a reflector takes along.
-	r.link.forgetReflectors()
+	isReflected := len(r.link.reflectors.hosts(r.link.now())) > 0
 	isDevice := slices.ContainsFunc(rival, c.has)
 	for _, o := range offers {
 		isUnspoken := isDevice && !slices.ContainsFunc(rival, func(rr record) bool { return o.Question().Matches(rr.Record) })
-		if o.groups == 0 && (isUnspoken || len(r.link.reflectors) > 0) {
+		if o.groups == 0 && (isUnspoken || isReflected) {
 			r.forget(o)
 		}
 	}

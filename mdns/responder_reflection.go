@@ -2,7 +2,6 @@ package mdns
 
 import (
 	"crypto/rand"
-	"maps"
 	"net/netip"
 	"slices"
 	"strings"
@@ -48,14 +47,11 @@ type reflections struct {
 	// tracer is proposed in this link's probes, so that any kind of reflector
 	// takes it to the other links.
 	tracer     wire.Record
-	reflectors map[netip.Addr]instant // when each was last caught
+	reflectors sightings
 	found      func(netip.Addr)
 }
 
-const (
-	reflectorMemory = 10 * time.Minute
-	maxReflectors   = 16
-)
+const reflectorMemory = 10 * time.Minute
 
 // Recognise makes l one of the links that share copies. found is called, on a
 // goroutine of its own, with each host that turns out to reflect them onto l.
@@ -69,26 +65,17 @@ func (l *Link) Recognise(copies *Copies, found func(reflector netip.Addr)) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	tracer := wire.NewTXT(mirrorMark.Name, 0, copies.id, rand.Text()[:idLen])
-	l.reflections = reflections{copies, tracer, map[netip.Addr]instant{}, found}
+	l.reflections = reflections{copies, tracer, sightings{}, found}
 }
 
 // Reflectors returns the hosts that have lately reflected copies onto l.
 func (l *Link) Reflectors() []netip.Addr {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.forgetReflectors()
-	return slices.SortedFunc(maps.Keys(l.reflectors), netip.Addr.Compare)
+	return l.reflectors.hosts(l.now())
 }
 
-func (l *Link) forgetReflectors() {
-	now := l.now()
-	maps.DeleteFunc(l.reflectors, func(_ netip.Addr, caught instant) bool { return now-caught > reflectorMemory })
-}
-
-func (l *Link) isReflector(from sender) bool {
-	caught, known := l.reflectors[from.Value()]
-	return known && l.now()-caught <= reflectorMemory
-}
+func (l *Link) isReflector(from sender) bool { return l.reflectors.has(from.Value(), l.now()) }
 
 func (r *Responder) noteCopy(ttl uint32) {
 	if r.options.Proxy && r.link.copies != nil && ttl > 0 {
@@ -133,12 +120,8 @@ func (l *Link) isSiblingsTracer(r record) bool {
 }
 
 func (l *Link) catchReflector(from sender) {
-	l.forgetReflectors()
-	isNew := !l.isReflector(from)
-	if isNew && len(l.reflectors) == maxReflectors {
-		return
-	}
-	l.reflectors[from.Value()] = l.now()
+	delete(l.proxies, from.Value())
+	isNew := l.reflectors.note(from.Value(), l.now(), reflectorMemory)
 	if !isNew {
 		return
 	}

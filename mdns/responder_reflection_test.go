@@ -78,6 +78,9 @@ func TestAReflectorIsNamedAndItsCopiesAreIgnored(t *testing.T) {
 				if got := r.source.Reflectors(); len(got) > 0 {
 					t.Errorf("%v is still blamed", got)
 				}
+				if got := r.source.Proxies(); len(got) > 0 {
+					t.Errorf("%v is taken for a proxy", got)
+				}
 			})
 		})
 	}
@@ -165,4 +168,33 @@ func TestAYieldingCopySaysNoGoodbyeThatWouldBeReflected(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestOtherProxiesAreRemembered(t *testing.T) {
+	simulateCopy(t, func(t *testing.T, r reflection) {
+		expect := func(want int) {
+			t.Helper()
+			if got := r.source.Proxies(); len(got) != want {
+				t.Errorf("got %v, want %d", got, want)
+			}
+		}
+		own := mdns.NewResponder(r.source, mdns.ResponderOptions{Proxy: true})
+		defer own.Close()
+		own.Publish(mdns.Group{Name: wire.MustName("own.local"), Unique: simnet.Records("own.local. 119 A 10.0.0.7")})
+		inject(r.network, stranger, response("device.local. 120 A 10.0.0.8"))
+		pass(5 * second)
+		expect(0)
+		announcement := r.sent[len(r.sent)-1]
+		r.repeat(announcement)
+		pass(74 * time.Minute)
+		expect(1)
+		pass(2 * time.Minute)
+		expect(0)
+		for i := range byte(50) {
+			from := netip.AddrPortFrom(netip.AddrFrom4([4]byte{10, 255, 2, i}), 5353)
+			r.network.Inject(mdns.Packet{Data: announcement.Data, From: from, OnLink: true})
+			synctest.Wait()
+		}
+		expect(16)
+	})
 }
