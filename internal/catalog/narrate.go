@@ -22,21 +22,22 @@ type Event struct {
 	Summary
 }
 
-// String returns e as one line.
+// String returns e as one line, for people.
 func (e Event) String() string {
+	field := func(text string) string { return escape.Field(escape.Relax(text)) }
 	sign := map[string]string{"add": "+", "update": "~", "remove": "-"}[e.Kind]
-	fields := []string{sign + " " + escape.Field(e.Instance), escape.Field(e.Type + "." + e.Domain)}
+	fields := []string{sign + " " + field(e.Instance), field(e.Type + "." + e.Domain)}
 	if e.Kind != "remove" && e.Host != "" {
-		fields = append(fields, fmt.Sprint(escape.Field(e.Host), ":", e.Port), strings.Trim(fmt.Sprint(e.Addresses), "[]"))
+		fields = append(fields, fmt.Sprint(field(e.Host), ":", e.Port), strings.Trim(fmt.Sprint(e.Addresses), "[]"))
 	}
 	if e.Kind != "remove" && len(e.TXT) > 0 {
 		quoted := make([]string, len(e.TXT))
 		for i, text := range e.TXT {
-			quoted[i] = escape.Quote(text)
+			quoted[i] = escape.Quote(escape.Relax(text))
 		}
 		fields = append(fields, strings.Join(quoted, " "))
 	}
-	return strings.Join(slices.DeleteFunc(fields, func(field string) bool { return field == "" }), "  ")
+	return strings.Join(slices.DeleteFunc(fields, func(text string) bool { return text == "" }), "  ")
 }
 
 // Narrate reports each service when it is whole, and then as it changes, until

@@ -19,6 +19,7 @@ func TestAnEventShowsWhereEachTextEnds(t *testing.T) {
 		{"P._ipp._tcp.z", []string{`a\`, ""}, `+ P  _ipp._tcp.z  "a\\" ""`},
 		{" P  Q ._ipp._tcp.z", nil, `+ \032P\032\032Q\032  _ipp._tcp.z`},
 		{"P\n\u202e._ipp._tcp.z", nil, `+ P\010\226\128\174  _ipp._tcp.z`},
+		{"Apple\u00a0TV._ipp._tcp.z", []string{"fn=❤\ufe0f"}, "+ Apple\u00a0TV  _ipp._tcp.z  \"fn=❤\ufe0f\""},
 		{`P._a\._tcp\.b._tcp.z`, nil, `+ P  _a\._tcp\.b._tcp.z`},
 	} {
 		name := wire.MustName(c.name)
