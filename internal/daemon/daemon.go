@@ -53,6 +53,7 @@ type Daemon struct {
 	scanner                scanner
 	nextLook               *time.Timer
 	reloads, failedReloads uint64
+	rejection              error // of the last reload
 }
 
 // Start returns a daemon that is serving cfg.
@@ -130,6 +131,7 @@ func (d *Daemon) reload(cfg *config.Config, err error) error {
 	if err == nil {
 		err = d.adopt(cfg)
 	}
+	d.rejection = err
 	if err != nil {
 		d.failedReloads++
 		d.publish()
@@ -162,7 +164,7 @@ func (d *Daemon) stop(ctx context.Context, how parting) {
 
 // publish replaces the snapshot.
 func (d *Daemon) publish() {
-	state := status.State{Reloads: d.reloads, FailedReloads: d.failedReloads}
+	state := status.State{Reloads: d.reloads, FailedReloads: d.failedReloads, RejectedReload: d.rejection}
 	for _, p := range d.parts {
 		p.report(&state)
 	}

@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"sync"
 	"time"
+
+	"github.com/sdproxy/sdproxy/internal/report/status"
 )
 
 const (
@@ -14,9 +16,6 @@ const (
 	// warnFor is how long the status page keeps the warning, and how seldom the
 	// log repeats it.
 	warnFor = time.Hour
-
-	abandonedWarning = "clients keep abandoning the TLS handshake, so they may refuse the certificate and list no services; " +
-		"set tls.cert and tls.key to a certificate that they trust, or set push.advertise = false so that they poll"
 )
 
 // abandonments notices when clients keep giving up on the TLS handshake. Apple's
@@ -29,7 +28,7 @@ type abandonments struct {
 
 func (p *server) noteAbandoned(client netip.Addr) {
 	if p.abandoned.add(time.Now()) {
-		p.event(p.log.Warn().Stringer("client", client), abandonedWarning)
+		p.event(p.log.Warn().Stringer("client", client), status.AbandonedHandshakes.String())
 	}
 }
 
@@ -50,11 +49,8 @@ func (a *abandonments) add(now time.Time) bool {
 	return true
 }
 
-func (a *abandonments) warnings(now time.Time) []string {
+func (a *abandonments) areRecent(now time.Time) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if now.Sub(a.noticed) >= warnFor {
-		return nil
-	}
-	return []string{abandonedWarning}
+	return now.Sub(a.noticed) < warnFor
 }

@@ -17,7 +17,7 @@ func TestOnlyRepeatedAbandonmentWarnsAndOnceAnHour(t *testing.T) {
 		{110, false, false}, {111, true, true}, {200, false, false},
 	} {
 		now := began.Add(step.minute * time.Minute)
-		if logs, shows := a.add(now), len(a.warnings(now)) > 0; logs != step.logs || shows != step.shows {
+		if logs, shows := a.add(now), a.areRecent(now); logs != step.logs || shows != step.shows {
 			t.Errorf("%+v: logs %v, shows %v", step, logs, shows)
 		}
 	}

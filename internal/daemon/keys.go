@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/rs/zerolog"
 
@@ -110,6 +111,13 @@ func (k *keys) pin() string {
 		return ""
 	}
 	return pushclient.Pin(k.cert.Get().Leaf)
+}
+
+func (k *keys) certificateEnd() time.Time {
+	if k == nil || k.cert == nil {
+		return time.Time{}
+	}
+	return k.cert.Get().Leaf.NotAfter
 }
 
 func (k *keys) tlsa() string {

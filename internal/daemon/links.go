@@ -19,7 +19,7 @@ type links struct {
 	journal
 	copies  mdns.Copies
 	failed  chan struct{} // signalled when a link's sockets fail
-	planned []plan.Link
+	planned []plan.Link   // without those that were removed
 	byName  map[string]*link
 }
 
@@ -31,8 +31,11 @@ func newLinks(j journal) *links {
 
 func (p *links) apply(r *revision) {
 	former := p.byName
-	p.planned, p.byName = r.plan.Links, map[string]*link{}
-	for _, planned := range p.planned {
+	p.planned, p.byName = nil, map[string]*link{}
+	for _, planned := range r.plan.Links {
+		if !r.wasRemoved(planned.State) {
+			p.planned = append(p.planned, planned)
+		}
 		l := former[planned.Interface]
 		delete(former, planned.Interface)
 		if l == nil {
@@ -91,7 +94,8 @@ func (p *links) report(state *status.State) {
 		l := p.byName[planned.Interface]
 		state.Ready = state.Ready || l.problem == nil
 		state.Links = append(state.Links, status.Link{
-			Interface: planned.Interface, Domain: planned.Domain, Addresses: planned.State.Addrs, Problem: describe(l.problem),
+			Interface: planned.Interface, Domain: planned.Domain, Addresses: planned.State.Addrs,
+			Problem: describe(l.problem), FamilyProblem: describe(l.familyProblem), Proxies: l.mdns.Proxies,
 			Stats: l.mdns.Stats, Reconfirm: l.verifier.Stats, Reflectors: l.mdns.Reflectors, Dropped: l.dropCounter(),
 		})
 	}

@@ -10,9 +10,11 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/sdproxy/sdproxy/internal/publish/mirror"
+	"github.com/sdproxy/sdproxy/internal/report/status"
 	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -21,8 +23,9 @@ import (
 // in RAM, as it changes often and a router's flash wears out.
 type memories struct {
 	journal
-	dir    string
-	warned sync.Once
+	dir       string
+	warned    sync.Once
+	lastWrite atomic.Pointer[error]
 }
 
 func runtimeDir() string {
@@ -67,12 +70,23 @@ func (m *memories) prepare() error {
 	return nil
 }
 
-func (m *memories) report(err error) {
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		m.warned.Do(func() {
-			m.event(m.log.Warn(), fmt.Sprintf("copies may outlast their devices after a restart: %v; set RUNTIME_DIRECTORY to a directory in RAM that the proxy can write to", err))
-		})
+func (m *memories) warn(err error) {
+	m.warned.Do(func() { m.event(m.log.Warn(), status.MemoryWarning(err)) })
+}
+
+// noteWrite takes the result of a change to the directory.
+func (m *memories) noteWrite(err error) {
+	m.lastWrite.Store(&err)
+	if err != nil {
+		m.warn(err)
 	}
+}
+
+func (m *memories) problem() error {
+	if err := m.lastWrite.Load(); err != nil {
+		return *err
+	}
+	return nil
 }
 
 // A memoryFile is the [mirror.Keeper] of one interface.
@@ -103,6 +117,9 @@ type storedRecord struct {
 
 func (f memoryFile) Recall() mirror.Memory {
 	data, err := os.ReadFile(f.path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return mirror.Memory{}
+	}
 	if err == nil {
 		err = f.prepare()
 	}
@@ -111,7 +128,7 @@ func (f memoryFile) Recall() mirror.Memory {
 		err = json.Unmarshal(data, &stored)
 	}
 	if err != nil {
-		f.report(fmt.Errorf("read %s: %w", f.path, err))
+		f.warn(fmt.Errorf("read %s: %w", f.path, err))
 		return mirror.Memory{}
 	}
 	memory := mirror.Memory{Asked: stored.Asked, Renamed: stored.Renamed}
@@ -123,14 +140,16 @@ func (f memoryFile) Recall() mirror.Memory {
 
 func (f memoryFile) Keep(memory mirror.Memory) {
 	if len(memory.Records)+len(memory.Asked) == 0 {
-		f.report(os.Remove(f.path))
+		if err := os.Remove(f.path); !errors.Is(err, fs.ErrNotExist) {
+			f.noteWrite(err)
+		}
 		return
 	}
 	stored := storedMemory{Asked: memory.Asked, Renamed: memory.Renamed}
 	for _, r := range memory.Records {
 		stored.Records = append(stored.Records, storedRecord{r.Name, r.Type, []byte(r.Data)})
 	}
-	f.report(f.write(stored))
+	f.noteWrite(f.write(stored))
 }
 
 // write leaves the former file or the new one, whenever the process dies.

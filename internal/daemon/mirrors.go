@@ -115,6 +115,7 @@ func retract(iface ifwatch.Interface, file memoryFile) {
 }
 
 func (p *mirrors) report(state *status.State) {
+	state.MemoryProblem = p.memories.problem
 	for _, planned := range p.links.planned {
 		if m := p.byLink[planned.Interface]; m != nil {
 			state.Mirrors = append(state.Mirrors, status.Mirror{Interface: planned.Interface, Copies: m.Copies})

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
@@ -19,9 +20,11 @@ type page struct {
 	links   *links
 	zones   *zones
 	started time.Time
+	current setup
 }
 
 func (p *page) apply(r *revision) {
+	p.current = r.setup
 	if r.scope == samePlan {
 		return
 	}
@@ -50,6 +53,23 @@ func (p *page) cachedLists(planned *plan.Plan) func() []wire.Name {
 	}
 }
 
-func (p *page) report(state *status.State) { state.Version, state.Started = Version(), p.started }
+func (p *page) report(state *status.State) {
+	state.Version, state.Started = Version(), p.started
+	current := p.current
+	if current.plan == nil {
+		state.Advice = func() []string { return nil }
+		return
+	}
+	state.PlanWarnings = current.plan.Warnings
+	state.Advice = sync.OnceValue(func() []string { return current.plan.Advice(current.config) })
+	for _, l := range p.links.planned {
+		state.Interfaces = append(state.Interfaces, l.State)
+	}
+	for _, target := range current.plan.Targets {
+		if p.links.byName[target.Name] == nil && !current.wasRemoved(target) {
+			state.Interfaces = append(state.Interfaces, target)
+		}
+	}
+}
 
 func (p *page) stop(context.Context, parting) { p.handler.Close() }

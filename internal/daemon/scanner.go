@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 )
@@ -48,4 +49,15 @@ func (s *scanner) scan() ([]ifwatch.Interface, error) {
 		}
 	}
 	return ifaces, nil
+}
+
+// wasRemoved reports whether iface has gone, and only a pattern asked for it.
+// That is no fault, so it is not reported.
+func (s setup) wasRemoved(iface ifwatch.Interface) bool {
+	if iface.Index != 0 {
+		return false
+	}
+	isItsLink := func(l config.Link) bool { return l.Interface == iface.Name }
+	isInShare := func(s config.Share) bool { return s.From == iface.Name || slices.Contains(s.To, iface.Name) }
+	return !slices.ContainsFunc(s.config.Links, isItsLink) && !slices.ContainsFunc(s.config.Shares, isInShare)
 }

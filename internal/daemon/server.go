@@ -134,7 +134,8 @@ func (p *server) serve(key listenKey, l *listener) {
 func (p *server) report(state *status.State) {
 	state.Pin, state.Server, state.Sessions = p.pin, p.push.Stats, p.push.Sessions
 	state.DroppedQueries = p.listeners.dropCounter()
-	state.Warnings = append(state.Warnings, func() []string { return p.abandoned.warnings(time.Now()) })
+	state.CertificateEnd = func() time.Time { return p.keys.Load().certificateEnd() }
+	state.HandshakesAbandoned = func() bool { return p.abandoned.areRecent(time.Now()) }
 }
 
 // dismissClients begins to send Retry Delays. It need not wait for the owner.

@@ -29,12 +29,8 @@ type summaryJSON struct {
 func (h *Handler) summary() summaryJSON {
 	s, options := h.daemon.State(), h.access.Load()
 	sights := append([]string{}, options.Plan.Sights(options.Config)...)
-	warnings := []string{}
-	for _, ofPart := range s.Warnings {
-		warnings = append(warnings, ofPart()...)
-	}
 	hostname, server := catalog.Display(options.Config.Hostname), s.Server()
-	return summaryJSON{s.Version, hostname, s.Pin(), s.Started, s.Ready, server.Sessions, server.Subscriptions, sights, warnings}
+	return summaryJSON{s.Version, hostname, s.Pin(), s.Started, s.Ready, server.Sessions, server.Subscriptions, sights, s.warnings()}
 }
 
 // A Share is an item of /api/v1/shares: what a share or a mirror takes to one interface.
@@ -122,10 +118,12 @@ func (h *Handler) mirrors() []mirrorJSON {
 }
 
 type sessionJSON struct {
-	Client        netip.Addr `json:"client"`
-	Since         time.Time  `json:"since"`
-	TLS           bool       `json:"tls"`
-	Subscriptions []string   `json:"subscriptions"`
+	Client netip.Addr `json:"client"`
+	Since  time.Time  `json:"since"`
+	TLS    bool       `json:"tls"`
+	// Subscriptions has at most 100 of the Count that there are.
+	Subscriptions []string `json:"subscriptions"`
+	Count         int      `json:"subscription_count"`
 }
 
 func (h *Handler) sessions() []sessionJSON {
@@ -136,7 +134,7 @@ func (h *Handler) sessions() []sessionJSON {
 		for _, q := range s.Subscriptions[:min(len(s.Subscriptions), maxSubscriptions)] {
 			questions = append(questions, q.String())
 		}
-		sessions = append(sessions, sessionJSON{s.Client, s.Since, s.TLS, questions})
+		sessions = append(sessions, sessionJSON{s.Client, s.Since, s.TLS, questions, len(s.Subscriptions)})
 	}
 	return sessions
 }

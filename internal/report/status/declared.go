@@ -1,11 +1,8 @@
 package status
 
 import (
-	"fmt"
-
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
-	"github.com/sdproxy/sdproxy/internal/escape"
 	"github.com/sdproxy/sdproxy/internal/source/declared"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -23,7 +20,8 @@ func DescribeEntry(e declared.Entry) string {
 
 // OmittedQueues says what to do about a server that is over the limits.
 func OmittedQueues(s declared.Status) string {
-	return fmt.Sprintf("%d of its queues are left out; raise records, records_per_name and bytes in [limits]", s.Omitted)
+	_, reason := troubleOf(s)
+	return reason + "; " + overLimits.remedy
 }
 
 // Declared is the state of the services and printers of one domain.
@@ -62,13 +60,10 @@ func declaredItem(domain wire.Name, s declared.Status) declaredJSON {
 	} else {
 		item.Kind, item.Name, item.URI = "printer", wire.Printable(s.Printer.Name), wire.Printable(s.Printer.URI)
 	}
-	switch {
-	case s.Problem != nil:
-		item.Problem = escape.Error(s.Problem).Error()
-	case s.Omitted > 0:
+	k, reason := troubleOf(s)
+	item.Problem = reason
+	if k == overLimits {
 		item.Problem = OmittedQueues(s)
-	case s.State == declared.Up && len(s.Instances) == 0:
-		item.Problem = "it answers, but has no shared queue"
 	}
 	for _, local := range s.Instances {
 		if name, fits := local.Rebase(dnssd.Local, domain); fits {

@@ -24,6 +24,9 @@ func (h *Handler) serveMetrics(w http.ResponseWriter, _ *http.Request) {
 	s.add("goroutines", uint64(runtime.NumGoroutine()))
 	s.add("reloads_total", state.Reloads, label("result", "applied"))
 	s.add("reloads_total", state.FailedReloads, label("result", "rejected"))
+	if end := state.CertificateEnd(); !end.IsZero() {
+		s.add("certificate_expiry_timestamp_seconds", uint64(max(0, end.Unix())))
+	}
 	s.addServer(state)
 	for _, l := range state.Links {
 		s.addLink(l)

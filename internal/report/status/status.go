@@ -23,6 +23,7 @@ import (
 	"github.com/sdproxy/sdproxy/internal/publish/mirror"
 	"github.com/sdproxy/sdproxy/internal/source/remote"
 	"github.com/sdproxy/sdproxy/internal/system/arrival"
+	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/pushserver"
@@ -53,7 +54,14 @@ type State struct {
 	Declared []Declared
 	Mirrors  []Mirror
 
+	// Interfaces are those of the links and of the shares' targets.
+	Interfaces   []ifwatch.Interface
+	PlanWarnings []string
+	Advice       func() []string
+
 	Reloads, FailedReloads uint64
+	// RejectedReload is the error of the last reload, if it had one.
+	RejectedReload error
 
 	Pin      func() string
 	Server   func() pushserver.Stats
@@ -61,8 +69,11 @@ type State struct {
 	Bridge   func() bridge.Stats
 	// DroppedQueries counts the packets that the kernel dropped on the DNS sockets.
 	DroppedQueries func() uint64
-	// Warnings say what needs the operator now, each with its remedy.
-	Warnings []func() []string
+	// CertificateEnd is zero without a certificate.
+	CertificateEnd      func() time.Time
+	HandshakesAbandoned func() bool
+	// MemoryProblem says why the mirrors' memory could not be written last time.
+	MemoryProblem func() error
 }
 
 // Link is the state of a link.
@@ -71,19 +82,17 @@ type Link struct {
 	Domain    wire.Name
 	Addresses []netip.Prefix
 	// Problem is empty if the link is up.
-	Problem   string
-	Stats     func() mdns.Stats
-	Reconfirm func() reconfirm.Stats
+	Problem string
+	// FamilyProblem says why it has sockets for only one of IPv4 and IPv6.
+	FamilyProblem string
+	Stats         func() mdns.Stats
+	Reconfirm     func() reconfirm.Stats
 	// Dropped counts the packets that came faster than they were read.
 	Dropped func() uint64
 	// Reflectors have brought our own copies onto the link.
 	Reflectors func() []netip.Addr
-}
-
-// ReflectorWarning says what to do about a reflector.
-func ReflectorWarning(link string, reflector netip.Addr) string {
-	return reflector.String() + " on " + link + " reflects mDNS between the links, past all rules; " +
-		"switch it off (enable-reflector in avahi-daemon.conf, or the router's mDNS repeater)"
+	// Proxies are other sdproxies whose copies were heard on the link.
+	Proxies func() []netip.Addr
 }
 
 // Remote is the state of a remote zone.
@@ -142,6 +151,7 @@ func New(daemon Daemon) *Handler {
 	h.mux.HandleFunc("GET /api/v1/lists", serveJSON(h.lists))
 	h.mux.HandleFunc("GET /api/v1/shares", serveJSON(h.shares))
 	h.mux.HandleFunc("GET /api/v1/status", serveJSON(h.summary))
+	h.mux.HandleFunc("GET /api/v1/problems", serveJSON(h.problems))
 	h.mux.HandleFunc("GET /api/v1/links", serveJSON(h.links))
 	h.mux.HandleFunc("GET /api/v1/remotes", serveJSON(h.remotes))
 	h.mux.HandleFunc("GET /api/v1/declared", serveJSON(h.declared))
