@@ -12,9 +12,10 @@ import (
 
 var errInterrupted = errors.New("they kept changing while they were read")
 
-// dump returns one of the kernel's tables whole, or an error. Packages net and
-// syscall miss the mark on a table that changed while it was read, from which
-// any entry may be missing.
+// dump returns one of the kernel's tables whole, or an error. Any entry may be
+// missing from a table that changed while it was read, and the kernel marks that.
+// Package net ignores the mark, and package netlink drops the last message, which
+// may be the only one to bear it.
 func dump(table uint16) ([]syscall.NetlinkMessage, error) {
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.NETLINK_ROUTE)
 	if err != nil {

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"testing/synctest"
 
+	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -48,5 +49,15 @@ func TestInterfacesAreThoseOfPackageNet(t *testing.T) {
 	want, wantErr := net.Interfaces()
 	if err != nil || wantErr != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %v, %v; want %v, %v", got, err, want, wantErr)
+	}
+}
+
+func TestAnInterfaceWithUnknownStatisticsIsListed(t *testing.T) {
+	attributes, err := netlink.MarshalAttributes([]netlink.Attribute{
+		{Type: unix.IFLA_IFNAME, Data: []byte("lan\x00")}, {Type: unix.IFLA_STATS64, Data: make([]byte, 400)},
+	})
+	got := parseInterfaces([]syscall.NetlinkMessage{{Data: append(make([]byte, unix.SizeofIfInfomsg), attributes...)}})
+	if err != nil || len(got) != 1 || got[0].Name != "lan" {
+		t.Errorf("got %v, %v", got, err)
 	}
 }

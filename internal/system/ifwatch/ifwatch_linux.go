@@ -2,15 +2,15 @@ package ifwatch
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"net"
 	"net/netip"
-	"os"
 	"slices"
 	"syscall"
 
+	"github.com/jsimonetti/rtnetlink/v2"
+	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -21,106 +21,74 @@ var interfaceFlags = map[uint32]net.Flags{
 
 func interfaces() ([]net.Interface, error) {
 	messages, err := untilWhole(dump, unix.RTM_GETLINK)
-	if err != nil {
-		return nil, err
-	}
-	return parseInterfaces(messages)
+	return parseInterfaces(messages), err
 }
 
-func parseInterfaces(messages []syscall.NetlinkMessage) (ifaces []net.Interface, err error) {
+func parseInterfaces(messages []syscall.NetlinkMessage) (ifaces []net.Interface) {
+	const ethernetAddressLen = 6 // a tunnel has its IP address there
 	for _, m := range messages {
-		if m.Header.Type != unix.RTM_NEWLINK || len(m.Data) < unix.SizeofIfInfomsg {
+		var link rtnetlink.LinkMessage
+		// It refuses statistics of a size that it does not know, as a later kernel's
+		// may be. All that we need comes before them.
+		_ = link.UnmarshalBinary(m.Data)
+		if link.Attributes == nil {
 			continue
 		}
-		attributes, err := syscall.ParseNetlinkRouteAttr(&m)
-		if err != nil {
-			return nil, err
+		iface := net.Interface{Index: int(link.Index), Name: link.Attributes.Name, MTU: int(link.Attributes.MTU)}
+		for bit, flag := range interfaceFlags {
+			if link.Flags&bit != 0 {
+				iface.Flags |= flag
+			}
 		}
-		ifaces = append(ifaces, parseInterface(m.Data, attributes))
-	}
-	return ifaces, nil
-}
-
-// parseInterface takes a struct ifinfomsg and what follows it.
-func parseInterface(info []byte, attributes []syscall.NetlinkRouteAttr) net.Interface {
-	const ethernetAddressLen = 6 // a tunnel has its IP address there
-	iface := net.Interface{Index: int(binary.NativeEndian.Uint32(info[4:]))}
-	for bit, flag := range interfaceFlags {
-		if binary.NativeEndian.Uint32(info[8:])&bit != 0 {
-			iface.Flags |= flag
+		if mac := link.Attributes.Address; len(mac) == ethernetAddressLen && slices.Max(mac) > 0 {
+			iface.HardwareAddr = mac
 		}
+		ifaces = append(ifaces, iface)
 	}
-	for _, a := range attributes {
-		switch {
-		case a.Attr.Type == unix.IFLA_IFNAME:
-			iface.Name = unix.ByteSliceToString(a.Value)
-		case a.Attr.Type == unix.IFLA_MTU && len(a.Value) == 4:
-			iface.MTU = int(binary.NativeEndian.Uint32(a.Value))
-		case a.Attr.Type == unix.IFLA_ADDRESS && len(a.Value) == ethernetAddressLen && slices.Max(a.Value) > 0:
-			iface.HardwareAddr = slices.Clone(a.Value)
-		}
-	}
-	return iface
+	return ifaces
 }
 
 // addresses reads them all at once. Package net reads the whole table anew for
 // each interface, and does not say which are still tentative.
 func addresses([]net.Interface) (map[int][]netip.Prefix, error) {
 	messages, err := untilWhole(dump, unix.RTM_GETADDR)
-	if err != nil {
-		return nil, err
-	}
-	return parseAddresses(messages)
+	return parseAddresses(messages), err
 }
 
 // parseAddresses returns the usable addresses by the index of their interface.
-func parseAddresses(messages []syscall.NetlinkMessage) (map[int][]netip.Prefix, error) {
+func parseAddresses(messages []syscall.NetlinkMessage) map[int][]netip.Prefix {
 	addrs := map[int][]netip.Prefix{}
 	for _, m := range messages {
-		if m.Header.Type != unix.RTM_NEWADDR || len(m.Data) < unix.SizeofIfAddrmsg {
+		var a rtnetlink.AddressMessage
+		err := a.UnmarshalBinary(m.Data) // which fails for a family other than IP
+		if err != nil || a.Attributes == nil || a.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) != 0 {
 			continue
 		}
-		bits, flags, index := int(m.Data[1]), m.Data[2], int(binary.NativeEndian.Uint32(m.Data[4:])) // struct ifaddrmsg
-		if flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) != 0 {
-			continue
+		ip := a.Attributes.Local // on a point-to-point link, Address is the far end
+		if ip == nil {
+			ip = a.Attributes.Address
 		}
-		attributes, err := syscall.ParseNetlinkRouteAttr(&m)
-		if err != nil {
-			return nil, err
-		}
-		var addr netip.Addr
-		for _, a := range attributes {
-			// On a point-to-point link, IFA_ADDRESS is the far end.
-			if a.Attr.Type == unix.IFA_LOCAL || a.Attr.Type == unix.IFA_ADDRESS && !addr.IsValid() {
-				addr, _ = netip.AddrFromSlice(a.Value)
-			}
-		}
-		if addr.IsValid() {
-			addrs[index] = append(addrs[index], netip.PrefixFrom(addr, bits))
+		if addr, ok := netip.AddrFromSlice(ip); ok {
+			addrs[int(a.Index)] = append(addrs[int(a.Index)], netip.PrefixFrom(addr, int(a.PrefixLength)))
 		}
 	}
-	return addrs, nil
+	return addrs
 }
 
 // Watch signals on the channel when an interface may have changed, until ctx
 // ends.
 func Watch(ctx context.Context) (<-chan struct{}, error) {
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
+	const groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR
+	conn, err := netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Groups: groups})
 	if err != nil {
 		return nil, fmt.Errorf("watch the interfaces: %w", err)
 	}
-	socket := os.NewFile(uintptr(fd), "netlink")
-	groups := uint32(unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR)
-	if err := unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups}); err != nil {
-		_ = socket.Close()
-		return nil, fmt.Errorf("watch the interfaces: %w", err)
-	}
-	context.AfterFunc(ctx, func() { _ = socket.Close() })
+	context.AfterFunc(ctx, func() { _ = conn.Close() })
 	changed := make(chan struct{}, 1)
 	go func() {
-		// Only the arrival of a message matters. An overrun counts as one.
-		for buf := make([]byte, 64); ; {
-			if _, err := socket.Read(buf); err != nil && !errors.Is(err, unix.ENOBUFS) {
+		for {
+			// Only the arrival of a message matters. An overrun counts as one.
+			if _, err := conn.Receive(); err != nil && !errors.Is(err, unix.ENOBUFS) {
 				return
 			}
 			select {
