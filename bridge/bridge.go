@@ -19,10 +19,11 @@ type Stats struct {
 
 // A Bridge answers for a set of zones. It is safe for concurrent use.
 type Bridge struct {
-	epoch    time.Time // of its stamps
-	inbox    inbox
-	prepared prepared
-	pollers  [pollerShards]pollers
+	epoch     time.Time // of its stamps
+	inbox     inbox
+	prepared  prepared
+	pollers   [pollerShards]pollers
+	surveyors sync.WaitGroup
 
 	mu         sync.Mutex
 	layout     *layout
@@ -30,23 +31,29 @@ type Bridge struct {
 	polls      map[*poll]struct{}
 	inFlight   fair.Quota // the polls that have no answer yet
 	presumed   map[*entry]*presumption
-	changed    []*view // have something to publish
-	idle       []*view // may have lost their last user
+	changed    []*view               // have something to publish
+	idle       []*view               // may have lost their last user
+	surveys    map[wire.Name]*survey // by folded domain
+	lookedAt   time.Time
+	lookTimer  *time.Timer
 	stats      Stats
 }
 
 // New returns a bridge that serves config.
 func New(config Config) *Bridge {
 	b := &Bridge{epoch: time.Now().Add(-time.Hour), subscribed: map[*view]struct{}{}, polls: map[*poll]struct{}{}, presumed: map[*entry]*presumption{}}
+	b.surveys = map[wire.Name]*survey{}
 	b.Configure(config)
 	return b
 }
 
-// Close ends the link queries that ordinary DNS queries have left running.
-// Subscribers cancel their own.
+// Close ends the link queries that ordinary DNS queries have left running, and
+// the surveys.// Subscribers cancel their own.
 func (b *Bridge) Close() {
+	defer b.surveyors.Wait()
 	b.mu.Lock()
 	defer b.publishAndUnlock()
+	b.stopSurveys()
 	for p := range b.polls {
 		b.endPoll(p)
 	}

@@ -1,6 +1,8 @@
 package bridge
 
 import (
+	"context"
+	"net"
 	"net/netip"
 	"time"
 
@@ -41,6 +43,19 @@ type Config struct {
 
 	// Signer, if not nil, signs the answers to clients that want DNSSEC.
 	Signer Signer
+
+	Survey Survey
+}
+
+// Survey says how a zone's devices are found, for [Rule.Devices] and [Bridge.Look].
+type Survey struct {
+	// Types are browsed even if no device lists them, as are those that rules name.
+	Types []string
+	// FindMACs returns those of some hosts on a [Zone.Interface]. It may block.
+	// Without it, no MAC is known.
+	FindMACs func(ctx context.Context, iface string, addrs []netip.Addr) map[netip.Addr]net.HardwareAddr
+	// Note, if not nil, is told of each service that appears or leaves.
+	Note func(text string)
 }
 
 // A Server is a proxy as NS and DNS Push SRV records name it.
@@ -79,6 +94,8 @@ type Zone struct {
 	// theirs to give, as are hosts that a client's rule names without a wildcard.
 	// Those under an interface are for the mirror on it, and those under "" for all.
 	SpeltHosts map[string][]string
+	// Interface is that of its link, if it has one.
+	Interface string
 }
 
 // A Rule says what some clients see of a zone.

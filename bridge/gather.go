@@ -59,7 +59,7 @@ func (v *view) gatheredAt(began, deadline time.Time) (at time.Time) {
 		}
 	}
 	for _, e := range v.entries.All() {
-		if !e.visible && e.gate != nil {
+		if e.awaitsGate() {
 			at = later(at, e.gate.gatheredAt(began, deadline))
 		}
 	}

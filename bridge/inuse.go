@@ -1,9 +1,12 @@
 package bridge
 
 import (
+	"slices"
+
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/inventory"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -12,20 +15,55 @@ import (
 func (b *Bridge) InUse() (names []wire.Name) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	for _, s := range b.layout.scopes {
-		if s.origin == nil {
+	b.layout.eachInUse(func(_ *origin, s inventory.Subject) { names = append(names, s.Name) })
+	return names
+}
+
+func (l *layout) eachInUse(visit func(*origin, inventory.Subject)) {
+	for _, s := range l.scopes {
+		if s.origin == nil || s.isSurveying() {
 			continue // a merge has views of its members
 		}
 		for key, v := range s.views {
 			if key.kind != answersView || v.visible == 0 || v.outlet == nil {
 				continue
 			}
-			parsed, _ := s.origin.parse(key.Name)
-			isResolved := parsed.Shape == dnssd.Instance && key.Type != dns.TypeTXT
-			if isResolved || parsed.Shape == dnssd.Type || parsed.Shape == dnssd.Subtype {
-				names = append(names, key.Name)
+			shape := v.shape()
+			isResolved := shape == dnssd.Instance && key.Type != dns.TypeTXT
+			if isResolved || shape == dnssd.Type || shape == dnssd.Subtype {
+				visit(s.origin, inventory.Subject{Name: key.Name, Shape: shape})
 			}
 		}
 	}
-	return names
+}
+
+// KnownLists returns the lists of types, and the types and subtypes that are
+// configured, in use or heard of. It causes no query.
+func (b *Bridge) KnownLists() (lists []wire.Name) {
+	b.mu.Lock()
+	defer b.publishAndUnlock()
+	l := b.layout
+	for _, z := range l.Zones {
+		o := l.zones[z.Domain.Fold()].origin
+		for _, prefix := range append(l.surveyed(o).Types, dnssd.TypesPrefix) {
+			if list, err := dnssd.Join(prefix, z.Domain); err == nil {
+				lists = append(lists, list.Fold())
+			}
+		}
+		if name, err := dnssd.Join(dnssd.ListsPrefix, z.Domain); err == nil {
+			heard := l.scopeOf(o, surveyor, true).open(viewKey{Question: wire.Question{Name: name, Type: dns.TypePTR}}, l.partyOf(surveyor))
+			for _, r := range heard.records() {
+				list, _ := r.Target()
+				lists = append(lists, list.Fold())
+			}
+			heard.release()
+		}
+	}
+	l.eachInUse(func(_ *origin, s inventory.Subject) {
+		if s.Shape != dnssd.Instance {
+			lists = append(lists, s.Name)
+		}
+	})
+	slices.SortFunc(lists, wire.Name.Compare)
+	return slices.Compact(lists)
 }

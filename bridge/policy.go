@@ -60,21 +60,26 @@ func (o *origin) hostOf(name wire.Name) string {
 	return strings.Join(slices.Collect(host.Labels()), ".")
 }
 
-// believes reports whether a device may claim r's name and address.
-func (s *scope) believes(r wire.Record) bool {
+// faultOfClaim says whether a device may claim r's name and address.
+func (s *scope) faultOfClaim(r wire.Record) addressFault {
 	addr, isAddress := r.Addr()
-	if s.origin == nil || !isAddress && r.Type != dns.TypeCNAME {
-		return true
+	if s.origin == nil || s.isSurveying() || !isAddress && r.Type != dns.TypeCNAME {
+		return noFault
 	}
-	host := dnssd.Fold(s.origin.hostOf(r.Name))
-	if s.origin.spelt[host] || slices.Contains(strings.Fields(s.spelt), host) {
-		return true
+	switch host := dnssd.Fold(s.origin.hostOf(r.Name)); {
+	case s.origin.spelt[host], slices.Contains(strings.Fields(s.spelt), host):
+	case access.IsReservedHost(host):
+		return reservedName
+	case isAddress && !s.layout.classes.Machine.MayClaim(s.origin.Subnets, s.layout.Mirrored, addr):
+		return notItsOwn
 	}
-	return !access.IsReservedHost(host) && (!isAddress || s.layout.classes.Machine.MayClaim(s.origin.Subnets, s.layout.Mirrored, addr))
+	return noFault
 }
 
 // hidesHost reports whether a question about a host has no answer for now.
-func (s *scope) hidesHost(q wire.Question) bool { return s.needsVoucher(q) && !s.vouches(q.Name) }
+func (s *scope) hidesHost(q wire.Question) bool {
+	return s.needsVoucher(q) && !s.vouches(q.Name) || s.hidesDevice(q)
+}
 
 // A condition is what a record waits for: the view that must not be empty.
 type condition struct {
@@ -101,29 +106,36 @@ func (s *scope) judge(r wire.Record) (c condition, allowed bool) {
 	}
 	owner, _ := o.parse(r.Name)
 	pointee, ours := o.parse(target)
-	// Upstream has hidden a remote zone's unusable services already.
-	verify := ours && s.suppresses() && (!o.Remote || len(s.layout.Realms) > 0)
 	switch {
 	case s.needsVoucher(r.Question()):
 		return s.vouchedFor(r.Name), true
 	case !s.permits(owner):
 		return c, false
-	case r.Type == dns.TypeSRV && verify:
+	case r.Type == dns.TypeSRV && s.verifies(ours):
 		return needs(addressesView, target, 0), true
 	case r.Type != dns.TypePTR || owner.Shape == dnssd.Host:
 		return c, true
 	case owner.Shape == dnssd.Types && s.restricted:
 		return needs(answersView, target, dns.TypePTR), s.permits(pointee)
-	case pointee.Shape == dnssd.Instance && (verify || ours && s.restricted):
+	case pointee.Shape == dnssd.Instance && s.needsSRV(ours):
 		c = needs(answersView, target, dns.TypeSRV)
 	}
 	return c, s.permits(pointee)
 }
 
+// verifies reports whether a record waits until its target is usable. Upstream has
+// seen to that for a remote zone.
+func (s *scope) verifies(isTargetOurs bool) bool {
+	return isTargetOurs && s.suppresses() && (!s.origin.Remote || len(s.layout.Realms) > 0)
+}
+
+// needsSRV reports whether an instance is listed only while it has an SRV.
+func (s *scope) needsSRV(isOurs bool) bool { return s.verifies(isOurs) || isOurs && s.restricted }
+
 // mayDoubt reports whether the scope's clients may have r verified.
 func (s *scope) mayDoubt(r wire.Record) bool {
 	gate, allowed := s.judge(r)
-	return allowed && (gate.key.kind != vouchersView || s.vouches(gate.key.Name))
+	return allowed && s.vets(r) && (gate.key.kind != vouchersView || s.vouches(gate.key.Name))
 }
 
 func (s *scope) vouchedFor(host wire.Name) condition {

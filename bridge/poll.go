@@ -118,7 +118,7 @@ func (p *poll) keepWarm() {
 // stay true for as long as they and what they point at do.
 func (p *poll) findsOneName() bool {
 	v, s := p.view, p.view.scope
-	isOnLink := s.origin != nil && !s.origin.Remote
+	isOnLink := s.origin != nil && !s.origin.Remote && s.survey == nil
 	return isOnLink && !p.isList && v.visible > 0 && !s.needsVoucher(v.key.Question)
 }
 

@@ -44,14 +44,18 @@ func (b *Bridge) Insist(q wire.Question, client lookup.Client) bool {
 	if v == nil {
 		return true
 	}
-	for _, part := range v.partsOrSelf() {
-		readAll(part.inputs) // a source does not notify when a query leaves its queue
-		if slices.ContainsFunc(part.inputs, (*input).hasQueryToCome) {
-			return false
-		}
+	if v.hasQueryToCome() {
+		return false
 	}
 	v.askAfresh(b.layout.partyOf(client))
 	return true
+}
+
+func (v *view) hasQueryToCome() bool {
+	return slices.ContainsFunc(v.partsOrSelf(), func(part *view) bool {
+		readAll(part.inputs) // a source does not notify when a query leaves its queue
+		return slices.ContainsFunc(part.inputs, (*input).hasQueryToCome)
+	})
 }
 
 // followed returns the view of q that is open for client, or nil.
@@ -168,7 +172,7 @@ func (v *view) askAfresh(asker fair.Party) (due time.Time) {
 	}
 	var behind time.Time
 	for _, e := range v.entries.All() {
-		if !e.visible && e.gate != nil {
+		if e.awaitsGate() {
 			behind = later(behind, e.gate.askAfresh(asker))
 		}
 	}

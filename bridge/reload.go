@@ -25,6 +25,7 @@ func (b *Bridge) Configure(config Config) {
 	for i := range b.pollers {
 		b.pollers[i].setRoom(max(64, b.layout.Questions/4))
 	}
+	b.configureSurveys()
 	b.moveSubscriptions()
 	b.prepared.reset(b.layout)
 	for p := range b.polls {

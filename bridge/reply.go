@@ -65,7 +65,7 @@ func (rep *reply) dependOn(v *view, effort source.Effort) {
 	switch {
 	case v.key.kind == vouchersView || s == rep.layout.fixed:
 		return
-	case s.origin == nil || s.origin.Remote:
+	case s.origin == nil || s.origin.Remote || s.survey != nil:
 		rep.prepared.tied().brief = true
 		return
 	case v.key.kind == addressesView:

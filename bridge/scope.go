@@ -21,6 +21,7 @@ type scope struct {
 	grant      access.Grant
 	restricted bool                              // the grant hides something
 	browsed    smallmap.Map[wire.Name, struct{}] // types in which it has seen services
+	survey     *survey                           // nil unless the grant filters devices
 	members    []*scope                          // of a merge
 	views      map[viewKey]*view
 }
@@ -47,7 +48,18 @@ func (l *layout) scopeOf(o *origin, client lookup.Client, passive bool) *scope {
 	if grant.IsNothing() {
 		return nil
 	}
-	key := scopeKey{origin: o, class: grant.Key(), passive: passive}
+	key := l.scopeKeyOf(o, &grant, client)
+	key.passive = passive
+	s := l.intern(key)
+	s.grant, s.restricted = grant, !grant.IsEverything()
+	if grant.FiltersDevices() {
+		s.survey = l.bridge.surveys[o.Domain.Fold()]
+	}
+	return s
+}
+
+func (l *layout) scopeKeyOf(o *origin, grant *access.Grant, client lookup.Client) scopeKey {
+	key := scopeKey{origin: o, class: grant.Key()}
 	spelt := grant.SpeltHosts()
 	if client.Role == lookup.WholeLink {
 		spelt = slices.Concat(spelt, o.SpeltHosts[client.Interface])
@@ -55,8 +67,8 @@ func (l *layout) scopeOf(o *origin, client lookup.Client, passive bool) *scope {
 	key.spelt = dnssd.Fold(strings.Join(spelt, " "))
 	if o.Remote {
 		key.Relay = relayOf(client)
-	} else if client.Purpose == lookup.Copy {
-		key.Purpose = lookup.Copy
+	} else if client.Purpose == lookup.Copy || client.Purpose == surveying {
+		key.Purpose = client.Purpose
 	}
 	for _, realm := range l.Realms {
 		if l.classes.Machine.IsWithin(client, realm.Clients) {
@@ -65,10 +77,10 @@ func (l *layout) scopeOf(o *origin, client lookup.Client, passive bool) *scope {
 			key.realms += notInRealm
 		}
 	}
-	s := l.intern(key)
-	s.grant, s.restricted = grant, !grant.IsEverything()
-	return s
+	return key
 }
+
+func (s *scope) isSurveying() bool { return s.Purpose == surveying }
 
 func relayOf(client lookup.Client) source.Relay {
 	return source.Relay{Hops: client.Hops, Purpose: client.Purpose}
@@ -77,6 +89,9 @@ func relayOf(client lookup.Client) source.Relay {
 // watch follows a question in the source's own names.
 func (s *scope) watch(q wire.Question, options source.Options) source.Watch {
 	options.Relay = s.Relay
+	if s.isSurveying() {
+		options.Purpose = lookup.Look
+	}
 	return s.origin.sources.Watch(q, options)
 }
 

@@ -56,7 +56,7 @@ func (o *origin) toSource(name wire.Name) (wire.Name, bool) {
 // if a name grows too long.
 func (s *scope) fromSource(r wire.Record, asked wire.Name) (wire.Record, bool) {
 	o := s.origin
-	if r.Type == dns.TypeTXT {
+	if r.Type == dns.TypeTXT && !s.isSurveying() { // a filter may need a name that is dropped
 		r = dnssd.DropKeys(r, o.DropTXTKeys)
 	}
 	if o.Remote {

@@ -7,29 +7,57 @@ import (
 	"github.com/miekg/dns"
 )
 
-func (s *scope) suppresses() bool { return !s.origin.KeepUnusable }
+func (s *scope) suppresses() bool { return !s.origin.KeepUnusable && !s.isSurveying() }
+
+// An addressFault is why clients do not get an address. A later one says more.
+type addressFault uint8
+
+const (
+	noFault addressFault = iota
+	noAddress
+	linkLocal
+	loopback
+	otherRealm
+	notItsOwn
+	reservedName
+)
+
+func (f addressFault) String() string {
+	return [...]string{
+		noAddress:    "its host gives no address",
+		linkLocal:    "its host has only link-local addresses, which other subnets cannot reach",
+		loopback:     "its host has a loopback address, which other machines cannot reach",
+		otherRealm:   "its host's addresses are in a realm of other clients",
+		notItsOwn:    "its host claims an address that cannot be its own; name it in hosts if it is",
+		reservedName: "its host has a name that clients send their traffic to; name it in hosts to share it",
+	}[f]
+}
 
 // usable reports whether the scope's clients can reach addr (RFC 8766 §5.5.2).
-func (s *scope) usable(addr netip.Addr) bool {
+func (s *scope) usable(addr netip.Addr) bool { return s.faultOf(addr) == noFault }
+
+func (s *scope) faultOf(addr netip.Addr) addressFault {
 	addr = addr.Unmap()
 	switch {
-	case !s.suppresses():
-		return true
+	case !s.suppresses(), addr.IsLoopback() && (s.origin.Remote || s.origin.isOnLink(addr)):
+		return noFault
 	case addr.IsLoopback():
-		return s.origin.Remote || s.origin.isOnLink(addr)
+		return loopback
+	case addr.IsLinkLocalUnicast():
+		return linkLocal
 	case !addr.IsGlobalUnicast():
-		return false
+		return notItsOwn
 	}
-	fenced := false
+	fault := noFault
 	for i, realm := range s.layout.Realms {
 		if realm.holds(addr) {
 			if s.realms[i:i+1] == inRealm {
-				return true
+				return noFault
 			}
-			fenced = true
+			fault = otherRealm
 		}
 	}
-	return !fenced
+	return fault
 }
 
 func (r Realm) holds(addr netip.Addr) bool {
@@ -70,7 +98,8 @@ func (e *entry) mayShow() bool {
 	if e.gate != nil && e.gate.visible == 0 && !e.isPresumed() {
 		return false
 	}
-	return e.view.scope.believes(e.Record) && (e.view.onLink == 0 || !e.isForeign())
+	s := e.view.scope
+	return s.faultOfClaim(e.Record) == noFault && (e.view.onLink == 0 || !e.isForeign()) && s.vets(e.Record)
 }
 
 // countOnLink notes that e has come or gone.

@@ -222,6 +222,7 @@ func (v *view) add(r wire.Record, gate condition) {
 		e.gate = s.open(gate.key, v.asker.Value())
 		e.gate.dependants.Set(e, struct{}{})
 	}
+	e.enrol()
 	e.show(e.mayShow())
 	v.countOnLink(e, +1)
 }
@@ -240,6 +241,7 @@ func (v *view) remove(r wire.Record) {
 
 func (e *entry) retire() {
 	e.show(false)
+	e.withdraw()
 	e.dropPresumption()
 	if e.gate != nil {
 		e.gate.dependants.Delete(e)

@@ -12,14 +12,14 @@ import (
 // clients against their own network, so they cross only for a host that the
 // configuration spells out.
 
-// ReservedHosts are the names that clients look up by themselves, and then send
+// reservedHosts are the names that clients look up by themselves, and then send
 // their traffic to.
-var ReservedHosts = []string{"wpad", "isatap"}
+var reservedHosts = []string{"wpad", "isatap"}
 
 // IsReservedHost takes a name without its domain.
 func IsReservedHost(host string) bool {
 	label, _, _ := strings.Cut(host, ".")
-	return slices.Contains(ReservedHosts, dnssd.Fold(label))
+	return slices.Contains(reservedHosts, dnssd.Fold(label))
 }
 
 // MayClaim reports whether a device on a link with these subnets can have addr.

@@ -3,6 +3,7 @@
 package catalog
 
 import (
+	"maps"
 	"net/netip"
 	"slices"
 	"sync"
@@ -120,6 +121,9 @@ func (l Lease) End() {
 	l.leased.release(l.catalog)
 	l.catalog.signal()
 }
+
+// Lists returns those that are followed, folded and in no order.
+func (c *Catalog) Lists() []wire.Name { return slices.Collect(maps.Keys(c.lists)) }
 
 // Wake signals when Changes has something to do.
 func (c *Catalog) Wake() <-chan struct{} { return c.wake }

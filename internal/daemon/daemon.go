@@ -66,7 +66,7 @@ func Start(cfg *config.Config, log zerolog.Logger, presence Presence) (*Daemon, 
 	remotes := &remotes{journal: d.journal}
 	declared := &declarations{journal: d.journal, checks: declared.NewPool()}
 	b := bridge.New(bridge.Config{})
-	zones := &zones{bridge: b, links: links, remotes: remotes, declared: declared}
+	zones := &zones{note: handler.Note, bridge: b, links: links, remotes: remotes, declared: declared}
 	d.server = &server{journal: d.journal, push: pushserver.New(b, pushserver.Options{}), bridge: b, page: handler}
 	d.parts = []part{
 		links,

@@ -5,11 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/sdproxy/sdproxy/internal/dnssd"
-	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/internal/report/status"
-	"github.com/sdproxy/sdproxy/mdns"
-	"github.com/sdproxy/sdproxy/wire"
 )
 
 // page is the part that has the status page. Its listener is among the server's,
@@ -31,26 +27,8 @@ func (p *page) apply(r *revision) {
 	p.handler.Configure(status.Options{
 		Hosts: append([]string{r.config.Hostname.String()}, r.config.Listen.StatusHosts...),
 		Zones: p.zones.served, Gate: r.plan.Gate, Plan: r.plan, Config: r.config,
-		InUse: p.zones.bridge.InUse, Cached: p.cachedLists(r.plan),
+		Bridge: p.zones.bridge,
 	})
-}
-
-// cachedLists returns a function that any goroutine may call.
-func (p *page) cachedLists(planned *plan.Plan) func() []wire.Name {
-	links := map[wire.Name]*mdns.Link{}
-	for _, l := range planned.Published() {
-		links[l.Domain] = p.links.byName[l.Interface].mdns
-	}
-	return func() (lists []wire.Name) {
-		for domain, link := range links {
-			for _, local := range link.Lists() {
-				if list, fits := local.Rebase(dnssd.Local, domain); fits {
-					lists = append(lists, list)
-				}
-			}
-		}
-		return lists
-	}
 }
 
 func (p *page) report(state *status.State) {
@@ -72,4 +50,4 @@ func (p *page) report(state *status.State) {
 	}
 }
 
-func (p *page) stop(context.Context, parting) { p.handler.Close() }
+func (p *page) stop(context.Context, parting) {}

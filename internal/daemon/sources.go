@@ -6,6 +6,7 @@ import (
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/internal/source"
+	"github.com/sdproxy/sdproxy/internal/system/neighbours"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -16,7 +17,9 @@ func (p *zones) withSources(next *plan.Plan) bridge.Config {
 	for domain, declared := range p.declared.byDomain { // first, so that no device takes their names
 		add(domain, declared)
 	}
+	interfaces := map[wire.Name]string{}
 	for _, planned := range next.Published() {
+		interfaces[planned.Domain.Fold()] = planned.Interface
 		l := p.links.byName[planned.Interface]
 		add(planned.Domain, source.Link{Cache: l.mdns, Verifier: l.verifier})
 	}
@@ -26,7 +29,8 @@ func (p *zones) withSources(next *plan.Plan) bridge.Config {
 	planned := next.Bridge
 	planned.Zones = slices.Clone(planned.Zones)
 	for i, z := range planned.Zones {
-		planned.Zones[i].Sources = sources[z.Domain.Fold()]
+		planned.Zones[i].Sources, planned.Zones[i].Interface = sources[z.Domain.Fold()], interfaces[z.Domain.Fold()]
 	}
+	planned.Survey = bridge.Survey{Types: next.FedTypes(), FindMACs: neighbours.Find, Note: p.note}
 	return planned
 }

@@ -14,6 +14,7 @@ type zones struct {
 	remotes  *remotes
 	declared *declarations
 	bridge   *bridge.Bridge
+	note     func(text string)
 	served   []bridge.Zone // with their sources
 }
 

@@ -139,17 +139,6 @@ func (h *Handler) sessions() []sessionJSON {
 	return sessions
 }
 
-// A Service is an item of /api/v1/services.
-type Service struct {
-	catalog.Summary
-	// SeenBy names the clients that see it, in the words of the configuration.
-	SeenBy []string `json:"seen_by"`
-	// Hidden says why no client sees it.
-	Hidden string `json:"hidden,omitempty"`
-	// HiddenFrom says which clients do not, and why.
-	HiddenFrom []string `json:"hidden_from,omitempty"`
-}
-
 type hostJSON struct {
 	Name      string       `json:"name"`
 	Addresses []netip.Addr `json:"addresses"`

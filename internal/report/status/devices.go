@@ -6,114 +6,106 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/sdproxy/sdproxy/bridge"
+	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/inventory"
+	"github.com/sdproxy/sdproxy/wire"
 )
 
-// A Device is an item of /api/v1/devices: the services of one host.
+// A Device is an item of /api/v1/devices: the services of one host. It is seen by
+// those who see any of them.
 type Device struct {
 	// Name is the one that its owner would know.
 	Name      string       `json:"name"`
 	Domain    string       `json:"domain"`
 	Host      string       `json:"host"`
 	Addresses []netip.Addr `json:"addresses"`
-	// SeenBy names those who see any of its services.
-	SeenBy   []string  `json:"seen_by"`
+	// Names and MACs are what else a pattern would match, with its host's name last.
+	Names []string `json:"names"`
+	MACs  []string `json:"macs"`
+	Visibility
 	Services []Service `json:"services"`
 }
 
-func devicesOf(services []Service) []Device {
-	type key struct{ domain, host, instance string }
-	devices, index := []Device{}, map[key]int{}
-	for _, s := range services {
-		k := key{domain: dnssd.Fold(s.Domain), host: dnssd.Fold(s.Host)}
-		if s.Host == "" {
-			k.instance = dnssd.Fold(s.Instance)
+// A Service is an item of /api/v1/services.
+type Service struct {
+	catalog.Summary
+	Visibility
+}
+
+// devices returns them by name. printers has the names that are configured, by folded instance.
+func (s survey) devices(printers map[wire.Name]string) []Device {
+	devices := []Device{}
+	for _, found := range s.found() {
+		if z, ok := s.zones[found.Domain.Fold()]; ok { // a reload may be between the bridge and the page
+			devices = append(devices, z.describe(found, printers))
 		}
-		i, known := index[k]
-		if !known {
-			i, index[k] = len(devices), len(devices)
-			devices = append(devices, Device{Domain: s.Domain, Host: s.Host, Addresses: s.Addresses, SeenBy: []string{}})
-		}
-		devices[i].add(s)
-	}
-	for i := range devices {
-		devices[i].Name = devices[i].friendlyName()
 	}
 	slices.SortFunc(devices, func(a, b Device) int {
-		return cmp.Or(cmp.Compare(strings.ToLower(a.Name), strings.ToLower(b.Name)), cmp.Compare(a.Domain, b.Domain), cmp.Compare(a.Host, b.Host))
+		byName := cmp.Compare(strings.ToLower(a.Name), strings.ToLower(b.Name))
+		return cmp.Or(byName, cmp.Compare(a.Domain, b.Domain), cmp.Compare(a.Host, b.Host), slices.CompareFunc(a.Services, b.Services, byType))
 	})
 	return devices
 }
 
-func (d *Device) add(s Service) {
-	d.Services = append(d.Services, s)
-	for _, name := range s.SeenBy {
-		if !slices.Contains(d.SeenBy, name) {
-			d.SeenBy = append(d.SeenBy, name)
+func (z zone) describe(found *inventory.Device, printers map[wire.Name]string) Device {
+	d := Device{
+		Name: wire.Printable(titleOf(found, printers)), Domain: catalog.Display(found.Domain), Host: catalog.Display(found.HostName),
+		Addresses: found.Addrs, Names: []string{}, MACs: append([]string{}, found.MACs...), Services: []Service{},
+	}
+	for _, name := range append(slices.Clip(found.Names), found.Host) {
+		if text := wire.Printable(name); name != "" && !slices.Contains(d.Names, text) {
+			d.Names = append(d.Names, text)
 		}
 	}
+	for _, service := range found.Services {
+		seen := z.visibility(func(x bridge.Explainer) bridge.Reason { return x.Service(found, service) })
+		if service.TXT.Type != 0 {
+			service.TXT = dnssd.DropKeys(service.TXT, z.DropTXTKeys)
+		}
+		d.Services = append(d.Services, Service{service.Summary(), seen})
+	}
+	slices.SortFunc(d.Services, byType)
+	d.Visibility = z.visibility(func(x bridge.Explainer) bridge.Reason { return x.Device(found) })
+	return d
 }
 
-// friendlyName prefers what the owner typed (Cast's fn, ESPHome's friendly_name),
-// then a printer's make and model (ty), and then the name of a service.
-func (d *Device) friendlyName() string {
-	// A Cast speaker also announces its groups, on higher ports.
-	byPort := slices.SortedStableFunc(slices.Values(d.Services), func(a, b Service) int { return cmp.Compare(a.Port, b.Port) })
-	for _, s := range byPort {
-		if name := cmp.Or(s.value("fn"), s.value("friendly_name")); name != "" {
-			return name
-		}
-	}
-	if d.isPrintServer() {
-		label, _, _ := strings.Cut(d.Host, ".")
-		return label
-	}
+func titleOf(d *inventory.Device, printers map[wire.Name]string) string {
+	var declared []string
 	for _, s := range d.Services {
-		if model := s.value("ty"); model != "" {
-			return model
-		}
+		declared = append(declared, printers[s.Name.Fold()])
 	}
-	return d.commonestInstance()
+	declared = slices.Compact(slices.DeleteFunc(declared, func(name string) bool { return name == "" }))
+	if len(declared) == 1 {
+		return declared[0]
+	}
+	return d.Title()
 }
 
-// isPrintServer reports whether d has queues for printers of several models. A
-// printer's own services may each spell its model differently.
-func (d *Device) isPrintServer() bool {
-	models := map[string]string{}
-	for _, s := range d.Services {
-		model := s.value("ty")
-		if model == "" {
-			continue
+func (h *Handler) printerNames() map[wire.Name]string {
+	names := map[wire.Name]string{}
+	for _, d := range h.daemon.State().Declared {
+		for _, entry := range d.Entries() {
+			for _, local := range entry.Instances {
+				if name, fits := local.Rebase(dnssd.Local, d.Domain); fits && entry.Printer != nil {
+					names[name.Fold()] = entry.Printer.Name
+				}
+			}
 		}
-		if other, ok := models[s.Type]; ok && other != model {
-			return true
-		}
-		models[s.Type] = model
 	}
-	return false
+	return names
 }
 
-func (d *Device) commonestInstance() (best string) {
-	counts := map[string]int{}
-	for _, s := range d.Services {
-		name := s.Instance
-		if _, speaker, ok := strings.Cut(name, "@"); ok && s.Type == "_raop._tcp" {
-			name = speaker // without its hardware address
-		}
-		counts[name]++
-		if counts[name] > counts[best] {
-			best = name
-		}
-	}
-	return best
+func byType(a, b Service) int {
+	return cmp.Or(cmp.Compare(a.Type, b.Type), cmp.Compare(a.Name, b.Name))
 }
 
-// value returns that of a TXT key. The first counts, in any case (RFC 6763 §6.4).
-func (s Service) value(key string) string {
-	for _, text := range s.TXT {
-		if name, value, _ := strings.Cut(text, "="); strings.EqualFold(name, key) {
-			return strings.TrimSpace(value)
-		}
+func (s survey) services() []Service {
+	services := []Service{}
+	for _, d := range s.devices(nil) {
+		services = append(services, d.Services...)
 	}
-	return ""
+	slices.SortFunc(services, byType)
+	return services
 }

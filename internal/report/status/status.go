@@ -118,11 +118,12 @@ type Options struct {
 	// Plan and its Config say who sees what.
 	Plan   *plan.Plan
 	Config *config.Config
-	// InUse returns the lists and instances that clients are being served, and
-	// Cached the lists that the links have heard. Neither may wait for Configure.
-	InUse, Cached func() []wire.Name
+	// Bridge has been configured with Zones.
+	Bridge *bridge.Bridge
 
-	rules [][]access.Rule // made from Zones
+	configuredAt time.Time
+	rules        [][]access.Rule    // made from Zones
+	zones        map[wire.Name]zone // by folded domain
 }
 
 // A Handler is the status listener's. It serves only connections from
@@ -131,24 +132,23 @@ type Handler struct {
 	daemon Daemon
 	mux    *http.ServeMux
 	events events
-	survey survey
 	access atomic.Pointer[Options]
 }
 
 // New returns a handler that must be configured before it serves.
 func New(daemon Daemon) *Handler {
 	h := &Handler{daemon: daemon, mux: http.NewServeMux()}
-	h.survey.events = &h.events
 	page, _ := fs.Sub(embedded, "page")
 	for route, file := range map[string]string{"/{$}": "index.html", "/page.js": "page.js", "/page.css": "page.css"} {
 		content, _ := fs.ReadFile(page, file)
 		kind := map[string]string{".html": "text/html", ".js": "text/javascript", ".css": "text/css"}[path.Ext(file)]
 		h.mux.HandleFunc("GET "+route, func(w http.ResponseWriter, _ *http.Request) { send(w, kind, content) })
 	}
-	h.mux.HandleFunc("GET /api/v1/services", h.surveyed(func(services []Service) any { return services }))
-	h.mux.HandleFunc("GET /api/v1/hosts", h.surveyed(func(services []Service) any { return hostsOf(services) }))
-	h.mux.HandleFunc("GET /api/v1/devices", h.surveyed(func(services []Service) any { return devicesOf(services) }))
+	h.mux.HandleFunc("GET /api/v1/services", h.surveyed(func(s survey) any { return s.services() }))
+	h.mux.HandleFunc("GET /api/v1/hosts", h.surveyed(func(s survey) any { return hostsOf(s.services()) }))
+	h.mux.HandleFunc("GET /api/v1/devices", h.surveyed(func(s survey) any { return s.devices(h.printerNames()) }))
 	h.mux.HandleFunc("GET /api/v1/lists", serveJSON(h.lists))
+	h.mux.HandleFunc("GET /api/v1/unmatched", serveJSON(h.unmatchedFilters))
 	h.mux.HandleFunc("GET /api/v1/shares", serveJSON(h.shares))
 	h.mux.HandleFunc("GET /api/v1/status", serveJSON(h.summary))
 	h.mux.HandleFunc("GET /api/v1/problems", serveJSON(h.problems))
@@ -166,16 +166,12 @@ func New(daemon Daemon) *Handler {
 
 // Configure replaces the options.
 func (h *Handler) Configure(options Options) {
-	options.rules = rulesOf(options.Zones)
+	options.configuredAt, options.rules, options.zones = time.Now(), rulesOf(options.Zones), options.zonesByDomain()
 	h.access.Store(&options)
-	h.survey.configure(&options)
 }
 
 // Note adds to the recent events. The text must be safe to print.
 func (h *Handler) Note(text string) { h.events.add(text) }
-
-// Close stops browsing.
-func (h *Handler) Close() { h.survey.close() }
 
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	header := w.Header()
@@ -253,15 +249,17 @@ func (h *Handler) serveReady(w http.ResponseWriter, _ *http.Request) {
 }
 
 // surveyed serves something made from the services, unless the client has it.
-func (h *Handler) surveyed(present func([]Service) any) http.HandlerFunc {
+func (h *Handler) surveyed(present func(survey) any) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		version := `"` + strconv.FormatInt(h.survey.look(r.Context()), 36) + `"`
+		s := h.look(r.Context())
+		s.pattern = strings.TrimSpace(r.URL.Query().Get("match"))
+		version := `"` + strconv.FormatInt(s.version(), 36) + `"`
 		w.Header().Set("ETag", version)
 		if r.Header.Get("If-None-Match") == version {
 			w.WriteHeader(http.StatusNotModified)
 			return
 		}
-		sendJSON(w, present(h.survey.services()))
+		sendJSON(w, present(s))
 	}
 }
 

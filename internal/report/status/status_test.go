@@ -8,7 +8,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/netip"
-	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -18,8 +17,6 @@ import (
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
-	"github.com/sdproxy/sdproxy/internal/catalog"
-	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/internal/system/arrival"
@@ -53,19 +50,13 @@ func newRouter(t *testing.T, text string, records ...wire.Record) router {
 		iface(3, "guest", ethernet, "192.168.30.1/24"), iface(4, "wg0", net.FlagPointToPoint, "100.64.0.1/32"),
 	})
 	network := simnet.NewNetwork(t)
-	simulated, link := network.Zone("iot.home.arpa")
+	simulated, _ := network.Zone("iot.home.arpa")
 	p.Bridge.Zones[0].Source = simulated.Source
-	r := router{t, New(nil), bridge.New(p.Bridge), network.Device(simnet.Quirks{}, records...)}
-	cached := func() (lists []wire.Name) {
-		for _, local := range link.Lists() {
-			list, _ := local.Rebase(dnssd.Local, simulated.Domain)
-			lists = append(lists, list)
-		}
-		return lists
-	}
-	r.handler.Configure(Options{Zones: p.Bridge.Zones[:1], Gate: p.Gate, Plan: p, Config: cfg, InUse: r.bridge.InUse, Cached: cached})
+	served := p.Bridge
+	served.Zones, served.Survey.Types = served.Zones[:1], p.FedTypes()
+	r := router{t, New(nil), bridge.New(served), network.Device(simnet.Quirks{}, records...)}
+	r.handler.Configure(Options{Zones: p.Bridge.Zones[:1], Gate: p.Gate, Plan: p, Config: cfg, Bridge: r.bridge})
 	t.Cleanup(r.bridge.Close)
-	t.Cleanup(r.handler.Close)
 	return r
 }
 
@@ -130,15 +121,16 @@ func TestWhoSeesAPrinter(t *testing.T) {
 	rule := func(clients, services string) string {
 		return fmt.Sprintf("[[link.rule]]\nclients = ['%s']\nservices = ['%s']\n", clients, services)
 	}
+	const rest = "everyone else, as no share or rule includes it"
 	for _, test := range []struct{ config, seenBy, hiddenFrom string }{
 		{iotLink, "everyone", ""},
-		{share("lan,wg0", "all") + share("guest", "cast"), "lan, wg0", "guest, as no share or rule includes it; all other networks"},
-		{share("lan", "cast"), "", "lan, as no share or rule includes it; all other networks"},
+		{share("lan,wg0", "all") + share("guest", "cast"), "lan, wg0", "guest, as the share lists other services; " + rest},
+		{share("lan", "cast"), "", "lan, as the share lists other services; " + rest},
 		{iotLink + rule("guest", "printers") + "[[link.rule]]", "everyone", ""},
-		{iotLink + rule("192.168.30.0/24", "cast") + "[[link.rule]]", "everyone else", "192.168.30.0/24, by rule 1"},
-		{iotLink + rule("192.168.1.0", "cast") + rule("lan", "all"), "lan", "192.168.1.0/32, by rule 1; clients that no rule matches"},
-		{iotLink + rule("private", "cast") + share("lan", "printers"), "lan", "private, by rule 1"},
-		{"deny = ['guest']\n" + share("lan,guest", "all"), "lan", "all other networks"},
+		{iotLink + rule("192.168.30.0/24", "cast") + "[[link.rule]]", "everyone else", "192.168.30.0/24, as rule 1 lists other services"},
+		{iotLink + rule("192.168.1.0", "cast") + rule("lan", "all"), "lan", "192.168.1.0/32, as rule 1 lists other services; " + rest},
+		{iotLink + rule("private", "cast") + share("lan", "printers"), "lan", "private, as rule 1 lists other services"},
+		{"deny = ['guest']\n" + share("lan,guest", "all"), "lan", rest},
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			s := newRouter(t, test.config, simnet.Printer("Office", "printer", "192.168.20.9")...).services()[0]
@@ -173,24 +165,5 @@ func TestTheAPIIsOnlyForThoseWithWhomEverythingIsShared(t *testing.T) {
 				t.Errorf("%+v: %d %s", test, response.Code, response.Body)
 			}
 		})
-	}
-}
-
-func TestDevicesHaveTheirFriendlyNames(t *testing.T) {
-	service := func(host, instance, serviceType string, port uint16, txt ...string) Service {
-		return Service{Summary: catalog.Summary{Host: host, Instance: instance, Type: serviceType, Port: port, TXT: txt}}
-	}
-	var got []string
-	for _, d := range devicesOf([]Service{
-		service("a.z", "Group-1", "_googlecast._tcp", 32000, "fn=Whole house"), service("a.z", "Mini-5f1c", "_googlecast._tcp", 8009, "FN=Kitchen"),
-		service("b.z", "Acme [01]", "_ipp._tcp", 631, "ty=Acme 400"), service("B.z", "Acme [01]", "_uscan._tcp", 80, "ty=400 series"),
-		service("cups.z", "One", "_ipp._tcp", 631, "ty=Acme 400"), service("cups.z", "Two", "_ipp._tcp", 631, "ty=Acme 500"),
-		service("d.z", "0A1B2C@Study", "_raop._tcp", 7000, "fn="),
-		service("", "X", "_http._tcp", 0), service("", "Y", "_http._tcp", 0),
-	}) {
-		got = append(got, fmt.Sprint(d.Name, " ", len(d.Services)))
-	}
-	if want := []string{"Acme 400 2", "cups 2", "Kitchen 2", "Study 1", "X 1", "Y 1"}; !slices.Equal(got, want) {
-		t.Errorf("got %q, want %q", got, want)
 	}
 }

@@ -29,7 +29,7 @@ func TCP(address string) Dialer {
 // Get returns the body at a route. It speaks HTTP/1.0 by itself, which spares a
 // router the whole client.
 func Get(ctx context.Context, dial Dialer, route string) ([]byte, error) {
-	const timeout, maxLen = 3 * time.Second, 4 << 20
+	const timeout, maxLen = 3 * time.Second, 32 << 20
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	conn, err := dial(ctx)

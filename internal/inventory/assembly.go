@@ -1,0 +1,265 @@
+package inventory
+
+import (
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/sdproxy/sdproxy/internal/catalog"
+	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+const (
+	// WarmUp is for the types to be listed and then their services.
+	WarmUp = time.Second
+	// maxDeparted is how many hosts that have left still have their names remembered.
+	maxDeparted = 1024
+	// maxTypes is how many of a host's service types have.
+	maxTypes = 64
+)
+
+// An assembly sorts services into hosts.
+type assembly struct {
+	zone     *Zone
+	began    time.Time
+	hosts    map[Subject]*host
+	homes    map[wire.Name]*host // by folded instance
+	labelled map[string]*host    // by the folded label of an instance that names it
+	hostless map[wire.Name]hostless
+	departed []*host
+
+	unheard, unlocated map[*host]struct{}
+	changed            map[*host]struct{}
+	changes            map[Subject]*Device // nil for what has gone
+}
+
+// A hostless service has no SRV.
+type hostless struct {
+	catalog.Service
+	since time.Time
+}
+
+type host struct {
+	subject  Subject
+	name     wire.Name
+	services map[wire.Name]catalog.Service // by folded name
+	own      []wire.Record                 // its addresses, if it is followed by name
+	// names are by service type. They outlast the services, as a TV stops one
+	// application and is still that TV.
+	names map[string][]string
+	// arrived is zero while it is away.
+	arrived    time.Time
+	isHeardOut bool
+	location
+}
+
+func newAssembly(began time.Time) *assembly {
+	return &assembly{
+		began: began, hosts: map[Subject]*host{}, homes: map[wire.Name]*host{}, labelled: map[string]*host{}, hostless: map[wire.Name]hostless{},
+		unheard: map[*host]struct{}{}, unlocated: map[*host]struct{}{}, changed: map[*host]struct{}{}, changes: map[Subject]*Device{},
+	}
+}
+
+func (a *assembly) configure(zone *Zone) {
+	a.zone = zone
+	for _, h := range a.hosts {
+		a.touch(h)
+	}
+}
+
+// HostSubject returns the subject for a host, which is the same host in both domains.
+func HostSubject(host, domain, hostDomain wire.Name) Subject {
+	if host.Within(domain) && (!host.Within(hostDomain) || domain.Len() > hostDomain.Len()) {
+		host, _ = host.Rebase(domain, hostDomain)
+	}
+	return Subject{host.Fold(), dnssd.Host}
+}
+
+func (a *assembly) host(name wire.Name) *host {
+	subject := HostSubject(name, a.zone.Domain, a.zone.HostDomain)
+	h := a.hosts[subject]
+	if h == nil {
+		h = &host{subject: subject, name: name, services: map[wire.Name]catalog.Service{}, names: map[string][]string{}}
+		a.hosts[subject] = h
+	}
+	a.touch(h)
+	return h
+}
+
+func (a *assembly) touch(h *host) { a.changed[h], a.unlocated[h] = struct{}{}, struct{}{} }
+
+func (a *assembly) apply(services []catalog.Service, hosts []catalog.Host) {
+	for _, s := range services {
+		a.applyService(s)
+	}
+	for _, h := range hosts {
+		a.host(h.Name).own = h.Addresses
+	}
+	if len(services) > 0 {
+		a.adoptDeviceInfo()
+	}
+}
+
+func labelOf(s catalog.Service) string {
+	instance, _, _ := s.Parts()
+	return dnssd.Fold(instance)
+}
+
+func (a *assembly) applyService(s catalog.Service) {
+	key := s.Name.Fold()
+	home := a.homes[key]
+	former, wasHostless := a.hostless[key]
+	delete(a.hostless, key)
+	a.evict(key)
+	isThere := len(s.Lists) > 0 || s.ByName && (s.SRV.Type != 0 || s.TXT.Type != 0 && !s.LostSRV)
+	if wasThere := home != nil || wasHostless; wasThere != isThere {
+		a.note(s, isThere)
+	}
+	subject := Subject{key, dnssd.Instance}
+	switch target, hasHost := s.SRV.Target(); {
+	case !isThere:
+		a.changes[subject] = nil
+	case hasHost:
+		h := a.host(target)
+		h.name, h.services[key], a.homes[key], a.labelled[labelOf(s)] = target, s, h, h
+	default:
+		if !wasHostless {
+			former.since = time.Now()
+		}
+		a.hostless[key] = hostless{s, former.since}
+		// It is never heard out, as it could be anyone's.
+		d := &Device{Domain: a.zone.Domain, Services: []catalog.Service{s}}
+		d.Names, d.Addrs = distinct(namesOf(s)), addrsOf(nil)
+		a.changes[subject] = d
+	}
+}
+
+func (a *assembly) evict(instance wire.Name) {
+	h := a.homes[instance]
+	if h == nil {
+		return
+	}
+	label := labelOf(h.services[instance])
+	delete(h.services, instance)
+	delete(a.homes, instance)
+	a.touch(h)
+	hasLabel := func(s catalog.Service) bool { return s.SRV.Type != 0 && labelOf(s) == label }
+	if a.labelled[label] == h && !slices.ContainsFunc(slices.Collect(maps.Values(h.services)), hasLabel) {
+		delete(a.labelled, label)
+	}
+}
+
+// adoptDeviceInfo gives the lone TXT that describes a Mac or a NAS to the host whose
+// services have its label.
+func (a *assembly) adoptDeviceInfo() {
+	for key, s := range a.hostless {
+		_, serviceType, _ := s.Parts()
+		if h := a.labelled[labelOf(s.Service)]; h != nil && serviceType == "_device-info._tcp" {
+			delete(a.hostless, key)
+			h.services[key], a.homes[key] = s.Service, h
+			a.touch(h)
+		}
+	}
+}
+
+func (a *assembly) note(s catalog.Service, isThere bool) {
+	switch {
+	case a.zone.Note == nil:
+	case !isThere:
+		a.zone.Note(catalog.Display(s.Name) + " left")
+	case time.Since(a.began) > WarmUp:
+		a.zone.Note(catalog.Display(s.Name) + " appeared")
+	}
+}
+
+// takeChanges returns the device of each subject that has changed.
+func (a *assembly) takeChanges() map[Subject]*Device {
+	for h := range a.changed {
+		a.noteComingOrGoing(h)
+		if h.arrived.IsZero() {
+			a.changes[h.subject] = nil
+			continue
+		}
+		d := a.describe(h)
+		a.changes[h.subject] = d
+		for key := range h.services {
+			a.changes[Subject{key, dnssd.Instance}] = d
+		}
+	}
+	clear(a.changed)
+	changes := a.changes
+	a.changes = map[Subject]*Device{}
+	return changes
+}
+
+func (a *assembly) noteComingOrGoing(h *host) {
+	switch isThere := len(h.services)+len(h.own) > 0; {
+	case isThere && h.arrived.IsZero():
+		h.arrived, a.unheard[h] = time.Now(), struct{}{}
+		a.departed = slices.DeleteFunc(a.departed, func(other *host) bool { return other == h })
+	case isThere:
+	case len(h.names) == 0:
+		a.forget(h)
+	case !h.arrived.IsZero():
+		h.arrived, h.isHeardOut, h.location = time.Time{}, false, location{}
+		delete(a.unheard, h)
+		a.departed = append(a.departed, h)
+		if len(a.departed) > maxDeparted {
+			a.forget(a.departed[0])
+			a.departed = a.departed[1:]
+		}
+	}
+}
+
+func (a *assembly) forget(h *host) {
+	h.arrived = time.Time{}
+	delete(a.hosts, h.subject)
+	delete(a.unheard, h)
+	delete(a.unlocated, h)
+}
+
+func (h *host) addresses() []wire.Record {
+	for _, s := range h.services {
+		if len(s.Addresses) > 0 {
+			return slices.Concat(s.Addresses, h.own)
+		}
+	}
+	return h.own
+}
+
+func (a *assembly) describe(h *host) *Device {
+	d := &Device{Domain: a.zone.Domain, HostName: h.name}
+	d.Services = slices.SortedFunc(maps.Values(h.services), func(a, b catalog.Service) int { return a.Name.Compare(b.Name) })
+	d.Names, d.Addrs, d.IsHeardOut = h.updateNames(d.Services), addrsOf(h.addresses()), h.isHeardOut
+	host := h.name
+	if h.subject.Name.Within(a.zone.HostDomain) {
+		host, _ = h.subject.Name.Rebase(a.zone.HostDomain, wire.Name{})
+	}
+	d.Host = strings.Join(slices.Collect(host.Labels()), ".")
+	h.describeMACs(&d.Device, a.zone)
+	return d
+}
+
+// updateNames returns all of h's names.
+func (h *host) updateNames(services []catalog.Service) (all []string) {
+	now := map[string][]string{}
+	for _, s := range services {
+		_, serviceType, _ := s.Parts()
+		now[serviceType] = append(now[serviceType], namesOf(s)...)
+		if s.TXT.Type == 0 { // it may be between two
+			now[serviceType] = distinct(append(now[serviceType], h.names[serviceType]...))
+		}
+	}
+	if len(h.names) > maxTypes {
+		clear(h.names)
+	}
+	maps.Copy(h.names, now)
+	return distinct(slices.Concat(slices.Collect(maps.Values(h.names))...))
+}
+
+func distinct(texts []string) []string {
+	slices.Sort(texts)
+	return slices.Compact(texts)
+}
