@@ -91,7 +91,10 @@ func (d *document) parseHosts(path string, hosts []string) []string {
 
 func (d *document) checkRules(table string, rules []Rule) {
 	for i, r := range rules {
-		rules[i].Hosts = d.parseHosts(fmt.Sprint(table, ".rule.", i, ".hosts"), r.Hosts)
+		at := fmt.Sprint(table, ".rule.", i)
+		rules[i].Hosts = d.parseHosts(at+".hosts", r.Hosts)
+		rules[i].Devices = d.parseDevices(at+".devices", r.Devices)
+		rules[i].DenyDevices = d.parseDevices(at+".deny_devices", r.DenyDevices)
 	}
 }
 

@@ -142,6 +142,9 @@ type Rule struct {
 	DenyInstances []string  `toml:"deny_instances"`
 	// Hosts are as in a [Mirror].
 	Hosts []string `toml:"hosts"`
+	// Devices are names, addresses, subnets or MACs. [Parse] gives each one spelling.
+	Devices     []string `toml:"devices"`
+	DenyDevices []string `toml:"deny_devices"`
 }
 
 // Mirror is a [[link.mirror]] table.

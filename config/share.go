@@ -26,6 +26,10 @@ type Share struct {
 
 	// FromDomain is set by [Parse] if From is a domain.
 	FromDomain wire.Name `toml:"-"`
+
+	// Devices are as in a [Rule].
+	Devices     []string `toml:"devices"`
+	DenyDevices []string `toml:"deny_devices"`
 }
 
 // Interfaces are names or patterns, written as a list or as one string.
@@ -163,6 +167,8 @@ func (c *Config) checkShares(d domains, links linkIndex, served domainSet) {
 			}
 		}
 		s.Hosts = d.parseHosts(at+".hosts", s.Hosts)
+		s.Devices = d.parseDevices(at+".devices", s.Devices)
+		s.DenyDevices = d.parseDevices(at+".deny_devices", s.DenyDevices)
 	}
 }
 

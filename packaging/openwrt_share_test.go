@@ -163,6 +163,8 @@ func TestOpenWrtShareOptions(t *testing.T) {
 	applied := o.file(tomlFile)
 	expectContains(t, applied, `from = "iot.home.arpa"
 to = ["br-lan", "br-guest", ]
+devices = ["Lobby Printer", "192.168.20.0/28", ]
+deny_devices = ["02:00:00:00:00:07", ]
 services = ["printers", ]
 deny_services = ["_printer._tcp", ]
 instances = ["Lobby*", ]
@@ -171,6 +173,7 @@ hosts = ["nas", ]`, `to = ["tailscale0", ]`)
 
 	rules := len(o.rules)
 	for options, want := range map[string]string{
+		"option from 'iot'\noption to 'wg0'\noption deny_devices '10.0.0.7 10.0.0.8'": "is a list",
 		"option to 'wg0'":                    "a share is from ''",
 		"option from 'iot'":                  "a share is to ''",
 		"option from 'iot'\noption to '*'":   "a share is to '*'",

@@ -22,6 +22,7 @@ config rule
 	list clients 'guest'
 	list services 'printers'
 	list deny_instances 'Say "no" * $(reboot)'
+	option deny_devices '192.168.20.200'
 config rule
 	option link 'iot'
 config mirror
@@ -46,7 +47,7 @@ func TestOpenWrtPackage(t *testing.T) {
 	o.expectOpen("guest tcp/853", "lan tcp/853 udp/5353", "things tcp/853 udp/5353")
 	expectContains(t, told, "procd_add_reload_trigger sdproxy", "procd_add_reload_interface_trigger iot")
 	expectContains(t, read(t, o.root, "tmp/run/sdproxy/sdproxy.toml"), `deny_instances = ["Say \"no\" * $(reboot)", ]`, `clients = ["br-guest", ]`,
-		`hosts = ["nas.local", "*", ]`)
+		`deny_devices = ["192.168.20.200", ]`, `hosts = ["nas.local", "*", ]`)
 	o.supervise()
 	o.startDnsmasq()
 	expectPrinter(t, o.laptop, "iot.home.arpa")

@@ -25,6 +25,7 @@ func filterOf(r config.Rule) bridge.Rule {
 	rule := bridge.Rule{
 		Services: Types(r.Services), DenyServices: Types(r.DenyServices),
 		Instances: r.Instances, DenyInstances: r.DenyInstances, Hosts: r.Hosts,
+		Devices: r.Devices, DenyDevices: r.DenyDevices,
 	}
 	// To the bridge, no list is every type and an empty list is none.
 	if slices.Contains(rule.DenyServices, dnssd.AllTypes) {

@@ -66,7 +66,10 @@ func (p *planner) planShares(shares []config.Share) {
 	sources := p.sourceInterfaces()
 	for _, s := range shares {
 		targets := p.targetsOf(s)
-		written := config.Rule{Services: s.Services, DenyServices: s.DenyServices, Instances: s.Instances, DenyInstances: s.DenyInstances, Hosts: s.Hosts}
+		written := config.Rule{
+			Services: s.Services, DenyServices: s.DenyServices, Instances: s.Instances, DenyInstances: s.DenyInstances,
+			Devices: s.Devices, DenyDevices: s.DenyDevices, Hosts: s.Hosts,
+		}
 		rule, what := filterOf(written), describe(written)
 		rule.Shared = true
 		if rule.Hosts == nil && !filtersServices(rule) {

@@ -1,7 +1,7 @@
 # shellcheck shell=dash
 # Turns the loaded /etc/config/sdproxy into sdproxy's own configuration.
 
-SHARE_OPTIONS="from to services hosts deny_services instances deny_instances allow_printing"
+SHARE_OPTIONS="from to devices deny_devices services hosts deny_services instances deny_instances allow_printing"
 PRINTER_OPTIONS="domain network uri name pin"
 SERVICE_OPTIONS="domain network name type subtypes host addresses port txt check"
 
@@ -98,6 +98,8 @@ is_own_domain() {
 }
 
 toml_filters() {
+	toml_list "$1" devices each_text toml_item
+	toml_list "$1" deny_devices each_text toml_item
 	toml_list "$1" services each_word toml_item
 	toml_list "$1" deny_services each_word toml_item
 	toml_list "$1" instances each_text toml_item
