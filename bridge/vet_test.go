@@ -181,7 +181,8 @@ func randomRule(random *rand.Rand) (r bridge.Rule) {
 	r.Services, r.DenyServices = some(5, "_googlecast._tcp", "_raop._tcp"), some(9, "_raop._tcp")
 	r.Instances, r.DenyInstances = some(7, "Cast*", "*1*"), some(9, "*2*", "Cast-3")
 	r.Devices, r.DenyDevices, r.Hosts = some(3, devices...), some(4, devices...), some(5, "*", "tv1", "wpad")
-	if r.Shared = random.IntN(2) == 0; r.Shared {
+	r.Shared = random.IntN(2) == 0
+	if r.Shared {
 		r.Interfaces = []string{"lan"}
 	} else {
 		r.Clients = prefixes([]string{"0.0.0.0/0", "192.168.1.0/24", "192.168.30.0/24"}[random.IntN(3)])

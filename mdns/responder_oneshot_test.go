@@ -48,6 +48,19 @@ func TestAOneShotAskerGetsAReplyForEachService(t *testing.T) {
 	})
 }
 
+func TestAOneShotListDoesNotWaitForTheAskersLast(t *testing.T) {
+	onDemand(t, func(t *testing.T, network *simnet.Network, r *mdns.Responder) {
+		publishDevices(r, 1000)
+		pass(5 * time.Minute)
+		inject(network, netip.AddrPortFrom(stranger.Addr(), 40001), query("_ipp._tcp.local.", dns.TypePTR))
+		inject(network, oneShotAsker, query("_ipp._tcp.local.", dns.TypePTR))
+		pass(200 * ms)
+		if len(oneShotReplies(network)) == 0 {
+			t.Error("the second query has no reply")
+		}
+	})
+}
+
 func TestAOneShotAskerGetsAHostThatIsPublishedLater(t *testing.T) {
 	onDemand(t, func(t *testing.T, network *simnet.Network, r *mdns.Responder) {
 		q := query("h0.local.", dns.TypeA)

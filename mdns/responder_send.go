@@ -187,6 +187,9 @@ func (r *Responder) continueBatch(queue *fair.Queue[*batch], now instant) []outg
 	}
 	if len(b.offers) == 0 {
 		queue.Remove(ticket)
+	} else if b.oneShot != nil { // an asker's queries take turns too, as each has little patience
+		queue.Push(ticket.Party(), b)
+		queue.Remove(ticket)
 	}
 	if data == nil {
 		return nil

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -152,7 +153,11 @@ func TestAStoppedDaemonIsNotReadyAndRefusesAReload(t *testing.T) {
 
 func hasMemory() bool {
 	files, _ := filepath.Glob(filepath.Join(memoryDir(), "*.json"))
-	return len(files) > 0
+	// A file may stay for what other tests on loopback have asked for.
+	return slices.ContainsFunc(files, func(path string) bool {
+		data, _ := os.ReadFile(path)
+		return strings.Contains(string(data), `"records":[`)
+	})
 }
 
 func TestAStopLeavesNoCopiesBehind(t *testing.T) {

@@ -113,7 +113,8 @@ func (a *assembly) applyService(s catalog.Service) {
 	former, wasHostless := a.hostless[key]
 	delete(a.hostless, key)
 	a.evict(key)
-	isThere := len(s.Lists) > 0 || s.ByName && (s.SRV.Type != 0 || s.TXT.Type != 0 && !s.LostSRV)
+	hasRecords := s.SRV.Type != 0 || s.TXT.Type != 0 && !s.LostSRV
+	isThere := len(s.Lists) > 0 || s.ByName && hasRecords
 	if wasThere := home != nil || wasHostless; wasThere != isThere {
 		a.note(s, isThere)
 	}
