@@ -4,9 +4,10 @@
 // subscriptions, opens more as they fill, reconnects, and polls when Push is not
 // to be had. A subscriber sees only real differences through all of that.
 //
-// A [Subscription] finds its zone, and the zone's pool of sessions puts it on an
-// operation, which is one SUBSCRIBE. The session's reader applies each PUSH to
-// the subscription's records, and wakes it to call its handler.
+// A [Subscription] finds its zone and waits for its turn there. The pool of sessions
+// with one of the zone's servers puts it on an operation, which is one SUBSCRIBE.
+// The session's reader applies each PUSH to the subscription's records, and wakes
+// it to call its handler.
 //
 // A client that is given a pin, a CA or DANE takes answers only over verified
 // TLS, unless [Options.PollUnverified] is set. No client falls back to polling

@@ -1,6 +1,7 @@
 package pushclient
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
@@ -42,16 +43,17 @@ const (
 	settle = 2500 * time.Millisecond
 )
 
-// An activity says what a subscription's goroutine is doing.
+// An activity says what a subscription is doing. It has one goroutine at most.
 type activity uint8
 
 const (
-	// asleep means that there is none: the subscription is live, with no news.
+	// asleep is live, with no news.
 	asleep activity = iota
+	// awake is running, or will when its turn or its time comes.
 	awake
 	// roused means that news came while it was awake, so it must look again.
 	roused
-	// closed is final. The goroutine has only to tidy up.
+	// closed is final. It has only to tidy up.
 	closed
 )
 
@@ -61,7 +63,7 @@ type Subscription struct {
 	question wire.Question
 	handle   func(Event)
 
-	// Only run uses these.
+	// Only its goroutine uses these.
 	group     wire.Name // see groupOf
 	zone      *zone
 	operation *operation
@@ -73,7 +75,7 @@ type Subscription struct {
 
 	mu          sync.Mutex // taken after a pool's and before the client's
 	activity    activity
-	stopSeeking context.CancelFunc // nil unless it is seeking
+	stopSeeking func() // ends an attempt or the wait for the next; nil while it is live
 	known       smallmap.Map[wire.Key, *knownRecord]
 	unreported  wire.Diff
 	state       State
@@ -95,7 +97,7 @@ func (c *Client) Resume(q wire.Question, known []wire.Record, handle func(Event)
 	for _, r := range known {
 		s.known.Set(r.Key(), &knownRecord{Record: r, ttl: r.TTL})
 	}
-	if !c.spawn(s.run) {
+	if !c.spawn(s.awaitTurn) {
 		go handle(Event{State: Offline, Err: ErrClosed})
 	}
 	return s
@@ -136,9 +138,6 @@ func (s *Subscription) wakeLocked() {
 // live subscriptions need no goroutines.
 func (s *Subscription) run() {
 	for {
-		if s.operation == nil {
-			s.seek()
-		}
 		s.report()
 		s.checkOperation()
 		switch s.nextActivity() {
@@ -148,6 +147,10 @@ func (s *Subscription) run() {
 			s.tidyUp()
 			return
 		case awake, roused:
+		}
+		if s.operation == nil {
+			s.awaitTurn()
+			return
 		}
 	}
 }
@@ -177,26 +180,54 @@ func (s *Subscription) tidyUp() {
 	s.scheduleExpiryLocked() // which now only stops the timer
 }
 
-// seek returns when a server has accepted the subscription, or it is closed.
-// Meanwhile it polls, if it may.
+func (s *Subscription) awaitTurn() {
+	if c := s.client; s.zone == nil {
+		z, _ := c.locate(c.ctx, s.question.Name, s.group) // seek finds out why not
+		s.join(cmp.Or(z, c.unplaced))
+	}
+	s.zone.turns.await(s)
+}
+
+// seek uses a turn to try the servers once. If none accepts, it polls, if it may.
 func (s *Subscription) seek() {
 	ctx, cancel := context.WithCancel(s.client.ctx)
 	defer cancel()
 	s.setStopSeeking(cancel)
-	defer s.setStopSeeking(nil)
-	for ctx.Err() == nil {
-		op, paused := s.subscribe(ctx)
-		if op != nil {
-			s.operation = op
-			return
+	turns := &s.zone.turns // it may turn out to be in another zone
+	var paused pause
+	if ctx.Err() == nil {
+		s.operation, paused = s.subscribe(ctx)
+	}
+	turns.pass()
+	if s.operation != nil || ctx.Err() != nil {
+		s.setStopSeeking(nil)
+		s.run()
+		return
+	}
+	retry := s.fallBack(ctx, paused)
+	s.report()
+	s.runAt(retry)
+}
+
+// runAt makes no timer that is already due. A lost session would cause one for
+// each subscription, and many at once crash Go's race detector under synctest.
+func (s *Subscription) runAt(at time.Time) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	run, wait := func() { s.client.spawn(s.run) }, time.Until(at)
+	if wait <= 0 || s.isOverLocked() {
+		run()
+		return
+	}
+	timer := time.AfterFunc(wait, run)
+	s.stopSeeking = func() {
+		if timer.Stop() {
+			run()
 		}
-		retry := s.fallBack(ctx, paused)
-		s.report()
-		_ = sleep(ctx, time.Until(retry)) // the loop checks ctx
 	}
 }
 
-func (s *Subscription) setStopSeeking(stop context.CancelFunc) {
+func (s *Subscription) setStopSeeking(stop func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.stopSeeking = stop

@@ -1,8 +1,11 @@
 package pushclient_test
 
 import (
+	"context"
+	"net"
 	"runtime"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 
@@ -28,6 +31,38 @@ func TestLiveSubscriptionsHaveNoGoroutines(t *testing.T) {
 		live := count(hosts(t, client, 0, 500), pushclient.Live)
 		if more := runtime.NumGoroutine() - before; live != 500 || more > 20 {
 			t.Errorf("%d more goroutines for %d subscriptions", more, live)
+		}
+	})
+}
+
+func TestWaitingSubscriptionsHaveNoGoroutines(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		options, isBack := direct(emptyProxy(t, pushserver.Limits{})), new(atomic.Bool)
+		dial := options.Dial
+		options.Dial = func(ctx context.Context, network, address string) (net.Conn, error) {
+			if isBack.Load() {
+				return dial(ctx, network, address)
+			}
+			<-ctx.Done()
+			return nil, ctx.Err()
+		}
+		options.NoPolling = true
+		client := newClient(t, options)
+		before := runtime.NumGoroutine()
+		followers := hosts(t, client, 0, 500)
+		for range 20 { // while it dials, and while it backs off
+			if more := runtime.NumGoroutine() - before; more > 150 {
+				t.Fatalf("%d more goroutines", more)
+			}
+			pass(second / 2)
+		}
+		for _, f := range followers[:300] {
+			f.Close()
+		}
+		isBack.Store(true)
+		pass(15 * second)
+		if live := count(followers, pushclient.Live); live != 200 {
+			t.Errorf("%d are live", live)
 		}
 	})
 }

@@ -32,6 +32,7 @@ type zone struct {
 	primary wire.Name // the SOA record's MNAME
 	members atomic.Int64
 	poller  poller
+	turns   turns
 
 	mu       sync.Mutex
 	state    zoneState
