@@ -2,7 +2,9 @@ package mdns_test
 
 import (
 	"fmt"
+	"net/netip"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/miekg/dns"
@@ -71,5 +73,24 @@ func TestAFullCacheNeverDropsAWantedRecord(t *testing.T) {
 		inject(network, stranger, response("host.local. 120 A 10.0.0.9", printerPTR))
 		expectCached(t, link, hostA, "10.0.0.9")
 		expectCached(t, link, printers)
+	})
+}
+
+func TestAGoodbyeOnOneFamilyDoesNotPutOffACacheFlush(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		network := simnet.NewNetwork(t)
+		link := network.DualStackLink(mdns.Limits{})
+		link.Watch(hostA, mdns.WatchOptions{})
+		synctest.Wait()
+		inject(network, stranger, response("host.local. 120 A 10.0.0.8"))
+		inject(network, netip.MustParseAddrPort("[fe80::9]:5353"), response("host.local. 120 A 10.0.0.8"))
+		pass(5 * second)
+		flush := response("host.local. 120 A 10.0.0.9")
+		flush.Answer[0].Header().Class |= 1 << 15
+		inject(network, stranger, flush)
+		pass(second / 2)
+		inject(network, stranger, response("host.local. 0 A 10.0.0.8"))
+		pass(second / 2)
+		expectCached(t, link, hostA, "10.0.0.9")
 	})
 }

@@ -104,9 +104,10 @@ func (l *Link) goodbye(e *cached, f family, now instant) {
 	}
 }
 
-// condemn makes e go at the end of a wait, unless it is heard again.
+// condemn makes e go at the end of a wait, unless it is heard again. A less
+// pressing reason does not put that off.
 func (l *Link) condemn(e *cached, why reconfirm.Reason, since instant) {
-	e.cause, e.expires = why, min(e.expires, since+why.Rule().Wait)
+	e.cause, e.expires = max(e.cause, why), min(e.expires, since+why.Rule().Wait)
 	l.plan(e, l.now())
 }
 
