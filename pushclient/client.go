@@ -28,6 +28,7 @@ import (
 
 	"github.com/miekg/dns"
 	"golang.org/x/sync/singleflight"
+	"golang.org/x/time/rate"
 
 	"github.com/sdproxy/sdproxy/dso"
 	"github.com/sdproxy/sdproxy/internal/system/certs"
@@ -116,18 +117,18 @@ type Client struct {
 	work    sync.WaitGroup
 	flights singleflight.Group
 
-	configured *zone         // of every name, if Options.Server is set
-	unplaced   *zone         // polls names whose zone is not known
-	pollTurn   chan struct{} // guards pollBudget
-	pollBudget budget
+	configured  *zone         // of every name, if Options.Server is set
+	unplaced    *zone         // polls names whose zone is not known
+	pollTurn    chan struct{} // of the one poll that draws on pollBudget ahead of time
+	pollBudget  *rate.Limiter
+	doubtBudget *rate.Limiter
 
-	mu          sync.Mutex
-	placements  map[wire.Name]placement // by group; see groupOf
-	zones       map[wire.Name]*zone
-	pools       map[string]*pool
-	answers     map[wire.Question]*response // of discovery, for their TTL
-	idle        map[string]*idleConn
-	doubtBudget budget
+	mu         sync.Mutex
+	placements map[wire.Name]placement // by group; see groupOf
+	zones      map[wire.Name]*zone
+	pools      map[string]*pool
+	answers    map[wire.Question]*response // of discovery, for their TTL
+	idle       map[string]*idleConn
 }
 
 // New returns a client that has no connections yet.
@@ -135,7 +136,7 @@ func New(options Options) (*Client, error) {
 	c := &Client{
 		placements: map[wire.Name]placement{}, zones: map[wire.Name]*zone{}, pools: map[string]*pool{},
 		answers: map[wire.Question]*response{}, idle: map[string]*idleConn{},
-		pollTurn: make(chan struct{}, 1), pollBudget: pollBudget, doubtBudget: doubtBudget,
+		pollTurn: make(chan struct{}, 1), pollBudget: newPollBudget(), doubtBudget: newDoubtBudget(),
 	}
 	for _, text := range options.Pins {
 		pin, ok := certs.ParsePin(text)
@@ -155,7 +156,7 @@ func New(options Options) (*Client, error) {
 	c.unplaced = newZone(c, wire.Record{})
 	if options.Server != "" {
 		c.configured = newZone(c, wire.Record{})
-		c.configured.state, c.configured.servers = fixed, []Server{c.configuredServer()}
+		c.configured.servers = []Server{c.configuredServer()}
 	}
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
 	return c, nil

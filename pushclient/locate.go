@@ -127,10 +127,5 @@ func (c *Client) sweepLocked() {
 // of its neighbours' zone has disowned it.
 func (c *Client) doubts(why error) bool {
 	refused, ok := errors.AsType[*RefusedError](why)
-	if !ok || refused.Rcode != dns.RcodeNotAuth || c.configured != nil {
-		return false
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.doubtBudget.take() == 0
+	return ok && refused.Rcode == dns.RcodeNotAuth && c.configured == nil && c.doubtBudget.Allow()
 }

@@ -121,17 +121,12 @@ func (p *poller) exchange(ctx context.Context, q wire.Question) (*response, erro
 }
 
 func (c *Client) awaitPollBudget(ctx context.Context) error {
-	release, err := acquire(ctx, c.pollTurn) // first come, first served
+	release, err := acquire(ctx, c.pollTurn)
 	if err != nil {
 		return err
 	}
 	defer release()
-	for wait := c.pollBudget.take(); wait > 0; wait = c.pollBudget.take() {
-		if err := sleep(ctx, wait); err != nil {
-			return err
-		}
-	}
-	return nil
+	return c.pollBudget.Wait(ctx)
 }
 
 func (p *poller) directAddress(ctx context.Context) string {

@@ -1,12 +1,12 @@
 package pushclient
 
 import (
-	"context"
 	"errors"
 	"math/rand/v2"
 	"time"
 
 	"github.com/miekg/dns"
+	"golang.org/x/time/rate"
 
 	"github.com/sdproxy/sdproxy/dso"
 )
@@ -40,20 +40,6 @@ const (
 )
 
 func (s schedule) delay(failures int) time.Duration { return min(s.first<<min(failures, 8), s.most) }
-
-// sleep makes no timer that is already due. A lost session would cause one for
-// each subscription, and many at once crash Go's race detector under synctest.
-func sleep(ctx context.Context, d time.Duration) error {
-	if d <= 0 {
-		return nil
-	}
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
-}
 
 // A pause is a reason not to try before some time. The zero value is none.
 type pause struct {
@@ -131,27 +117,7 @@ func judgeRefusal(why error, refused *RefusedError) failure {
 	return failure{wholeServer, asked}
 }
 
-// A budget paces queries to the resolver: burst at once, then one each gap.
-type budget struct {
-	burst int
-	gap   time.Duration
-	paid  time.Time // when all that was spent will have been earned
-}
-
-// Pi-hole cuts a client off at 1,000 queries a minute. These come to under half.
-var (
-	pollBudget  = budget{burst: 100, gap: 200 * time.Millisecond}
-	doubtBudget = budget{burst: 4, gap: 15 * time.Second}
-)
-
-// take spends one query, or returns how long it is until there is one.
-func (b *budget) take() (wait time.Duration) {
-	now := time.Now()
-	paid := later(b.paid, now).Add(b.gap)
-	wait = paid.Sub(now) - time.Duration(b.burst)*b.gap
-	if wait > 0 {
-		return wait
-	}
-	b.paid = paid
-	return 0
-}
+// The budgets pace queries to the resolver. Pi-hole cuts a client off at 1,000 a
+// minute, and they come to under half.
+func newPollBudget() *rate.Limiter  { return rate.NewLimiter(rate.Every(200*time.Millisecond), 100) }
+func newDoubtBudget() *rate.Limiter { return rate.NewLimiter(rate.Every(15*time.Second), 4) }

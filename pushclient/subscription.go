@@ -181,7 +181,8 @@ func (s *Subscription) tidyUp() {
 }
 
 func (s *Subscription) awaitTurn() {
-	if c := s.client; s.zone == nil {
+	c := s.client
+	if s.zone == nil {
 		z, _ := c.locate(c.ctx, s.question.Name, s.group) // seek finds out why not
 		s.join(cmp.Or(z, c.unplaced))
 	}

@@ -11,19 +11,6 @@ import (
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-// A zoneState says what a zone knows of its servers.
-type zoneState int
-
-const (
-	undiscovered zoneState = iota
-	// discovered means that it has servers to try.
-	discovered
-	// unserved means that the resolver failed, or named no server.
-	unserved
-	// fixed means that [Options.Server] is its server.
-	fixed
-)
-
 // A zone finds and reaches the servers of one DNS zone, for all who ask about
 // it. Subscriptions only follow the operations, and wait out the pauses, that it gives.
 type zone struct {
@@ -35,7 +22,6 @@ type zone struct {
 	turns   turns
 
 	mu       sync.Mutex
-	state    zoneState
 	servers  []Server  // in the order to try; replaced, never changed
 	expires  time.Time // of the records that servers came from
 	discover backoff
@@ -43,7 +29,7 @@ type zone struct {
 }
 
 func newZone(c *Client, soa wire.Record) *zone {
-	z := &zone{client: c, state: undiscovered, apex: soa.Name, primary: primaryOf(soa), warned: map[wire.Name]bool{}}
+	z := &zone{client: c, apex: soa.Name, primary: primaryOf(soa), warned: map[wire.Name]bool{}}
 	z.poller = poller{zone: z, turn: make(chan struct{}, 1), slots: make(chan struct{}, maxPolls)}
 	return z
 }
@@ -131,7 +117,7 @@ func (z *zone) dependsOnTLSALocked() bool {
 }
 
 func (z *zone) nextDiscoveryLocked() time.Time {
-	if z.state == discovered && z.dependsOnTLSALocked() {
+	if z.discover.why == nil && z.dependsOnTLSALocked() {
 		return z.expires
 	}
 	return later(z.expires, z.discover.until)
@@ -142,7 +128,7 @@ func (z *zone) refresh(ctx context.Context) error {
 	outcome := func() (isDue bool, err error) {
 		z.mu.Lock()
 		defer z.mu.Unlock()
-		return z.state != fixed && !time.Now().Before(z.nextDiscoveryLocked()), z.discover.why
+		return z != z.client.configured && !time.Now().Before(z.nextDiscoveryLocked()), z.discover.why
 	}
 	if isDue, err := outcome(); !isDue {
 		return err
@@ -156,13 +142,11 @@ func (z *zone) refresh(ctx context.Context) error {
 		defer z.mu.Unlock()
 		switch {
 		case err == nil:
-			z.state, z.servers, z.expires = discovered, servers, later(expires, time.Now().Add(minAnswerLife))
+			z.servers, z.expires = servers, later(expires, time.Now().Add(minAnswerLife))
 			z.discover.fail(nil, rediscovering)
 		case errors.Is(err, ErrNoPushServer):
-			z.state = unserved
 			z.discover.fail(err, awaitingPush)
 		default:
-			z.state = unserved
 			z.discover.fail(err, reasking)
 		}
 		return nil, err
