@@ -101,7 +101,7 @@ type outsideWatch struct{ Watch }
 
 func (w outsideWatch) Take() ([]wire.Change, source.Progress) {
 	changes, p := w.Watch.Take()
-	return changes, source.Progress{Asked: p.Asked, Denied: p.Denied, Queued: p.Queued, Statement: p.Statement, Sender: p.Sender}
+	return changes, source.Progress{Progress: p}
 }
 
 func (w outsideWatch) Refresh(why reconfirm.Reason, asker fair.Party) time.Time {

@@ -14,6 +14,10 @@
 // record, it is asked for again before its TTL ends. It goes by the rules of
 // package reconfirm, or just expires if nobody wants it.
 //
+// A query lists the answers that we have, so that nobody repeats them. If they take
+// several packets (§7.2), that is a train. A carrier of a record is the PTR or SRV
+// that points at its name, which some devices must be asked for in its place.
+//
 // # A record that we publish
 //
 // It begins in a [Group], which makes a claim on its name. The responder probes

@@ -165,7 +165,7 @@ func (l *Link) attach(sockets []Socket) {
 	l.outbox.trains = nil
 	for _, n := range l.nodes {
 		for _, set := range n.sets.All() {
-			if set.askers > 0 && sockets != nil {
+			if set.isSought() && sockets != nil {
 				l.beginSeries(set)
 			}
 		}

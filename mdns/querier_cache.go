@@ -2,6 +2,7 @@ package mdns
 
 import (
 	"iter"
+	"slices"
 	"unique"
 
 	"github.com/miekg/dns"
@@ -33,7 +34,6 @@ type rrset struct {
 	asker   unique.Handle[fair.Party] // of the first watch that discovers
 
 	firstSent, lastSent instant
-	askers, keepers     int32 // watches that discover, and that at least maintain
 	rrtype              uint16
 	sent                uint8
 	packing             packing
@@ -115,7 +115,15 @@ func (n *node) wants(rrtype uint16) bool {
 	return rrtype != dns.TypeNSEC && (n.set(rrtype).isKept() || n.set(dns.TypeANY).isKept())
 }
 
-func (set *rrset) isKept() bool { return set != nil && set.keepers > 0 }
+// isKept reports whether a watch at least maintains set, which may be nil.
+func (set *rrset) isKept() bool {
+	return set != nil && slices.ContainsFunc(set.watches, func(w *Watch) bool { return w.effort != Overhear })
+}
+
+// isSought reports whether a watch discovers.
+func (set *rrset) isSought() bool {
+	return slices.ContainsFunc(set.watches, func(w *Watch) bool { return w.effort == Discover })
+}
 
 func (l *Link) node(name wire.Name) *node {
 	key := name.Fold()
@@ -194,6 +202,7 @@ func (l *Link) learn(records []record, from sender, f family, announced bool, no
 			flushed.Set(e.set, struct{}{})
 		}
 	}
+	// A PTR that came with its SRV may be the only way to that; see askCarriers.
 	for _, r := range records {
 		if n := l.nodes[r.Name.Fold()]; n != nil && r.Type == dns.TypeSRV {
 			for e := range n.referrers.all() {
@@ -203,7 +212,7 @@ func (l *Link) learn(records []record, from sender, f family, announced bool, no
 			}
 		}
 	}
-	for set := range flushed.All() {
+	for set := range flushed.All() { // §10.2
 		for e := range set.members.all() {
 			if now-e.received > flushSpares {
 				l.condemn(e, reconfirm.Withdrawn, now)

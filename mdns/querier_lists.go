@@ -12,11 +12,8 @@ import (
 func (l *Link) Lists() (lists []wire.Name) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for _, n := range l.nodes {
-		if !n.has(dns.TypePTR) {
-			continue
-		}
-		if parsed, _ := dnssd.Parse(n.name, dnssd.Local); parsed.Shape == dnssd.Type || parsed.Shape == dnssd.Subtype {
+	for name := range l.lists {
+		if n := l.nodes[name]; n.has(dns.TypePTR) {
 			lists = append(lists, n.name)
 		}
 	}

@@ -73,7 +73,7 @@ func (set *rrset) active() *series {
 func (set *rrset) isScheduled() bool       { return set.series != nil && set.series.place != 0 }
 func (set *rrset) waitsFor(r reasons) bool { return set.series != nil && set.series.reasons&r != 0 }
 func (set *rrset) isQueued() bool          { return set.waitsFor(forSeries | forRequest | forDemand) }
-func (set *rrset) awaitsFirstQuery() bool  { return set.askers > 0 && set.firstSent == 0 }
+func (set *rrset) awaitsFirstQuery() bool  { return set.isSought() && set.firstSent == 0 }
 
 func (l *Link) beginSeries(set *rrset) {
 	now := l.now()
@@ -105,7 +105,7 @@ func (l *Link) endSeries(set *rrset) {
 // answer, when that answer is gone.
 func (l *Link) resumeSeries(set *rrset) {
 	hasEnded := !set.isScheduled() && !set.waitsFor(forSeries)
-	if set.askers > 0 && set.members.len() == 0 && hasEnded {
+	if set.isSought() && set.members.len() == 0 && hasEnded {
 		set.active().interval = resumeInterval
 		l.scheduleNext(set, l.now())
 	}

@@ -84,17 +84,12 @@ func (l *Link) Watch(q wire.Question, options WatchOptions) *Watch {
 			w.add(wire.Change{Record: list.ptr})
 		}
 	}
+	isFirstToSeek := w.effort == Discover && !set.isSought()
 	set.watches = append(set.watches, w)
-	if w.effort != Overhear {
-		set.keepers++
-	}
-	if w.effort == Discover {
-		set.askers++
-		if set.askers == 1 {
-			l.stats.Questions++
-			set.asker = unique.Make(fair.OfAsker(options.Asker))
-			l.beginSeries(set)
-		}
+	if isFirstToSeek {
+		l.stats.Questions++
+		set.asker = unique.Make(fair.OfAsker(options.Asker))
+		l.beginSeries(set)
 	}
 	return w
 }
@@ -138,15 +133,9 @@ func (w *Watch) Close() {
 		return
 	}
 	set.watches, w.pending = slices.Delete(set.watches, i, i+1), nil
-	if w.effort != Overhear {
-		set.keepers--
-	}
-	if w.effort == Discover {
-		set.askers--
-		if set.askers == 0 {
-			l.stats.Questions--
-			l.endSeries(set)
-		}
+	if w.effort == Discover && !set.isSought() {
+		l.stats.Questions--
+		l.endSeries(set)
 	}
 	l.prune(set)
 }
@@ -208,4 +197,17 @@ func (l *Link) Lookup(q wire.Question) []wire.Record {
 		records = append(records, e.Record)
 	}
 	return records
+}
+
+// Hosts returns the names that have addresses in the cache, in no order. It
+// sends no query.
+func (l *Link) Hosts() (hosts []wire.Name) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, n := range l.nodes {
+		if n.hasAddress() {
+			hosts = append(hosts, n.name)
+		}
+	}
+	return hosts
 }

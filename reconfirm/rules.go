@@ -4,6 +4,9 @@
 // many queries must really have failed. A [Verification] asks until the device
 // answers or the rule is met. A [Verifier] does that for the records on a link
 // (RFC 6762 §10.4, RFC 8765 §6.5), and removes a dead one with its dependants.
+//
+// What a link notices by itself, such as a goodbye or the end of a TTL, needs no
+// Verification: its cache has a timer already, and applies the same rules.
 package reconfirm
 
 import "time"
@@ -69,7 +72,8 @@ func (r Rule) Needs(isLossy bool) int {
 	return r.Queries
 }
 
-// Within returns r with another wait, and no more queries than fit in that.
+// Within returns r with another wait, and no more queries than fit in that. A lossy
+// link still needs all of its own, however long they take.
 func (r Rule) Within(wait time.Duration) Rule {
 	const fewest = 2 // RFC 6762 §10.4
 	return Rule{wait, min(max(int(wait/MinGap)-spareGaps, fewest), r.Queries), r.Lossy}

@@ -41,7 +41,7 @@ type linkWatch struct{ *mdns.Watch }
 
 func (w linkWatch) Take() ([]wire.Change, Progress) {
 	changes, p := w.Watch.Take()
-	return changes, Progress{Asked: p.Asked, Denied: p.Denied, Queued: p.Queued, Statement: p.Statement, Sender: p.Sender}
+	return changes, Progress{Progress: p}
 }
 
 func (w linkWatch) Refresh(why reconfirm.Reason, asker fair.Party) time.Time {
@@ -51,6 +51,7 @@ func (w linkWatch) Refresh(why reconfirm.Reason, asker fair.Party) time.Time {
 	return w.Demand(asker.Asker())
 }
 
+// A serviceWatch is one that a resolve can put in doubt.
 type serviceWatch struct {
 	linkWatch
 	verifier *reconfirm.Verifier

@@ -48,6 +48,7 @@ func (w *listWatch) Take() ([]wire.Change, Progress) {
 	if !w.isShared {
 		restChanges = w.filter(restChanges, progress.Owned)
 	}
+	// The question has got as far as the first source that is still to answer it.
 	if !progress.Asked.IsZero() && !w.isHidden {
 		progress = restProgress
 	}

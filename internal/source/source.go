@@ -3,11 +3,11 @@
 //
 // The bridge opens a [Watch] for each question that it needs. The source notifies
 // it of news, and the bridge takes the net change when it is ready. [Link] is the
-// source for mDNS. The others keep their records in a [Set] for each name.
+// source for mDNS. The others keep their records in a [Set] for each name or
+// question. A [List] joins the sources of one zone.
 package source
 
 import (
-	"net/netip"
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/fair"
@@ -44,7 +44,7 @@ type Options struct {
 	Effort Effort
 	Asker  fair.Party
 	Relay
-	// Statements asks for [Progress.Statement].
+	// Statements asks for [mdns.Progress.Statement].
 	Statements bool
 }
 
@@ -68,19 +68,10 @@ const (
 // A Statement is the records that a device has just stood by.
 type Statement = mdns.Statement
 
-// Progress says how far a source has got with a question.
+// Progress says how far a source has got with a question. Until Asked is set, an
+// empty answer means nothing. Only a link has senders, statements and a queue.
 type Progress struct {
-	// Asked is when the question first went out. It is zero until then, and may
-	// stay so while the source has the whole answer.
-	Asked time.Time
-	// Statement, if not nil, is the latest since the last Take.
-	Statement *Statement
-	// Sender is the address from which an answer really came, if that is known.
-	Sender netip.Addr
-	// Denied is set if the name is known to have no such type.
-	Denied bool
-	// Queued is set while a query waits for the source's budget.
-	Queued bool
+	mdns.Progress
 	// Owned is set if the name is this source's alone, in a [List].
 	Owned bool
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/lookup"
+	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -51,7 +52,7 @@ func (f *follow) Lock()   { f.remote.mu.Lock() }
 func (f *follow) Unlock() { f.remote.mu.Unlock() }
 
 func (f *follow) ProgressLocked(*source.SetWatch) source.Progress {
-	return source.Progress{Asked: f.asked}
+	return source.Progress{Progress: mdns.Progress{Asked: f.asked}}
 }
 
 // subscribeLocked does so in asker's room, now or when there is some.

@@ -71,7 +71,7 @@ func (l *Link) endDeferrals(now instant) {
 		delete(l.deferrals.bySet, d.set)
 		set := d.set
 		unmet := set.lastSent == d.after && !set.isQueued()
-		if set.askers > 0 && unmet && set.open(now) {
+		if set.isSought() && unmet && set.open(now) {
 			l.askOnDemand(set, d.asker, now)
 		}
 	}
