@@ -35,10 +35,12 @@ func (p *page) report(state *status.State) {
 	state.Version, state.Started = Version(), p.started
 	current := p.current
 	if current.plan == nil {
-		state.Advice = func() []string { return nil }
+		none := func() []string { return nil }
+		state.Absent, state.Advice = none, none
 		return
 	}
 	state.PlanWarnings = current.plan.Warnings
+	state.Absent = sync.OnceValue(current.absentAudiences)
 	state.Advice = sync.OnceValue(func() []string { return current.plan.Advice(current.config) })
 	for _, l := range p.links.planned {
 		state.Interfaces = append(state.Interfaces, l.State)

@@ -51,6 +51,27 @@ func (s *scanner) scan() ([]ifwatch.Interface, error) {
 	return ifaces, nil
 }
 
+// absentAudiences names the interfaces that something is shown to, and that do not exist.
+func (s setup) absentAudiences() []string {
+	names := map[string]bool{}
+	for _, f := range s.plan.Feeds {
+		names[f.Target] = true
+	}
+	for _, z := range s.plan.Bridge.Zones {
+		for _, r := range z.Rules {
+			for _, name := range r.Interfaces {
+				names[name] = true
+			}
+		}
+	}
+	for _, iface := range s.ifaces {
+		if iface.Index != 0 {
+			delete(names, iface.Name)
+		}
+	}
+	return slices.Collect(maps.Keys(names))
+}
+
 // wasRemoved reports whether iface has gone, and only a pattern asked for it.
 // That is no fault, so it is not reported.
 func (s setup) wasRemoved(iface ifwatch.Interface) bool {

@@ -24,13 +24,15 @@ type summaryJSON struct {
 	// Sights say who sees what, a sentence each.
 	Sights   []string `json:"sights"`
 	Warnings []string `json:"warnings"`
+	// Unserved are the interfaces that the configuration names, and on which nobody can be served now.
+	Unserved []string `json:"unserved"`
 }
 
 func (h *Handler) summary() summaryJSON {
 	s, options := h.daemon.State(), h.access.Load()
 	sights := append([]string{}, options.Plan.Sights(options.Config)...)
 	hostname, server := catalog.Display(options.Config.Hostname), s.Server()
-	return summaryJSON{s.Version, hostname, s.Pin(), s.Started, s.Ready, server.Sessions, server.Subscriptions, sights, s.warnings()}
+	return summaryJSON{s.Version, hostname, s.Pin(), s.Started, s.Ready, server.Sessions, server.Subscriptions, sights, s.warnings(), s.unserved()}
 }
 
 // A Share is an item of /api/v1/shares: what a share or a mirror takes to one interface.

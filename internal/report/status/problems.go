@@ -62,7 +62,7 @@ func (h *Handler) problems() []Problem {
 		}
 	}
 	for _, sentence := range h.unmatchedFilters() {
-		problems = append(problems, fromSentence(SeverityNote, sentence, `switch the device on, or take a name from "sdproxy devices"`))
+		problems = append(problems, fromSentence(SeverityNote, sentence, `switch the device on, or write the filter with a name from "sdproxy devices"`))
 	}
 	order := []Severity{SeverityProblem, SeverityWarning, SeverityNote}
 	slices.SortStableFunc(problems, func(a, b Problem) int { return slices.Index(order, a.Severity) - slices.Index(order, b.Severity) })
@@ -140,6 +140,20 @@ func (f *findings) addLinks(s State) {
 			f.add(otherProxy, addr.String()+" on "+name, "")
 		}
 	}
+}
+
+func (s State) unserved() []string {
+	names := []string{}
+	for _, name := range s.Absent() {
+		names = append(names, wire.Printable(name))
+	}
+	for _, iface := range s.Interfaces {
+		if faultOf(iface) != nil {
+			names = append(names, wire.Printable(iface.Name))
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
 }
 
 // faultOf says why nobody is served on an interface, or is nil.

@@ -4,7 +4,6 @@ package status
 
 import (
 	"embed"
-	"encoding/json"
 	"io/fs"
 	"net"
 	"net/http"
@@ -55,7 +54,9 @@ type State struct {
 	Mirrors  []Mirror
 
 	// Interfaces are those of the links and of the shares' targets.
-	Interfaces   []ifwatch.Interface
+	Interfaces []ifwatch.Interface
+	// Absent names the interfaces that a share, mirror or rule is for, and that do not exist.
+	Absent       func() []string
 	PlanWarnings []string
 	Advice       func() []string
 
@@ -139,7 +140,9 @@ type Handler struct {
 func New(daemon Daemon) *Handler {
 	h := &Handler{daemon: daemon, mux: http.NewServeMux()}
 	page, _ := fs.Sub(embedded, "page")
-	for route, file := range map[string]string{"/{$}": "index.html", "/page.js": "page.js", "/page.css": "page.css"} {
+	files, _ := fs.Glob(page, "*")
+	for _, file := range files {
+		route := "/" + strings.Replace(file, "index.html", "{$}", 1)
 		content, _ := fs.ReadFile(page, file)
 		kind := map[string]string{".html": "text/html", ".js": "text/javascript", ".css": "text/css"}[path.Ext(file)]
 		h.mux.HandleFunc("GET "+route, func(w http.ResponseWriter, _ *http.Request) { send(w, kind, content) })
@@ -182,9 +185,9 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	options := h.access.Load()
 	switch client, known := options.clientOf(r); {
 	case !known || !options.Gate.Admits(client):
-		http.Error(w, "this client is not in the allow list", http.StatusForbidden)
+		http.Error(w, "this client is not in the allow list; add its network to allow, or open the page on the proxy's own machine", http.StatusForbidden)
 	case strings.HasPrefix(r.URL.Path, "/api/") && !options.seesAll(client):
-		http.Error(w, "the status page shows more than is shared with this client", http.StatusForbidden)
+		http.Error(w, "the status page shows more than is shared with this client; open it on the proxy's own machine, or through ssh -L", http.StatusForbidden)
 	case !options.knowsHost(r.Host):
 		// A web page could otherwise point its own name here and read the answers.
 		http.Error(w, "unknown Host; add it to listen.status_hosts", http.StatusForbidden)
@@ -259,17 +262,8 @@ func (h *Handler) surveyed(present func(survey) any) http.HandlerFunc {
 			w.WriteHeader(http.StatusNotModified)
 			return
 		}
-		sendJSON(w, present(s))
+		sendJSON(w, r, present(s))
 	}
-}
-
-func serveJSON[T any](get func() T) http.HandlerFunc {
-	return func(w http.ResponseWriter, _ *http.Request) { sendJSON(w, get()) }
-}
-
-func sendJSON(w http.ResponseWriter, value any) {
-	w.Header().Set("Content-Type", "application/json")
-	_ = json.NewEncoder(w).Encode(value) // the client has gone
 }
 
 func send(w http.ResponseWriter, kind string, content []byte) {

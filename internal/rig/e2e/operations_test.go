@@ -53,7 +53,7 @@ func TestClientsThatRefuseTheCertificateAreReportedAndCanPoll(t *testing.T) {
 	if n := strings.Count(p.Output(), remedy); n != 1 {
 		t.Errorf("the log warns %d times", n)
 	}
-	openPage(t, h.router).until(shows("warnings", remedy))
+	openPage(t, h.router).until(shows("problems", remedy))
 
 	dig := func(name, rrtype string) string { return h.laptop.Run("dig", "+short", "@"+gateway, name, rrtype) }
 	expectContains(t, dig("_dns-push-tls._tcp.iot.home.arpa", "SRV"), "853 two.home.arpa.")

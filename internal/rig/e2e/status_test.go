@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -87,6 +88,9 @@ func TestStatusAPI(t *testing.T) {
 			t.Errorf("not a metric: %q", line)
 		}
 	}
+	if end := time.Unix(int64(p.metric("sdproxy_certificate_expiry_timestamp_seconds")), 0); end.Before(time.Now().AddDate(1, 0, 0)) {
+		t.Errorf("a new certificate ends at %v", end)
+	}
 	h.router.Run(binary(t), "health")
 }
 
@@ -129,16 +133,18 @@ func TestADevicesTextStaysTextInATerminal(t *testing.T) {
 	}
 }
 
-// A page is Chromium on the router, showing the status page.
+// A page is Chromium, showing the status page.
 type page struct {
 	*testing.T
 	ctx context.Context
 }
 
-func openPage(t *testing.T, router *testnet.Host) page {
+func openPage(t *testing.T, router *testnet.Host) page { return openPageAt(t, router, "127.0.0.1") }
+
+func openPageAt(t *testing.T, host *testnet.Host, address string) page {
 	testnet.Need(t, "chromium")
-	wrapper := router.File("chromium", "#!/bin/sh\nexec "+strings.Join(router.Command("chromium").Args, " ")+" \"$@\"\n")
-	router.Run("chmod", "+x", wrapper)
+	wrapper := host.File("chromium", "#!/bin/sh\nexec "+strings.Join(host.Command("chromium").Args, " ")+" \"$@\"\n")
+	host.Run("chmod", "+x", wrapper)
 	// The test network needs root, and Chromium has no sandbox for root.
 	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(wrapper), chromedp.NoSandbox, chromedp.WindowSize(1000, 700))
 	ctx, stop := chromedp.NewExecAllocator(context.Background(), options...)
@@ -146,7 +152,13 @@ func openPage(t *testing.T, router *testnet.Host) page {
 	ctx, closeTab := chromedp.NewContext(ctx)
 	t.Cleanup(closeTab)
 	p := page{t, ctx}
-	p.do(chromedp.Navigate("http://127.0.0.1:8053/"))
+	t.Cleanup(func() {
+		if t.Failed() {
+			text, _ := chromedp.Run(ctx, chromedp.Evaluate[string]("document.body.innerText"))
+			t.Logf("the page says:\n%s", text)
+		}
+	})
+	p.do(chromedp.Navigate("http://" + address + ":8053/"))
 	return p
 }
 
@@ -163,6 +175,24 @@ func (p page) until(condition string) {
 		holds, err := chromedp.Run(p.ctx, chromedp.Evaluate[bool](condition))
 		return err == nil && holds
 	})
+}
+
+func (p page) run(script string) {
+	p.Helper()
+	if _, err := chromedp.Run(p.ctx, chromedp.Evaluate[bool]("{"+script+"}; true")); err != nil {
+		p.Fatal(err)
+	}
+}
+
+// search expects the titles of the cards that are found, in order.
+func (p page) search(words string, titles ...string) {
+	p.Helper()
+	p.run(fmt.Sprintf(`search.value = %q; search.dispatchEvent(new Event("input"))`, words))
+	p.until(fmt.Sprintf(`[...document.querySelectorAll(".device > strong")].map((n) => n.textContent).join("|") === %q`, strings.Join(titles, "|")))
+}
+
+func headlineIs(text, tone string) string {
+	return fmt.Sprintf(`state.textContent.includes(%q) && state.classList.contains(%q)`, text, tone)
 }
 
 func shows(id, text string) string {
@@ -194,6 +224,7 @@ func TestStatusPage(t *testing.T) {
 		p.until(shows(id, text))
 	}
 	p.until(`document.querySelectorAll(".device").length === 4 && document.querySelectorAll(".device:has(.warn)").length === 1`)
+	p.until(headlineIs("ready", "good") + ` && counts.textContent === "3 seen1 hidden0 missing"`)
 	p.until(`(document.querySelector(".device:last-child details").open = true) && ` + shows("services", "port 8009"))
 	p.shoot("status.png")
 
@@ -206,14 +237,82 @@ func TestStatusPage(t *testing.T) {
 	p.do(chromedp.EmulateViewport(360, 700))
 	p.until(background + ` === "rgb(16, 19, 23)"`)
 
+	p.run(`window.card = document.querySelector(".device:last-child"); card.querySelector("summary").focus();
+		getSelection().selectAllChildren(card.querySelector("strong")); card.scrollIntoView(); window.was = card.getBoundingClientRect().top`)
+	const undisturbed = `card.contains(document.activeElement) && card.querySelector("details").open &&
+		getSelection().toString() === "Living Room TV" && Math.abs(card.getBoundingClientRect().top - was) < 2`
 	intruder := simnet.Printer(hostile, "odd", "192.168.20.66")
-	device.Announce(intruder...)
+	added := offered("Remote", "_http._tcp", "5f1c9e0a7b", 80, []string{""})
+	device.Announce(slices.Concat(intruder, added)...)
+	p.until(`card.innerText.includes("2 services")`)
 	p.until(shows("services", "<img src=x onerror=") + " && " + shows("events", "appeared"))
 	p.until(`!document.querySelector("img") && document.title === "sdproxy" && document.documentElement.scrollWidth <= 360`)
-	p.shoot("phone.png")
+	p.until(undisturbed)
 	device.Goodbye(intruder...)
-	p.until("!" + shows("services", "onerror"))
+	p.until("!" + shows("services", "onerror") + " && " + undisturbed)
+	p.shoot("phone.png")
 
 	p.do(chromedp.SendKeys("#search", "192.168.20.8"))
 	p.until(shows("services", "Backups") + " && !" + shows("services", "Office"))
+}
+
+func TestThePageSaysWhatIsWrong(t *testing.T) {
+	h := newHome(t)
+	h.router.Plug("guest", "192.168.30.1/24").Plug("vlan7", "192.168.70.1/24")
+	h.device(slices.Concat(
+		offered("Payroll", "_http._tcp", "apps", 8443, []string{""}, "192.168.20.8"), offered(`Team\032Wiki`, "_http._tcp", "apps", 80, []string{""}),
+		offered(`Apple\194\160TV`, "_airplay._tcp", "atv", 7000, []string{"room=Büro"}, "192.168.20.7"),
+		offered("TV", "_airplay._tcp", "tv", 7000, []string{""}, "192.168.20.6"),
+	)...)
+	const working = `listen.status = "0.0.0.0:8053"
+		[[share]]
+		from = "iot"
+		to = ["lan", "vlan*"]
+		[[share]]
+		from = "iot"
+		to = "guest"
+		deny_instances = ["Payroll"]
+		`
+	proxy := startProxy(h.router, working)
+	p := openPageAt(t, h.laptop, gateway)
+	p.do(chromedp.EmulateViewport(360, 700))
+	p.until(`[...document.querySelectorAll(".audience")].filter((n) => n.innerText.includes("Payroll")).map((n) => n.firstChild.innerText).join() === "Seen by lan, vlan7"`)
+	p.until(`[...document.querySelectorAll(".audience")].some((n) => /guest.*Team Wiki/s.test(n.innerText))`)
+
+	h.router.Batch("link delete vlan7")
+	testnet.Eventually(t, "the removed VLAN is not reported", func() bool { return !strings.Contains(proxy.get("/metrics"), "vlan7") })
+	p.until(headlineIs("ready", "good") + " && !" + shows("services", "vlan7"))
+
+	proxy.reload(working + `[[share]]
+		from = "iot"
+		to = "nosuch0"
+		[[printer]]
+		domain = "iot.home.arpa"
+		name = "Lobby"
+		uri = "ipp://192.168.20.9/ipp/print"`)
+	writeConfig(h.router, "nonsense = 1")
+	proxy.Signal(syscall.SIGHUP)
+	p.until(headlineIs("3 problems", "bad") + ` && counts.textContent === "3 seen0 hidden1 missing"`)
+	for _, text := range []string{"nonsense", "there is no interface nosuch0", "printer Lobby", "Fix: check its uri"} {
+		p.until(shows("problems", text))
+	}
+	p.until("!" + shows("services", "nosuch0") + ` && shares.innerText.includes("not served nosuch0")`)
+	p.shoot("problems.png")
+
+	p.search("tv", "TV", "Apple\u00a0TV")
+	p.search("lobby", "Lobby")
+	p.search("7000 buro apple", "Apple\u00a0TV")
+	p.until(`[...document.querySelectorAll("mark")].map((n) => n.textContent).join() === "Apple,7000,Büro" && found.textContent === "1 of 4"`)
+	p.shoot("search.png")
+	expectContains(t, proxy.get("/api/v1/devices"), `Apple\\194\\160TV`)
+
+	proxy.reload(strings.Replace(working, `"vlan*"]`, `"guest"]`+"\nservices = ['printers']", 1))
+	p.until(headlineIs("refused", "bad") + " && " + shows("failure", "more than is shared with this client"))
+	p.shoot("refused.png")
+	proxy.reload(working)
+	p.until(`state.textContent !== "refused"`)
+	proxy.Stop(syscall.SIGTERM)
+	p.run(`scrollTo(0, document.body.scrollHeight)`)
+	p.until(headlineIs("not reachable", "bad") + ` && scrollY > 0 && failure.getBoundingClientRect().top > 0`)
+	p.shoot("unreachable.png")
 }

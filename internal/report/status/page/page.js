@@ -1,159 +1,129 @@
-"use strict";
+import { showDevices } from "./devices.js";
+import { atMost, byId, count, details, dim, draw, el, inPlace, keyed } from "./draw.js";
 
-// Devices choose their own names, so everything goes in as text, never as HTML.
-const el = (tag, className, ...children) => {
-  const node = document.createElement(tag);
-  node.className = className;
-  node.append(...children.filter((child) => child));
-  return node;
-};
-const byId = (id) => document.getElementById(id);
-const dim = (...parts) => el("div", "dim", parts.filter((part) => part).join(" · "));
-const count = (n, noun) => `${n} ${noun}${n === 1 ? "" : "s"}`;
-const clock = (time) => new Date(time).toLocaleTimeString();
 const maxRows = 500;
+const tones = { problem: "bad", warning: "warn", note: "dim" };
+const clock = (time) => new Date(time).toLocaleTimeString();
 
-// Rows are rebuilt when they change, so remember which the reader has opened.
-const opened = new Set();
-function details(key, title, children) {
-  const node = el("details", "", el("summary", "", title), ...children);
-  node.open = opened.has(key);
-  node.addEventListener("toggle", () => (node.open ? opened.add(key) : opened.delete(key)));
-  return node;
+function fill(id, items, empty, keyOf, row) {
+  const rows = atMost(maxRows, items, (item) => keyed(keyOf(item), el("li", "", ...row(item))), "li");
+  draw(byId(id), [!items.length && empty && el("li", "none", empty), ...rows]);
 }
 
-const drawn = {};
-function fill(id, items, empty, row) {
-  const text = JSON.stringify(items);
-  if (drawn[id] === text) return;
-  drawn[id] = text;
-  const rows = items.slice(0, maxRows).map((item) => el("li", "", ...row(item)));
-  if (items.length > maxRows) rows.push(el("li", "none", `and ${items.length - maxRows} more`));
-  byId(id).replaceChildren(...(rows.length ? rows : [el("li", "none", empty)]));
+// known has the last answer of each route, and failures why a refresh had none.
+const known = {};
+const failures = new Map();
+
+class Refusal extends Error {}
+
+function headline() {
+  const failure = [...failures.values()][0];
+  if (failure instanceof Refusal) return ["refused", "bad", `The proxy refuses this browser: ${failure.message}.`];
+  if (failure) return ["not reachable", "bad", "The proxy does not answer, so what is shown may be out of date. Check that it runs."];
+  if (!known.problems) return ["connecting", ""];
+  const counts = ["problem", "warning"].map((severity) => [known.problems.filter((p) => p.severity === severity).length, severity]);
+  const present = counts.filter(([n]) => n > 0);
+  if (present.length) return [present.map(([n, severity]) => count(n, severity)).join(", "), tones[present[0][1]]];
+  return known.status.ready ? ["ready", "good"] : ["no link is up", "bad"];
 }
 
-// audiences groups a device's services by who sees them, the unseen ones last.
-function audiences(device) {
-  const groups = new Map();
-  for (const s of [...device.services].sort((a, b) => !!a.hidden - !!b.hidden)) {
-    const text = s.hidden ? `Seen by nobody: ${s.hidden}` : `Seen by ${s.seen_by.join(", ")}`;
-    if (!groups.has(text)) groups.set(text, { text, hidden: !!s.hidden, types: new Set() });
-    groups.get(text).types.add(s.port ? `${s.type}:${s.port}` : s.type);
-  }
-  return [...groups.values()];
-}
-
-function serviceLines(s) {
-  return el("div", "service",
-    el("div", "", s.instance),
-    dim(s.type, s.host && `port ${s.port}`),
-    s.hidden_from && dim(`Hidden from ${s.hidden_from.join("; ")}`),
-    ...s.txt.map((text) => el("code", "", text)));
-}
-
-// Leaving out some of a device's services is what shares are for, so only a
-// device that nobody sees at all is a warning.
-function deviceCard(d) {
-  const unseen = !d.seen_by.length;
-  const hiddenTone = unseen ? "warn" : "dim";
-  const instances = [...new Set(d.services.map((s) => s.instance))];
-  const isPrinter = d.services.some((s) => s.txt.some((text) => /^ty=/i.test(text)));
-  return el("li", "device",
-    el("strong", "", d.name),
-    unseen && el("span", "badge warn", "hidden"),
-    isPrinter && dim(...instances.filter((name) => name !== d.name).slice(0, 3)),
-    dim(d.addresses.join(", "), d.domain),
-    ...audiences(d).map((group) => el("div", "audience",
-      el("div", group.hidden ? hiddenTone : "good", group.text),
-      el("div", "types", ...[...group.types].map((type) => el("span", "", type))))),
-    details(d.host || d.services[0].name, count(d.services.length, "service"),
-      [dim(d.host), ...d.services.slice(0, maxRows).map(serviceLines)]));
-}
-
-let devices = [];
-function drawDevices() {
-  const search = byId("search").value.trim().toLowerCase();
-  const text = (d) => [d.name, d.host, ...d.addresses, ...d.services.flatMap((s) => [s.instance, s.name, ...s.txt])].join("\n");
-  const found = devices.filter((d) => text(d).toLowerCase().includes(search));
-  const nodes = [el("ul", "cards", ...found.slice(0, maxRows).map(deviceCard))];
-  if (found.length > maxRows) nodes.push(el("p", "none", `and ${found.length - maxRows} more; search to narrow the list`));
-  if (!found.length) nodes.push(el("p", "none", search ? "Nothing matches." : "No device has answered."));
-  byId("services").replaceChildren(...nodes);
-}
-
-// get returns null for what has not changed since the last time.
-const versions = {};
-async function get(name) {
-  const headers = versions[name] ? { "If-None-Match": versions[name] } : {};
-  const response = await fetch(`api/v1/${name}`, { headers, signal: AbortSignal.timeout(10000) });
-  if (response.status === 304) return null;
-  if (!response.ok) throw new Error(response.statusText);
-  const value = await response.json();
-  versions[name] = response.headers.get("ETag");
-  return value;
-}
-
-function setState(text, tone) {
-  byId("state").textContent = text;
+function showHeadline() {
+  const [text, tone, explanation] = headline();
+  draw(byId("state"), [text]);
+  draw(byId("failure"), [explanation]);
   byId("state").className = `badge ${tone}`;
+  document.body.className = explanation ? (text === "refused" ? "refused" : "stale") : "";
 }
 
-async function refreshDaemon() {
-  const [status, links, remotes, shares, mirrors, sessions, events, declared] =
-    await Promise.all(["status", "links", "remotes", "shares", "mirrors", "sessions", "events", "declared"].map(get));
-  setState(status.ready ? "ready" : "no link is up", status.ready ? "good" : "bad");
-  byId("summary").textContent = [status.hostname, `version ${status.version}`,
-    count(status.sessions, "session"), count(status.subscriptions, "subscription")].join(" · ");
-  const warnings = status.warnings.map((text) => `Warning: ${text}.`).join(" ");
-  byId("warnings").hidden = !warnings;
-  if (byId("warnings").textContent !== warnings) byId("warnings").textContent = warnings; // alerts once
-  byId("pin-line").hidden = !status.pin;
-  if (byId("pin").textContent !== status.pin) byId("pin").textContent = status.pin; // keeps a selection
-  const mirrored = shares.filter((s) => s.kind === "mirror").map((s) => `${s.to} gets a mirror of ${s.what} on ${s.from}`);
-  fill("shares", [...status.sights, ...mirrored], "Nothing is shared yet.", (line) => [line]);
-  fill("links", [...links, ...remotes], "None.", (l) => [
+// Each view is drawn again when one of its routes has a new answer.
+const views = [
+  [["problems"], (problems) => fill("problems", problems, "", (p) => p.text, (p) => [
+    el("div", "", el("span", `badge ${tones[p.severity]}`, p.severity), " ", p.text), dim(`Fix: ${p.remedy}`)])],
+  [["status"], (status) => {
+    draw(byId("summary"), [[status.hostname, `version ${status.version}`,
+      count(status.sessions, "session"), count(status.subscriptions, "subscription")].join(" · ")]);
+    byId("pin-line").hidden = !status.pin;
+    draw(byId("pin"), [status.pin]);
+  }],
+  [["status", "shares"], (status, shares) => {
+    const mirrored = shares.filter((s) => s.kind === "mirror").map((s) => `${s.to} gets a mirror of ${s.what} on ${s.from}`);
+    const isUnserved = (line) => status.unserved.some((name) => line.startsWith(`${name} sees `) || line.startsWith(`${name} gets `));
+    fill("shares", [...status.sights, ...mirrored], "Nothing is shared yet.", (line) => line, (line) =>
+      (isUnserved(line) ? [el("span", "badge", "not served"), " ", el("s", "dim", line)] : [line]));
+  }],
+  [["devices", "declared", "unserved"], showDevices],
+  [["links", "remotes"], (links, remotes) => fill("links", [...links, ...remotes], "None.", (l) => l.interface ?? l.domain, (l) => [
     el("strong", "", l.interface ?? "remote"),
     el("span", `badge ${l.problem ? "bad" : "good"}`, l.problem ? "down" : "up"),
     l.domain ? el("div", "", l.domain) : dim("only receives shares"),
-    l.interface ? el("div", "", dim(l.addresses.filter((a) => !a.startsWith("fe80:")).join(", ")), dim(count(l.records, "record")))
-      : dim(count(l.subscriptions, "upstream subscription")),
-    l.problem && el("div", "dim bad", l.problem),
-    l.reflectors && el("div", "dim bad", `${l.reflectors.join(", ")} reflects mDNS between the links, past all rules. Switch it off.`)]);
-  const missing = declared.filter((entry) => entry.problem);
-  byId("missing-section").hidden = !missing.length;
-  fill("missing", missing, "", (entry) => [
-    el("strong", "", entry.name ?? entry.uri),
-    el("span", "badge bad", "missing"),
-    dim(entry.name && entry.uri, entry.type, entry.domain),
-    el("div", "dim bad", entry.problem)]);
-  byId("mirror-section").hidden = !mirrors.length;
-  const targets = [...new Set(mirrors.map((m) => m.interface))];
-  fill("mirrors", targets.map((name) => mirrors.filter((m) => m.interface === name)), "", (copies) => [
-    el("strong", "", `On ${copies[0].interface}`),
-    ...copies.slice(0, maxRows).map((m) => dim(m.local || "Held back, as a device there has the name", `from ${m.source}`)),
-    copies.length > maxRows && dim(`and ${copies.length - maxRows} more`)]);
-  fill("sessions", sessions, "No client is connected.", (s) => [
+    l.interface && dim(l.addresses.filter((a) => !a.startsWith("fe80:")).join(", ")),
+    dim(l.interface ? count(l.records, "record") : count(l.subscriptions, "upstream subscription")),
+    l.problem && el("div", "dim bad", l.problem)])],
+  [["mirrors"], (mirrors) => {
+    byId("mirror-section").hidden = !mirrors.length;
+    fill("mirrors", [...new Set(mirrors.map((m) => m.interface))], "", (name) => name, (name) => [
+      el("strong", "", `On ${name}`),
+      ...atMost(maxRows, mirrors.filter((m) => m.interface === name), (m) =>
+        keyed(m.source, dim(m.local || "Held back, as a device there has the name", `from ${m.source}`)))]);
+  }],
+  [["hosts"], (hosts) => fill("hosts", hosts, "None.", (h) => h.name, (h) => [
+    el("strong", "", h.name), dim(h.addresses.join(", "), count(h.services, "service"))])],
+  [["sessions"], (sessions) => fill("sessions", sessions, "No client is connected.", (s) => s.client + s.since, (s) => [
     el("strong", "", s.client), dim(s.tls ? "TLS" : "TCP", `since ${clock(s.since)}`),
-    s.subscriptions.length && details(s.client + s.since, count(s.subscriptions.length, "subscription"),
-      s.subscriptions.map((question) => el("code", "", question)))]);
-  fill("events", events.slice(0, 30), "None yet.", (e) => [el("span", "dim", `${clock(e.time)} `), e.text]);
+    s.subscription_count > 0 && details(count(s.subscription_count, "subscription"), [
+      ...s.subscriptions.map((question) => keyed(question, el("code", "", question))),
+      s.subscription_count > s.subscriptions.length && dim(`and ${s.subscription_count - s.subscriptions.length} more`)])])],
+  [["events"], (events) => fill("events", events.slice(0, 30), "None yet.", (e) => e.time + e.text, (e) => [
+    el("span", "dim", `${clock(e.time)} `), e.text])],
+];
+
+// answers has the last text of each route, with its ETag if it had one.
+const answers = {};
+
+async function get(route) {
+  const version = answers[route]?.version;
+  const headers = version ? { "If-None-Match": version } : {};
+  const response = await fetch(`api/v1/${route}?for=people`, { headers, signal: AbortSignal.timeout(10000) });
+  if (response.status === 304) return answers[route];
+  const text = await response.text();
+  if (response.status === 403) throw new Refusal(text.trim());
+  if (!response.ok) throw new Error(response.statusText);
+  return { text, version: response.headers.get("ETag") };
 }
 
-async function refreshDevices() {
-  const [found, hosts] = await Promise.all([get("devices"), get("hosts")]);
-  if (found) {
-    devices = found;
-    drawDevices();
+// refresh returns the names in known that have changed.
+async function refresh(routes) {
+  const fresh = Object.fromEntries(await Promise.all(routes.map(async (route) => [route, await get(route)])));
+  const changed = routes.filter((route) => fresh[route].text !== answers[route]?.text);
+  for (const route of changed) known[route] = JSON.parse(fresh[route].text);
+  Object.assign(answers, fresh);
+  // The rest of the status changes too often for every card to be compared.
+  if (changed.includes("status") && JSON.stringify(known.unserved) !== JSON.stringify(known.status.unserved)) {
+    known.unserved = known.status.unserved;
+    changed.push("unserved");
   }
-  if (hosts) fill("hosts", hosts, "None.", (h) => [el("strong", "", h.name), dim(h.addresses.join(", "), count(h.services, "service"))]);
+  return changed;
 }
 
 // A tab that is out of sight stops asking, and the links fall silent again.
-async function keep(refresh) {
-  if (!document.hidden) await refresh().catch(() => setState("not reachable", "bad"));
-  setTimeout(keep, 1000, refresh);
+async function keep(routes) {
+  if (!document.hidden) {
+    let changed = [];
+    try {
+      changed = await refresh(routes);
+      failures.delete(routes);
+    } catch (error) {
+      failures.set(routes, error);
+    }
+    inPlace(() => {
+      showHeadline();
+      for (const [needs, show] of views) {
+        if (needs.some((name) => changed.includes(name)) && needs.every((name) => known[name])) show(...needs.map((name) => known[name]));
+      }
+    });
+  }
+  setTimeout(keep, 1000, routes);
 }
 
-byId("search").addEventListener("input", drawDevices);
-keep(refreshDaemon);
-keep(refreshDevices);
+keep(["status", "problems", "links", "remotes", "shares", "mirrors", "sessions", "events", "declared"]);
+keep(["devices", "hosts"]); // the first answer waits for the devices
