@@ -107,7 +107,9 @@ func printDevice(w io.Writer, d status.Device) {
 		}
 	}
 	line("seen by", d.SeenBy...)
-	if d.Hidden != "" {
+	if slices.ContainsFunc(d.HiddenFrom, func(text string) bool { return strings.HasSuffix(text, ", as "+d.Hidden) }) {
+		line("seen by", "nobody")
+	} else if d.Hidden != "" {
 		line("seen by", "nobody", "as "+d.Hidden)
 	}
 	for _, group := range groupByReason(d.HiddenFrom) {
