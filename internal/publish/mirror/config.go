@@ -49,7 +49,8 @@ type Zone struct {
 
 func (f Feed) hasAllTypes() bool { return slices.Contains(f.Types, dnssd.AllTypes) }
 
-func (f Feed) includes(serviceType string) bool {
+// Includes reports whether the feed takes a service type.
+func (f Feed) Includes(serviceType string) bool {
 	return slices.Contains(f.Types, serviceType) || f.hasAllTypes() && !dnssd.StaysOnLink(serviceType)
 }
 
@@ -90,7 +91,7 @@ func endsWith(name, domain wire.Name) bool {
 func (c *Config) followsList(list wire.Name) bool {
 	return slices.ContainsFunc(c.Feeds, func(f Feed) bool {
 		parsed, isFeeds := dnssd.Parse(list, f.From)
-		return isFeeds && f.includes(parsed.Type)
+		return isFeeds && f.Includes(parsed.Type)
 	})
 }
 

@@ -70,7 +70,7 @@ func (m *Mirror) sourcesOf(name wire.Name, parsed dnssd.Name) (sources []wire.Na
 			for _, z := range m.config.zonesOf(feed) {
 				add(z.HostDomain)
 			}
-		case parsed.Shape == dnssd.Host || parsed.Shape == dnssd.Types || !feed.includes(parsed.Type):
+		case parsed.Shape == dnssd.Host || parsed.Shape == dnssd.Types || !feed.Includes(parsed.Type):
 		case parsed.Shape == dnssd.Instance:
 			for _, z := range m.config.zonesOf(feed) {
 				add(z.Domain)

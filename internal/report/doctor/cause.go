@@ -5,8 +5,11 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/sdproxy/sdproxy/bridge"
+	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
+	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -22,6 +25,14 @@ func (p *proxy) listensAt(address netip.AddrPort) bool {
 		}
 		return plan.Port(listen) == address.Port()
 	})
+}
+
+func (p *proxy) grant(rules []bridge.Rule, client lookup.Client) access.Grant {
+	var converted []access.Rule
+	for _, r := range rules {
+		converted = append(converted, access.Rule(r))
+	}
+	return p.plan.Gate.Machine.Decide(converted, client)
 }
 
 // accessCause finds whether the proxy itself keeps a domain from a resolver,
@@ -45,8 +56,8 @@ func (p *proxy) accessCause(domain wire.Name, resolver netip.AddrPort, isNamed b
 	var causes []string
 	zones := p.zonesOf(domain)
 	for _, z := range zones {
-		if p.grant(z.Rules, client).IsNothing() {
-			causes = append(causes, p.ruleFor(z, client, who))
+		if grant := p.grant(z.Rules, client); grant.IsNothing() {
+			causes = append(causes, "on "+p.nameOf(z.Domain)+", "+grant.Explain(access.Subject{}).String())
 		}
 	}
 	isAdmitted := p.plan.Gate.Admits(client)
@@ -60,7 +71,7 @@ func (p *proxy) accessCause(domain wire.Name, resolver netip.AddrPort, isNamed b
 	case !isAdmitted:
 		return fault("proxy", "refuses "+who, `list it in "allow", and not in "deny"`), true
 	}
-	return fault("resolver", "the rules hide the domain from it: "+strings.Join(causes, "; "),
+	return fault("resolver", "the rules hide the domain from "+who+": "+strings.Join(causes, "; "),
 		"put it in trusted_resolvers and have it send Client Subnet, or give it a rule with what all of its clients may see "+
 			"(on this machine, a share to lo)"), true
 }

@@ -3,6 +3,7 @@ package doctor
 import (
 	"context"
 	"net"
+	"net/netip"
 	"slices"
 	"sync"
 
@@ -15,13 +16,31 @@ import (
 
 // A sighting is what a client sees by mDNS on one interface.
 type sighting struct {
-	iface    string
-	hearing  hearing
-	services []service
+	iface   string
+	hearing hearing
+	// native are the network's own services, and mirrored the copies.
+	native, mirrored []catalog.Service
+	mirror           netip.Addr // the sender of a copy
 }
 
-func (v sighting) mirrored() []service {
-	return slices.DeleteFunc(slices.Clone(v.services), func(s service) bool { return !s.mirror.IsValid() })
+func look(ctx context.Context, iface ifwatch.Interface) sighting {
+	const rounds = 4 // types, lists, SRV records, addresses
+	v := sighting{iface: wire.Printable(iface.Name)}
+	v.hearing = listen(ctx, iface, rounds, func(_ int, known answers) []wire.Question {
+		// These are asked again whatever is known, as others may yet answer.
+		again := firstLists(dnssd.Local)
+		_, open := known.assemble(dnssd.Local)
+		return append(slices.DeleteFunc(open, func(q wire.Question) bool { return slices.Contains(again, q) }), again...)
+	})
+	services, _ := v.hearing.answers.assemble(dnssd.Local)
+	for _, s := range services {
+		if mirror, isCopy := v.hearing.mirrors[s.Lists[0].Key()]; isCopy {
+			v.mirror, v.mirrored = mirror, append(v.mirrored, s)
+		} else {
+			v.native = append(v.native, s)
+		}
+	}
+	return v
 }
 
 func examineClient(ctx context.Context, r *report, o Options, ifaces []ifwatch.Interface) {
@@ -35,31 +54,28 @@ func examineClient(ctx context.Context, r *report, o Options, ifaces []ifwatch.I
 	networks := slices.DeleteFunc(slices.Clone(ifaces), func(iface ifwatch.Interface) bool {
 		return !iface.IsUp() || !iface.CarriesMulticast() || iface.Flags&net.FlagLoopback != 0 || len(iface.Subnets()) == 0
 	})
-	sightings := inParallel(networks, func(iface ifwatch.Interface) sighting {
-		h, heard := listen(ctx, iface, func(a answers) []wire.Question { return a.missing(dnssd.Local) })
-		return sighting{wire.Printable(iface.Name), h, heard.services(dnssd.Local)}
-	})
+	sightings := inParallel(networks, func(iface ifwatch.Interface) sighting { return look(ctx, iface) })
 	enumerating.Wait()
-	var found []service
+	var found []catalog.Service
 	for _, v := range sightings {
-		found = append(found, v.mirrored()...)
+		found = append(found, v.mirrored...)
 	}
 	isMirrored := len(found) > 0
 	r.print(ctx, section{"by mDNS", judgeViews(sightings, len(domains) > 0)})
 
-	walks := make([]*walk, len(domains))
-	for i, domain := range domains {
-		walks[i] = &walk{Options: o, domain: domain, optional: isMirrored}
+	var walks []*walk
+	for _, domain := range domains {
+		walks = append(walks, &walk{Options: o, domain: domain, optional: isMirrored})
 	}
-	r.print(ctx, inParallel(walks, func(w *walk) section { return section{catalog.Display(w.domain), w.run(ctx)} })...)
+	r.print(ctx, runAll(ctx, walks))
 	for _, w := range walks {
 		found = append(found, w.services...)
 	}
 	if len(domains) == 0 {
 		r.print(ctx, section{"by DNS", []finding{judgeNoDomain(isMirrored)}})
 	}
-	r.print(ctx, section{"printing", inParallel(printersAmong(found), func(s service) finding {
-		return judgePrinter(s, connect(ctx, s.endpoints))
+	r.print(ctx, section{"printing", inParallel(printersAmong(found), func(p printer) finding {
+		return judgePrinter(p, connect(ctx, p.endpoints))
 	})})
 }
 
@@ -72,20 +88,20 @@ func browseDomains(ctx context.Context, options pushclient.Options) []wire.Name 
 
 // judgeViews takes an interface's trouble for a fault only if no other path is left.
 func judgeViews(sightings []sighting, hasDomain bool) (findings []finding) {
-	hasPath := hasDomain || slices.ContainsFunc(sightings, func(v sighting) bool { return len(v.mirrored()) > 0 })
+	hasPath := hasDomain || slices.ContainsFunc(sightings, func(v sighting) bool { return len(v.mirrored) > 0 })
 	for _, v := range sightings {
-		passage := v.hearing.judge("multicast", v.iface)
+		passage := v.hearing.judge("multicast").about(v.iface)
 		if passage.isFault() && hasPath {
 			passage.grade = gradeWarning
 		}
 		findings = append(findings, passage)
-		switch mirrored := v.mirrored(); {
-		case len(mirrored) > 0:
-			findings = append(findings, ok("mirror", mirrored[0].mirror.String()+" offers "+namesOf(mirrored)+" on "+v.iface))
-		case len(v.services) > 0:
-			findings = append(findings, note("mirror", "none answers on "+v.iface+", which itself has "+namesOf(v.services)))
+		switch {
+		case len(v.mirrored) > 0:
+			findings = append(findings, ok("mirror", v.mirror.String()+" offers "+few(labels(v.mirrored))+" on "+v.iface))
+		case len(v.native) > 0:
+			findings = append(findings, note("mirror", "none answers on "+v.iface+", which itself has "+few(labels(v.native))))
 		default:
-			findings = append(findings, note("mirror", "none answers on "+v.iface))
+			findings = append(findings, note("mirror", "none answers on "+them).about(v.iface))
 		}
 	}
 	return findings

@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/miekg/dns"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
@@ -17,69 +16,28 @@ import (
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-const (
-	// maxDetailed is how many working entries of a domain are shown one by one,
-	// and how many missing ones.
-	maxDetailed = 20
-	// maxRecords is for a print server with very many queues.
-	maxRecords  = 200
-	maxContacts = 128
-)
+// maxRecords is for a print server with very many queues.
+const maxRecords = 200
+
+// examineDeclared needs no running proxy. It gives a section for each domain, or
+// for only if that is not the root.
+func examineDeclared(ctx context.Context, p *plan.Plan, only wire.Name) []section {
+	domains := slices.DeleteFunc(slices.Clone(p.Declared), func(d plan.Declared) bool {
+		return !only.IsRoot() && !p.Includes(only, d.Domain)
+	})
+	return inParallel(domains, func(d plan.Declared) section {
+		return section{"declared in " + catalog.Display(d.Domain), inParallel(d.Entries, func(e declared.Entry) finding {
+			records, err := declared.Examine(ctx, e)
+			return contact{e, records, err}.judge(d)
+		})}
+	})
+}
 
 // A contact is what one [[printer]] or [[service]] said.
 type contact struct {
 	declared.Entry
 	records []wire.Record
 	err     error
-}
-
-// examineDeclared needs no running proxy. It gives a section for each domain, or
-// for only if that is not the root.
-func examineDeclared(ctx context.Context, p *plan.Plan, only wire.Name) (sections []section) {
-	domains := slices.DeleteFunc(slices.Clone(p.Declared), func(d plan.Declared) bool {
-		return !only.IsRoot() && !p.Includes(only, d.Domain)
-	})
-	contacts := make([][]contact, len(domains))
-	var work errgroup.Group
-	work.SetLimit(maxContacts)
-	for i, d := range domains {
-		contacts[i] = make([]contact, len(d.Entries))
-		for j, e := range d.Entries {
-			work.Go(func() error {
-				records, err := declared.Examine(ctx, e)
-				contacts[i][j] = contact{e, records, err}
-				return nil
-			})
-		}
-	}
-	_ = work.Wait()
-	for i, d := range domains {
-		sections = append(sections, section{"declared in " + catalog.Display(d.Domain), judgeContacts(d, contacts[i])})
-	}
-	return sections
-}
-
-func judgeContacts(d plan.Declared, contacts []contact) []finding {
-	var working, missing []finding
-	for _, c := range contacts {
-		if f := c.judge(d); f.grade == gradeOK {
-			working = append(working, f)
-		} else {
-			missing = append(missing, f)
-		}
-	}
-	if len(working) > maxDetailed {
-		working = []finding{ok("declared", fmt.Sprintf(
-			"%d of %d work; to see the records of one, give --config a file that has only it", len(working), len(contacts)))}
-	}
-	if len(missing) > maxDetailed {
-		rest := note("declared", fmt.Sprintf("%d more are missing; the status page lists them", len(missing)-maxDetailed))
-		if hasFault(missing[maxDetailed:]) {
-			rest.grade = gradeFault
-		}
-		missing = append(missing[:maxDetailed], rest)
-	}
-	return append(working, missing...)
 }
 
 func (c contact) judge(d plan.Declared) finding {

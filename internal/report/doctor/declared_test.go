@@ -2,6 +2,7 @@ package doctor
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -21,13 +22,18 @@ func TestDeclaredPrinters(t *testing.T) {
 	down := contact{Entry: entry, err: errors.New("refused\x1b")}
 	for want, contacts := range map[string][]contact{
 		"A._ipp._tcp.far.example. SRV 0 0 631 p.hosts.example.": {up},
-		"printer ipp://192.0.2.9/ is missing: refused":          {up, down},
+		"printer ipp://192.0.2.9/1 is missing: refused":         {up, down},
 		"has no shared queue":                                   {{Entry: entry}},
-		"1000 of 2000 work":                                     slices.Repeat([]contact{up, down}, 1000),
-		"1980 more are missing":                                 slices.Repeat([]contact{down}, 2000),
+		"A._ipp._tcp.far.example. SRV":                          slices.Repeat([]contact{up, down}, 1000),
+		"and 1990 more like these":                              slices.Repeat([]contact{down}, 2000),
 	} {
 		var out strings.Builder
-		(&report{out: &out}).print(t.Context(), section{"declared", judgeContacts(d, contacts)})
+		var findings []finding
+		for i, c := range contacts {
+			c.Printer = &ipp.Target{URI: fmt.Sprint("ipp://192.0.2.9/", i)}
+			findings = append(findings, c.judge(d))
+		}
+		(&report{out: &out}).print(t.Context(), section{"declared", findings})
 		if got := out.String(); !strings.Contains(got, want) || strings.Contains(got, "\x1b") || strings.Count(got, "\n") > 50 {
 			t.Errorf("want %q, briefly and escaped, in:\n%s", want, got)
 		}

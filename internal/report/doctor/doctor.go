@@ -1,9 +1,9 @@
 // Package doctor answers "why does this network not see that device?".
 //
-// On the proxy's machine it follows each feed, which is what one share or mirror
-// takes from a source to a target. On any other machine it looks as a client
-// does. Either way it walks the unicast path where that is in use. Gathering
-// evidence is kept apart from judging it, so verdicts can be tested alone.
+// On the proxy's machine it repeats what the proxy says of devices, verdicts,
+// copies and problems, and adds what only a probe can find. On any other machine
+// it looks as a client does. Either way it walks the unicast path where that is in
+// use. Gathering evidence is kept apart from judging it.
 package doctor
 
 import (
@@ -15,18 +15,14 @@ import (
 	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/system/local"
+	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-const (
-	// askEvery exceeds the second in which a device does not repeat itself
-	// (RFC 6762 §6), so an answer to someone else costs one round at most.
-	askEvery  = 1100 * time.Millisecond
-	listenFor = 3*askEvery + 500*time.Millisecond
-	// patience is for what ought to happen, on a machine that may be busy.
-	patience = 10 * time.Second
-)
+// askEvery exceeds the second in which a device does not repeat itself
+// (RFC 6762 §6), so an answer to someone else costs one round at most.
+const askEvery = 1100 * time.Millisecond
 
 // Options says what to examine.
 type Options struct {
@@ -46,6 +42,7 @@ func Run(ctx context.Context, options Options) error {
 	if err != nil {
 		return err
 	}
+	options.Client.Purpose = lookup.Look
 	options.Client.NoPolling = true
 	options.Client.PollUnverified = true         // the resolver's answers are what is examined
 	check, err := pushclient.New(options.Client) // so that later clients cannot fail
@@ -93,12 +90,9 @@ func (o *Options) isToldWhatToTrust() bool {
 	return len(c.Pins) > 0 || c.DANE || c.TLS.RootCAs != nil || c.TLS.InsecureSkipVerify
 }
 
-// pause reports whether ctx outlasted d.
-func pause(ctx context.Context, d time.Duration) bool {
+func pause(ctx context.Context, d time.Duration) {
 	select {
 	case <-ctx.Done():
-		return false
 	case <-time.After(d):
-		return true
 	}
 }

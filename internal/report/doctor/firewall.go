@@ -20,21 +20,20 @@ func (h *hearing) unheard() (hosts []string) {
 }
 
 // judge says whether mDNS passes this machine's firewall on an interface.
-func (h *hearing) judge(step, iface string) finding {
+func (h *hearing) judge(step string) finding {
 	if h.err != nil {
-		return fault(step, wire.Printable(h.err.Error()), "mDNS needs an address and UDP port 5353 on "+iface)
+		return fault(step, wire.Printable(h.err.Error()), "mDNS needs an address and UDP port 5353 on "+them)
 	}
-	letIn := `let it in, ahead of any rule that drops it; in nftables' input chain: iifname "` + iface + `" udp dport 5353 accept`
 	var findings []finding
 	for i, family := range h.families {
-		f := family.judge(step, iface, letIn)
+		f := family.judge(step)
 		if i > 0 && f.isFault() { // many devices have only IPv4, and few only IPv6
 			f.grade = gradeWarning
 		}
 		findings = append(findings, f)
 	}
 	if unheard := h.unheard(); len(unheard) > 0 {
-		f := fault(step, dropsInbound+iface+" from "+few(unheard), letIn)
+		f := fault(step, dropsInbound+" from "+few(unheard), letIn)
 		if len(h.onWire) > len(unheard) { // singling out some hosts may be meant
 			f.grade = gradeWarning
 		}
@@ -48,17 +47,20 @@ func (h *hearing) judge(step, iface string) finding {
 	return findings[0]
 }
 
-const dropsInbound = "this machine's firewall drops inbound UDP 5353 on "
+const (
+	dropsInbound = "this machine's firewall drops inbound UDP 5353 on " + them
+	letIn        = `let it in, ahead of any rule that drops it; in nftables' input chain: iifname "` + them + `" udp dport 5353 accept`
+)
 
-func (p passage) judge(step, iface, letIn string) finding {
+func (p passage) judge(step string) finding {
 	switch {
 	case errors.Is(p.sendErr, os.ErrPermission):
-		return fault(step, "this machine's firewall drops outbound UDP 5353 on "+iface+" ("+p.name+")",
-			`let it out; in nftables' output chain: oifname "`+iface+`" udp dport 5353 accept`)
+		return fault(step, "this machine's firewall drops outbound UDP 5353 on "+them+" ("+p.name+")",
+			`let it out; in nftables' output chain: oifname "`+them+`" udp dport 5353 accept`)
 	case p.sendErr != nil:
-		return fault(step, "cannot send on "+iface+": "+wire.Printable(p.sendErr.Error()), "check the interface's "+p.name+" address and carrier")
+		return fault(step, "cannot send on "+them+": "+wire.Printable(p.sendErr.Error()), "check the interface's "+p.name+" address and carrier")
 	case !p.echoed && !p.others:
-		return fault(step, dropsInbound+iface+" ("+p.name+")", letIn)
+		return fault(step, dropsInbound+" ("+p.name+")", letIn)
 	}
-	return ok(step, "UDP 5353 passes on "+iface)
+	return ok(step, "UDP 5353 passes on "+them)
 }

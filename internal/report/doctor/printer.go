@@ -12,21 +12,28 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-// printersAmong returns one service of each of the first few printers.
-func printersAmong(services []service) (printers []service) {
+// A printer is one service of a device that prints.
+type printer struct {
+	label     string
+	endpoints []netip.AddrPort
+}
+
+// printersAmong returns the first few.
+func printersAmong(services []catalog.Service) (printers []printer) {
 	const mostPrinters, mostAddresses = 8, 4
 	for _, serviceType := range printerTypes {
 		for _, s := range services {
-			if s.serviceType != serviceType || len(s.endpoints) == 0 {
+			summary, endpoints := s.Summary(), endpointsOf(s)
+			if summary.Type != serviceType || len(endpoints) == 0 {
 				continue
 			}
-			isSame := func(p service) bool { return p.endpoints[0].Addr() == s.endpoints[0].Addr() }
+			isSame := func(p printer) bool { return p.endpoints[0].Addr() == endpoints[0].Addr() }
 			if !slices.ContainsFunc(printers, isSame) && len(printers) < mostPrinters {
-				s.endpoints = s.endpoints[:min(len(s.endpoints), mostAddresses)]
-				printers = append(printers, s)
+				printers = append(printers, printer{label(summary), endpoints[:min(len(endpoints), mostAddresses)]})
 			}
 		}
 	}
@@ -78,17 +85,17 @@ func isResetBeyondRouter(ctx context.Context, dialer *net.Dialer, endpoint netip
 	}
 }
 
-func judgePrinter(s service, outcomes []error) finding {
+func judgePrinter(p printer, outcomes []error) finding {
 	const step = "printer"
 	if i := slices.Index(outcomes, nil); i >= 0 {
-		return ok(step, fmt.Sprintf("%s accepts connections at %s", s, s.endpoints[i]))
+		return ok(step, fmt.Sprintf("%s accepts connections at %s", p.label, p.endpoints[i]))
 	}
-	endpoint, err := s.endpoints[0], outcomes[0]
+	endpoint, err := p.endpoints[0], outcomes[0]
 	family := "ip"
 	if endpoint.Addr().Is6() {
 		family = "ip6"
 	}
-	what := fmt.Sprintf("%s is listed, but a connection to %s ", s, endpoint)
+	what := fmt.Sprintf("%s is listed, but a connection to %s ", p.label, endpoint)
 	allow := fmt.Sprintf("let it through the firewall between the networks; in nftables' forward chain on the router: %s daddr %s tcp dport %d accept",
 		family, endpoint.Addr(), endpoint.Port())
 	switch {

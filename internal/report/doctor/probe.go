@@ -34,7 +34,7 @@ type probe struct {
 
 	mu      sync.Mutex
 	heard   hearing
-	records map[wire.Key]heardRecord
+	records map[wire.Key]wire.Record
 }
 
 // A passage is how the packets of one address family fared.
@@ -52,11 +52,9 @@ type hearing struct {
 	// senders reached the socket, and onWire the interface. onWire is empty
 	// without the privilege to tell.
 	senders, onWire map[netip.Addr]bool
-}
-
-type heardRecord struct {
-	wire.Record
-	mirror netip.Addr // valid if a mirror sent it
+	answers         answers
+	// mirrors has the sender of each record that is a copy.
+	mirrors map[wire.Key]netip.Addr
 }
 
 // maxHeard bounds what a noisy link can make us keep.
@@ -68,9 +66,9 @@ func openProbe(iface ifwatch.Interface) (*probe, error) {
 		return nil, err
 	}
 	p := &probe{
-		iface: iface, sockets: sockets, records: map[wire.Key]heardRecord{},
+		iface: iface, sockets: sockets, records: map[wire.Key]wire.Record{},
 		echo:  query(wire.Question{Name: wire.MustName("doctor-" + rand.Text() + ".invalid"), Type: dns.TypeTXT}, dns.ClassINET),
-		heard: hearing{families: make([]passage, len(sockets)), senders: map[netip.Addr]bool{}},
+		heard: hearing{families: make([]passage, len(sockets)), senders: map[netip.Addr]bool{}, mirrors: map[wire.Key]netip.Addr{}},
 	}
 	for i, socket := range sockets {
 		p.heard.families[i].name = "IPv4"
@@ -133,15 +131,15 @@ func isOwn(iface ifwatch.Interface, addr netip.Addr) bool {
 }
 
 func (p *probe) keep(records []wire.Record, from netip.Addr) {
-	var mirror netip.Addr
-	if slices.ContainsFunc(records, func(r wire.Record) bool { return r.Name.Equal(mirrorMark) }) {
-		mirror = from
-	}
+	isCopy := slices.ContainsFunc(records, func(r wire.Record) bool { return r.Name.Equal(mirrorMark) })
 	for _, r := range records {
 		if r.TTL == 0 {
 			delete(p.records, r.Key())
-		} else if len(p.records) < maxHeard && !p.records[r.Key()].mirror.Is4() {
-			p.records[r.Key()] = heardRecord{r, mirror}
+		} else if len(p.records) < maxHeard && len(p.heard.mirrors) < maxHeard {
+			p.records[r.Key()] = r
+			if isCopy && !p.heard.mirrors[r.Key()].Is4() {
+				p.heard.mirrors[r.Key()] = from
+			}
 		}
 	}
 }
@@ -182,19 +180,19 @@ func (p *probe) answers() answers {
 }
 
 // listen asks in several rounds what next returns, given the answers so far.
-func listen(ctx context.Context, iface ifwatch.Interface, next func(answers) []wire.Question) (hearing, answers) {
+func listen(ctx context.Context, iface ifwatch.Interface, rounds int, next func(round int, known answers) []wire.Question) hearing {
 	p, err := openProbe(iface)
 	if err != nil {
-		return hearing{err: err}, nil
+		return hearing{err: err}
 	}
 	stopTap := tap(iface)
-	for round := 0; round < 4 && ctx.Err() == nil; round++ {
-		p.ask(next(p.answers()))
+	for round := 0; round < rounds && ctx.Err() == nil; round++ {
+		p.ask(next(round, p.answers()))
 		pause(ctx, askEvery)
 	}
 	onWire := stopTap()
 	pause(ctx, 300*time.Millisecond) // the socket is to get all that the tap did
 	p.close()
-	p.heard.onWire = onWire
-	return p.heard, p.answers()
+	p.heard.onWire, p.heard.answers = onWire, p.answers()
+	return p.heard
 }

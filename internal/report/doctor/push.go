@@ -13,6 +13,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/escape"
+	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -32,13 +33,24 @@ func (w *walk) pushSRV(ctx context.Context) finding {
 	case err != nil:
 		return fault(stepPushSRV, escape.Error(err).Error(), "the resolver must know the proxy's hostname: "+w.remedy(ctx))
 	}
-	w.server = servers[0]
+	w.server = servers[max(0, slices.IndexFunc(servers, w.isThisProxy))]
+	if w.isThisProxy(w.server) && !w.isToldWhatToTrust() && w.proxy.running.Pin != "" {
+		w.Client.Pins = []string{w.proxy.running.Pin}
+		w.connect()
+	}
 	name := escape.Unseen(w.server.Name)
 	address, _ := netip.ParseAddrPort(w.server.Addresses[0])
 	if address.Addr().IsLoopback() && !w.isOnLoopback() && !w.isLoopbackOnlyForUs() {
 		return fault(stepPushSRV, name+" is a loopback address", `set "addresses" to the proxy's own, or `+w.remedy(ctx))
 	}
 	return ok(stepPushSRV, name+" at "+strings.Join(w.server.Addresses, ", "))
+}
+
+// isThisProxy reports whether a server is the one on this machine. A remote's
+// domain and a peer lead to others, which have keys and settings of their own.
+func (w *walk) isThisProxy(server pushclient.Server) bool {
+	name, _ := wire.ParseName(server.Name)
+	return w.proxy != nil && name.Equal(w.proxy.config.Hostname)
 }
 
 func (p *proxy) offersPush(ctx context.Context, domain wire.Name) bool {
@@ -72,7 +84,7 @@ func (w *walk) isLoopbackOnlyForUs() bool {
 // listeners, as it should.
 func (w *walk) isTurnedAway() bool {
 	hasCertificate := len(w.Client.TLS.Certificates) > 0 || w.Client.TLS.GetClientCertificate != nil
-	return w.proxy != nil && w.proxy.config.TLS.ClientCA != "" && !hasCertificate
+	return w.isThisProxy(w.server) && w.proxy.config.TLS.ClientCA != "" && !hasCertificate
 }
 
 func (w *walk) tls(ctx context.Context) finding {
@@ -105,6 +117,8 @@ func (w *walk) tls(ctx context.Context) finding {
 		return fault(step, what, `let the port in through the firewall; check "allow", and tls.client_ca against --cert`)
 	case w.isToldWhatToTrust():
 		return fault(step, what, pin)
+	case w.proxy != nil && !w.isThisProxy(w.server):
+		return ok(step, "connected to another proxy, whose key is not checked without --pin or --ca")
 	}
 	// A generated certificate is the default, so only a failed pin is a fault.
 	return warning(step, what, pin)
@@ -119,6 +133,7 @@ func (w *walk) subscribe(ctx context.Context) finding {
 	const step = "SUBSCRIBE"
 	if w.isTurnedAway() {
 		w.Client = w.proxy.running.ClientOptions()
+		w.Client.Purpose = lookup.Look
 		w.connect()
 	}
 	events := make(chan pushclient.Event, 1)

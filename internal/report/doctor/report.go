@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/sdproxy/sdproxy/internal/escape"
+	"github.com/sdproxy/sdproxy/internal/plan"
 )
 
 // A grade is how much a finding matters.
@@ -28,17 +29,75 @@ type finding struct {
 	grade           grade
 	step, what, fix string
 	details         []string // a line each
+	// subjects are the interfaces or domains of which it holds.
+	subjects []string
 }
 
-func ok(step, what string) finding           { return finding{gradeOK, step, what, "", nil} }
-func skip(step, why string) finding          { return finding{gradeSkip, step, why, "", nil} }
-func note(step, what string) finding         { return finding{gradeNote, step, what, "", nil} }
-func warning(step, what, fix string) finding { return finding{gradeWarning, step, what, fix, nil} }
-func fault(step, what, fix string) finding   { return finding{gradeFault, step, what, fix, nil} }
+// them stands in a finding's text for its subjects, and in its fix for the first.
+// No escaped text has it.
+const them = "\x00"
+
+func ok(step, what string) finding   { return finding{grade: gradeOK, step: step, what: what} }
+func skip(step, why string) finding  { return finding{grade: gradeSkip, step: step, what: why} }
+func note(step, what string) finding { return finding{grade: gradeNote, step: step, what: what} }
+
+func warning(step, what, fix string) finding {
+	return finding{grade: gradeWarning, step: step, what: what, fix: fix}
+}
+
+func fault(step, what, fix string) finding {
+	return finding{grade: gradeFault, step: step, what: what, fix: fix}
+}
+
+func (f finding) about(subject string) finding {
+	f.subjects = []string{subject}
+	return f
+}
+
+func (f finding) filledIn() finding {
+	subjects := distinct(f.subjects)
+	if len(subjects) == 0 {
+		return f
+	}
+	if len(subjects) > 1 && strings.Contains(f.fix, them) {
+		f.fix += " (and likewise for the others)"
+	}
+	f.what, f.fix = strings.ReplaceAll(f.what, them, plan.List(subjects)), strings.ReplaceAll(f.fix, them, subjects[0])
+	return f
+}
 
 func (f finding) isFault() bool { return f.grade == gradeFault }
 
-func hasFault(findings []finding) bool { return slices.ContainsFunc(findings, finding.isFault) }
+// condense makes one finding of those that differ only in their subject. Of many
+// with one grade and step it keeps the first, and counts the rest.
+func condense(findings []finding) (kept []finding) {
+	const most = 10
+	type likeness struct {
+		grade           grade
+		step, what, fix string
+	}
+	var merged []finding
+	places := map[likeness]int{}
+	for _, f := range findings {
+		text := likeness{f.grade, f.step, f.what, f.fix}
+		if i, isKnown := places[text]; isKnown {
+			merged[i].subjects = slices.Concat(merged[i].subjects, f.subjects)
+		} else {
+			places[text], merged = len(merged), append(merged, f)
+		}
+	}
+	counts := map[likeness]int{}
+	for _, f := range merged {
+		kind := likeness{grade: f.grade, step: f.step}
+		counts[kind]++
+		if counts[kind] <= most+1 {
+			places[kind], kept = len(kept), append(kept, f.filledIn())
+		} else {
+			kept[places[kind]] = finding{grade: f.grade, step: f.step, what: fmt.Sprintf("and %d more like these", counts[kind]-most)}
+		}
+	}
+	return kept
+}
 
 // A section is the findings on one subject.
 type section struct {
@@ -59,14 +118,14 @@ func (r *report) print(ctx context.Context, sections ...section) {
 		if len(s.findings) == 0 || ctx.Err() != nil {
 			continue
 		}
-		fmt.Fprintln(r.out, escape.Unseen(s.title))
-		for _, f := range s.findings {
-			fmt.Fprintf(r.out, "  %-5s %-14s %s\n", f.grade, f.step, escape.Unseen(f.what))
+		fmt.Fprintln(r.out, forPeople(s.title))
+		for _, f := range condense(s.findings) {
+			fmt.Fprintf(r.out, "  %-5s %-14s %s\n", f.grade, f.step, forPeople(f.what))
 			for _, line := range f.details {
-				fmt.Fprintf(r.out, "        %s\n", escape.Unseen(line))
+				fmt.Fprintf(r.out, "        %s\n", forPeople(line))
 			}
 			if f.fix != "" {
-				fmt.Fprintf(r.out, "  fix:  %s\n", escape.Unseen(f.fix))
+				fmt.Fprintf(r.out, "  fix:  %s\n", forPeople(f.fix))
 			}
 			if f.isFault() && !slices.Contains(r.broken, f.step) {
 				r.broken = append(r.broken, f.step)
@@ -76,10 +135,8 @@ func (r *report) print(ctx context.Context, sections ...section) {
 	}
 }
 
-func (r *report) warn(text string) {
-	fmt.Fprintln(r.out, "warning:", escape.Unseen(text))
-	r.warned = true
-}
+// forPeople takes a line that was put together from escaped texts.
+func forPeople(line string) string { return escape.Relax(escape.Unseen(line)) }
 
 func (r *report) conclude() error {
 	switch {
@@ -96,17 +153,28 @@ func (r *report) conclude() error {
 // few joins the first names and counts the rest.
 func few(names []string) string {
 	const most = 3
+	names = distinct(names)
 	if len(names) <= most {
 		return strings.Join(names, ", ")
 	}
 	return fmt.Sprintf("%s and %d more", strings.Join(names[:most], ", "), len(names)-most)
 }
 
+// distinct returns the first of each.
+func distinct(names []string) []string {
+	seen := map[string]bool{}
+	return slices.DeleteFunc(slices.Clone(names), func(name string) bool {
+		wasSeen := seen[name]
+		seen[name] = true
+		return wasSeen
+	})
+}
+
 // inParallel returns the results in the order of items. The work is mostly waiting.
 func inParallel[T, R any](items []T, examine func(T) R) []R {
 	results := make([]R, len(items))
 	var work errgroup.Group
-	work.SetLimit(32)
+	work.SetLimit(128)
 	for i, item := range items {
 		work.Go(func() error {
 			results[i] = examine(item)

@@ -16,33 +16,18 @@ import (
 // printerTypes are in the order in which clients prefer them.
 var printerTypes, _ = dnssd.Expand("printers")
 
-// A service is one that was found, with as much as is known of it.
-type service struct {
-	instance, serviceType string
-	// unusable says why the proxy serves it to nobody.
-	unusable  string
-	endpoints []netip.AddrPort
-	mirror    netip.Addr // valid if it is a mirror's copy
-}
-
-func serviceNamed(name, domain wire.Name) (service, bool) {
-	parsed, _ := dnssd.Parse(name, domain)
-	return service{instance: parsed.Label, serviceType: parsed.Type}, parsed.Shape == dnssd.Instance
-}
-
-func (s service) String() string {
+// label names a service for people.
+func label(s catalog.Summary) string {
 	// In a list, an instance must not seem to end early with a type of its own.
-	instance := strings.ReplaceAll(escape.Field(wire.Printable(s.instance)), "(_", `\(_`)
-	return instance + " (" + strings.ReplaceAll(catalog.DisplayType(s.serviceType), ")", `\)`) + ")"
+	instance := strings.ReplaceAll(escape.Field(s.Instance), "(_", `\(_`)
+	return instance + " (" + strings.ReplaceAll(s.Type, ")", `\)`) + ")"
 }
 
-func namesOf(services []service) string {
-	var names []string
+func labels(services []catalog.Service) (names []string) {
 	for _, s := range services {
-		names = append(names, s.String())
+		names = append(names, label(s.Summary()))
 	}
-	slices.Sort(names)
-	return few(slices.Compact(names))
+	return names
 }
 
 func listing(prefix string, domain wire.Name) wire.Question {
@@ -50,87 +35,53 @@ func listing(prefix string, domain wire.Name) wire.Question {
 	return wire.Question{Name: name, Type: dns.TypePTR}
 }
 
+// firstLists returns the list of types, and those of printers, some of which are
+// not on it.
+func firstLists(domain wire.Name) []wire.Question {
+	lists := []wire.Question{listing(dnssd.TypesPrefix, domain)}
+	for _, serviceType := range printerTypes {
+		lists = append(lists, listing(serviceType, domain))
+	}
+	return lists
+}
+
 // answers are records by their folded question.
-type answers map[wire.Question][]heardRecord
+type answers map[wire.Question][]wire.Record
 
-func (a answers) to(name wire.Name, rrtype uint16) []heardRecord {
-	return a[wire.Question{Name: name, Type: rrtype}.Fold()]
-}
-
-// lists returns the questions for the instances of printers and of the listed
-// types. Some printers do not answer for the list of types.
-func (a answers) lists(domain wire.Name) (questions []wire.Question) {
-	for _, serviceType := range printerTypes {
-		questions = append(questions, listing(serviceType, domain))
-	}
-	for _, r := range a.to(listing(dnssd.TypesPrefix, domain).Name, dns.TypePTR) {
-		target, _ := r.Target()
-		if !slices.ContainsFunc(questions, func(q wire.Question) bool { return q.Name.Equal(target) }) {
-			questions = append(questions, wire.Question{Name: target, Type: dns.TypePTR})
-		}
-	}
-	return questions
-}
-
-// missing returns the next questions of a client that lists a domain and
-// resolves its printers.
-func (a answers) missing(domain wire.Name) (questions []wire.Question) {
+// assemble returns the services of a domain, and the first few questions that a
+// client which lists them and resolves the printers has yet to ask.
+func (a answers) assemble(domain wire.Name) (services []catalog.Service, open []wire.Question) {
 	const most = 24
-	want := func(name wire.Name, rrtype uint16) []heardRecord {
-		known := a.to(name, rrtype)
-		q := wire.Question{Name: name, Type: rrtype}
-		if len(known) == 0 && !slices.Contains(questions, q) {
-			questions = append(questions, q)
+	var lists, parts []wire.Question
+	c := catalog.New(func(q wire.Question, deliver func([]wire.Change)) func() {
+		records, isKnown := a[q.Fold()]
+		for _, r := range records {
+			deliver([]wire.Change{{Record: r}})
 		}
-		return known
-	}
-	// These are asked again whatever is known, as others may yet answer.
-	questions = append(questions, listing(dnssd.TypesPrefix, domain))
-	for _, serviceType := range printerTypes {
-		questions = append(questions, listing(serviceType, domain))
-	}
-	for _, serviceType := range printerTypes {
-		for _, ptr := range a.to(listing(serviceType, domain).Name, dns.TypePTR) {
-			instance, _ := ptr.Target()
-			for _, srv := range want(instance, dns.TypeSRV) {
-				host, _ := srv.Target()
-				if len(want(host, dns.TypeA)) == 0 {
-					want(host, dns.TypeAAAA)
-				}
-			}
+		parsed, _ := dnssd.Parse(q.Name, domain)
+		switch {
+		case isKnown, q.Type == dns.TypeTXT:
+		case q.Type == dns.TypePTR:
+			lists = append(lists, q)
+		case q.Type != dns.TypeSRV || slices.Contains(printerTypes, parsed.Type):
+			parts = append(parts, q)
 		}
+		return func() {}
+	})
+	defer c.Close()
+	for _, list := range firstLists(domain) {
+		c.Browse(list.Name)
 	}
-	for _, list := range a.lists(domain) {
-		want(list.Name, list.Type)
-	}
-	return questions[:min(len(questions), most)]
+	services = c.Changes()
+	return services, append(lists[:min(len(lists), most)], parts[:min(len(parts), most)]...)
 }
 
-// services returns those of a domain, printers first.
-func (a answers) services(domain wire.Name) (services []service) {
-	for _, list := range a.lists(domain) {
-		for _, ptr := range a.to(list.Name, dns.TypePTR) {
-			name, _ := ptr.Target()
-			s, isService := serviceNamed(name, domain)
-			if isService {
-				s.mirror, s.endpoints = ptr.mirror, a.endpoints(name)
-				services = append(services, s)
-			}
+func endpointsOf(s catalog.Service) (endpoints []netip.AddrPort) {
+	for _, addr := range s.Addrs() {
+		// Port 0 only holds the name (RFC 6763 §8).
+		if addr.IsGlobalUnicast() && s.SRV.Port() != 0 {
+			endpoints = append(endpoints, netip.AddrPortFrom(addr, s.SRV.Port()))
 		}
 	}
-	return services
-}
-
-func (a answers) endpoints(instance wire.Name) (endpoints []netip.AddrPort) {
-	for _, srv := range a.to(instance, dns.TypeSRV) {
-		host, _ := srv.Target()
-		for _, r := range slices.Concat(a.to(host, dns.TypeA), a.to(host, dns.TypeAAAA)) {
-			// Port 0 only holds the name (RFC 6763 §8).
-			if addr, _ := r.Addr(); addr.IsGlobalUnicast() && srv.Port() != 0 {
-				endpoints = append(endpoints, netip.AddrPortFrom(addr, srv.Port()))
-			}
-		}
-	}
-	slices.SortFunc(endpoints, netip.AddrPort.Compare)
 	return endpoints
 }

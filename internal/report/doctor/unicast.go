@@ -29,8 +29,28 @@ type walk struct {
 
 	resolverIsNamed bool // by the user
 	resolver        *pushclient.Client
-	services        []service
+	services        []catalog.Service // on a client
 	server          pushclient.Server
+}
+
+// runAll gives one section, in which findings name their domain if there are several.
+func runAll(ctx context.Context, walks []*walk) section {
+	var domains []string
+	var all []finding
+	for i, findings := range inParallel(walks, func(w *walk) []finding { return w.run(ctx) }) {
+		domains = append(domains, catalog.Display(walks[i].domain))
+		subject := domains[i]
+		if p := walks[i].proxy; p != nil {
+			subject = p.nameOf(walks[i].domain)
+		}
+		for _, f := range findings {
+			if len(walks) > 1 {
+				f.what += " (" + them + ")"
+			}
+			all = append(all, f.about(subject))
+		}
+	}
+	return section{"by DNS, in " + few(domains), all}
 }
 
 func (w *walk) run(ctx context.Context) []finding {
@@ -155,27 +175,22 @@ func (w *walk) switchToOwnResolver(ctx context.Context) bool {
 }
 
 // browse lists the domain and resolves its printers, as a client would.
-func (w *walk) browse(ctx context.Context) []service {
+func (w *walk) browse(ctx context.Context) []catalog.Service {
 	known := answers{}
 	for range 3 { // lists, then SRV records, then addresses
-		questions := slices.DeleteFunc(known.missing(w.domain), func(q wire.Question) bool {
-			_, asked := known[q.Fold()]
-			return asked
-		})
-		results := inParallel(questions, func(q wire.Question) []wire.Record {
+		_, open := known.assemble(w.domain)
+		results := inParallel(open, func(q wire.Question) []wire.Record {
 			ctx, cancel := context.WithTimeout(ctx, 2*askEvery) // the proxy waits long on what is not there
 			defer cancel()
 			records, _ := w.resolver.Query(ctx, q)
 			return records
 		})
-		for i, q := range questions {
-			known[q.Fold()] = nil
-			for _, r := range results[i] {
-				known[q.Fold()] = append(known[q.Fold()], heardRecord{Record: r})
-			}
+		for i, q := range open {
+			known[q.Fold()] = results[i]
 		}
 	}
-	return known.services(w.domain)
+	services, _ := known.assemble(w.domain)
+	return services
 }
 
 // targets returns what the first few answers to a question point at.
@@ -197,12 +212,31 @@ func (w *walk) types(ctx context.Context) []wire.Name {
 func (w *walk) rebinding(ctx context.Context) finding {
 	for _, list := range w.types(ctx) {
 		for _, instance := range w.targets(ctx, list, dns.TypePTR) {
-			if hosts := w.targets(ctx, instance, dns.TypeSRV); len(hosts) > 0 {
-				return w.addressOf(ctx, hosts[0])
+			if host, isKnown := w.hostOf(ctx, instance); isKnown {
+				return w.addressOf(ctx, host)
 			}
 		}
 	}
 	return skip("rebind filter", "no service is listed to try it with: the network is quiet, or a rule hides it")
+}
+
+// hostOf asks the proxy on this machine where it can. A query for the SRV record
+// is a resolve, which has a dozing device removed.
+func (w *walk) hostOf(ctx context.Context, instance wire.Name) (host wire.Name, isKnown bool) {
+	if w.proxy == nil {
+		if hosts := w.targets(ctx, instance, dns.TypeSRV); len(hosts) > 0 {
+			return hosts[0], true
+		}
+		return host, false
+	}
+	domain, _ := dnssd.DomainOf(instance)
+	for _, s := range w.proxy.services[domain.Fold()] {
+		if dnssd.Fold(s.Name) == dnssd.Fold(catalog.Display(instance)) && s.Host != "" {
+			host, err := wire.ParseName(s.Host)
+			return host, err == nil
+		}
+	}
+	return host, false
 }
 
 func (w *walk) addressOf(ctx context.Context, host wire.Name) finding {

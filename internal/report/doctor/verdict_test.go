@@ -6,13 +6,17 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
 
 	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/access"
+	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/internal/report/status"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/wire"
@@ -21,11 +25,11 @@ import (
 func expect(t *testing.T, want string, findings ...finding) {
 	t.Helper()
 	var got []string
-	for _, f := range findings {
+	for _, f := range condense(findings) {
 		got = append(got, fmt.Sprintf("%s %s %s; %s", f.grade, f.step, f.what, f.fix))
 	}
 	text := strings.Join(got, "\n")
-	if !strings.Contains(text, want) || hasFault(findings) != strings.HasPrefix(want, "FAIL") {
+	if !strings.Contains(text, want) || slices.ContainsFunc(findings, finding.isFault) != strings.HasPrefix(want, "FAIL") {
 		t.Errorf("got  %s\nwant %s", text, want)
 	}
 }
@@ -47,13 +51,13 @@ func TestTheFirewallIsToldFromAQuietLink(t *testing.T) {
 		{"warn" + drops + "inbound UDP 5353 on iot from 192.0.2.9", hearing{families: []passage{open}, senders: hosts{a: true}, onWire: hosts{a: true, b: true}}},
 		{"FAIL" + drops + "outbound", hearing{families: []passage{{sendErr: syscall.EPERM}}}},
 	} {
-		expect(t, test.want, test.judge("m", "iot"))
+		expect(t, test.want, test.judge("m").about("iot"))
 	}
 }
 
 var iot = wire.MustName("iot.home.arpa")
 
-func router(t *testing.T, text string, services ...service) *proxy {
+func router(t *testing.T, text string, services ...status.Service) *proxy {
 	t.Helper()
 	cfg, err := config.Parse("test.toml", []byte(text))
 	if err != nil {
@@ -68,61 +72,96 @@ func router(t *testing.T, text string, services ...service) *proxy {
 		iface(2, "iot", "192.168.20.1/24", net.FlagMulticast|net.FlagBroadcast),
 		iface(3, "lan", "192.168.1.1/24", net.FlagMulticast|net.FlagBroadcast),
 	}
-	return &proxy{config: cfg, plan: plan.Make(cfg, ifaces), ifaces: ifaces, surveys: map[wire.Name]survey{iot: {services: services}}}
+	open := hearing{families: []passage{{name: "IPv4", echoed: true}}}
+	return &proxy{
+		config: cfg, plan: plan.Make(cfg, ifaces), ifaces: ifaces,
+		hearings: map[string]hearing{"iot": open, "lan": open}, services: map[wire.Name][]status.Service{iot: services},
+	}
 }
 
 const (
-	link   = "[[link]]\ninterface = \"iot\"\n"
-	rule   = "[[link.rule]]\n"
-	mirror = "[[link]]\ninterface = \"lan\"\n[[link.mirror]]\nfrom = \"iot\"\nservices = [\"printers\"]\n"
-	share  = "[[share]]\nfrom = \"iot\"\nto = \"lan\"\n"
+	link     = "[[link]]\ninterface = \"iot\"\n"
+	rule     = "[[link.rule]]\n"
+	mirrored = "[[link]]\ninterface = \"lan\"\n[[link.mirror]]\nfrom = \"iot\"\nservices = [\"printers\"]\n"
+	share    = "[[share]]\nfrom = \"iot\"\nto = \"lan\"\n"
 )
 
-var office = service{instance: "Office", serviceType: "_ipp._tcp"}
+// printerOn returns what the proxy says of a printer on iot.
+func printerOn(instance, hidden string, hiddenFrom ...string) status.Service {
+	name, _ := iot.Child(instance, "_ipp", "_tcp")
+	return status.Service{Summary: catalog.Service{Name: name}.Summary(), Visibility: status.Visibility{Hidden: hidden, HiddenFrom: hiddenFrom}}
+}
 
-func TestWhatLeavesAFeedEmptyIsNamed(t *testing.T) {
-	for text, want := range map[string]string{
-		link + mirror: "ok rules lan may see Office",
-		share:         "ok rules lan may see Office",
-		link + rule + "clients = [\"10.0.0.0/8\"]\n" + mirror:                                   "FAIL rules leave it empty: no rule or share of iot lets lan in",
-		link + rule + "clients = [\"10.0.0.0/8\"]\n" + rule + "services = [\"ssh\"]\n" + mirror: "FAIL rules leave it empty: rule 2 of iot applies to lan",
-		link + rule + "deny_instances = [\"off*\"]\n" + mirror:                                  "FAIL rules leave it empty by hiding Office (_ipp._tcp): rule 1",
-		link + rule + "clients = [\"lan\"]\nservices = []\n" + share:                            "FAIL rules leave it empty: rule 1",
-		share + "services = [\"cast\"]\n":                                                       "warn filter leaves it empty: it takes only cast",
-		share + "instances = [\"Ofice\"]\n":                                                     `warn filter leaves it empty: it takes only all services named "Ofice"`,
+func TestTheProxysReasonsAreGraded(t *testing.T) {
+	const hidden, byAddress = " Office (_ipp._tcp) on iot: hidden from lan, as ", rule + "clients = [\"192.168.1.0/24\"]\n"
+	for _, test := range []struct {
+		config, who string
+		verdict     access.Verdict
+		want        string
+	}{
+		{link + mirrored, "lan", access.Verdict{Cause: access.NoRule}, "FAIL rules" + hidden + "no share or rule includes it, which leaves nothing"},
+		{link + mirrored, "lan", access.Verdict{Cause: access.OtherType, Rule: 2}, "FAIL rules" + hidden + "rule 2 lists other services"},
+		{link + byAddress + mirrored, "192.168.1.0/24", access.Verdict{Cause: access.Denied, Rule: 1, Pattern: "off*"}, "FAIL rules" + hidden + `rule 1 denies "off*"`},
+		{share, "lan", access.Verdict{Cause: access.ShutOut, Rule: 1}, "FAIL rules" + hidden + "rule 1 shows nothing"},
+		{share, "lan", access.Verdict{Cause: access.OtherInstance}, "warn filter" + hidden + "the share lists other instances, which leaves nothing"},
+		{share, "lan", access.Verdict{Cause: access.OtherDevice}, "warn filter" + hidden + "the share lists other devices"},
+		{share + "services = [\"cast\"]\n", "guest", access.Verdict{Cause: access.NoRule}, "warn filter" + hidden + "only cast is passed on"},
+		{share, "guest", access.Verdict{Cause: access.NoRule}, "warn mirror had no copy of Office"},
 	} {
-		p := router(t, text, office)
-		_, findings := p.judgeRules(p.plan.Feeds[0])
-		expect(t, want, findings...)
+		p := router(t, test.config, printerOn("Office", "", test.who+", as "+test.verdict.String()))
+		expect(t, test.want, p.judgeFeeds(iot)...)
 	}
+}
+
+func TestToHideSomeIsANote(t *testing.T) {
+	p := router(t, share, printerOn("Office", ""), printerOn("Payroll", "", `lan, as rule 1 denies "pay*"`))
+	p.copies = map[copyKey]string{{"lan", "office._ipp._tcp.iot.home.arpa"}: "Office._ipp._tcp.local"}
+	expect(t, "note rules Payroll (_ipp._tcp) on iot: hidden from lan, as rule 1", p.judgeFeeds(iot)...)
+	p = router(t, link, p.services[iot]...)
+	expect(t, "note rules Payroll (_ipp._tcp) on iot: hidden from lan, as rule 1", p.judgeDevices(iot)...)
+}
+
+func TestADeviceIsBlamedOnlyWhereTheProxyHearsIt(t *testing.T) {
+	p := router(t, share, printerOn("Office", "its host gives no address"))
+	expect(t, "warn devices nobody is shown Office (_ipp._tcp), as its host gives no address; check the device", p.judgeDevices(iot)...)
+	p.hearings["iot"] = hearing{families: []passage{{name: "IPv6", echoed: true}}}
+	expect(t, "gives no address; first mend what is said of iot", p.judgeDevices(iot)...)
 }
 
 func TestAQuietLinkIsANote(t *testing.T) {
 	p := router(t, share)
-	_, rules := p.judgeRules(p.plan.Feeds[0])
-	expect(t, "note devices iot is quiet", append(p.judgeSource(iot), rules...)...)
+	expect(t, "note devices no device offers a service on iot", append(p.judgeDevices(iot), p.judgeFeeds(iot)...)...)
 }
 
 func TestADevicesNameStaysText(t *testing.T) {
-	p := router(t, share, service{instance: "a\x1b[2J\nFAIL", serviceType: "_ipp._tcp"})
-	for _, f := range p.judgeSource(iot) {
-		if strings.ContainsAny(f.what, "\x1b\n") {
-			t.Errorf("%q", f.what)
-		}
+	p := router(t, share, printerOn("a\x1b[2J\nFAIL"+them, ""), printerOn("Apple\u00a0TV", ""))
+	var out strings.Builder
+	(&report{out: &out}).print(t.Context(), section{"title", p.judgeFeeds(iot)})
+	if want := `a\027[2J\010FAIL\000 (_ipp._tcp), Apple` + "\u00a0TV"; !strings.Contains(out.String(), want) {
+		t.Errorf("%q is not in %q", want, &out)
 	}
 }
 
 func TestCopies(t *testing.T) {
-	p := router(t, share)
-	const source = "Office._ipp._tcp.iot.home.arpa"
-	for want, c := range map[string]copyJSON{
-		"ok mirror offers Office (_ipp._tcp) on lan":          {"lan", source, "Office._ipp._tcp.local"},
-		"ok mirror offers Office (_ipp._tcp) as Office (iot)": {"lan", source, `Office\ \(iot\)._ipp._tcp.local`},
-		"warn mirror holds back Office":                       {"lan", source, ""},
-		"warn mirror offers nothing":                          {"guest", source, "Office._ipp._tcp.local"},
+	p := router(t, share, printerOn("Office", ""))
+	for want, c := range map[string]struct{ target, local string }{
+		"ok mirror offers Office (_ipp._tcp) on lan":          {"lan", "Office._ipp._tcp.local"},
+		"ok mirror offers Office (_ipp._tcp) as Office (iot)": {"lan", `Office\ \(iot\)._ipp._tcp.local`},
+		"warn mirror holds back Office":                       {"lan", ""},
+		"warn mirror had no copy":                             {"guest", "Office._ipp._tcp.local"},
 	} {
-		expect(t, want, p.judgeCopies(p.plan.Feeds[0], []copyJSON{c}))
+		p.copies = map[copyKey]string{{c.target, "office._ipp._tcp.iot.home.arpa"}: c.local}
+		expect(t, want, p.judgeFeeds(iot)...)
 	}
+}
+
+func TestAFaultNamesAllItsInterfacesOnce(t *testing.T) {
+	var findings []finding
+	for _, iface := range []string{"a", "b", "c", "d", "a"} {
+		findings = append(findings, passage{name: "IPv4"}.judge("m").about(iface))
+	}
+	expect(t, "FAIL m this machine's firewall drops inbound UDP 5353 on a, b, c and d (IPv4); "+
+		strings.ReplaceAll(letIn, them, "a")+" (and likewise for the others)", findings...)
 }
 
 func TestARuleAgainstTheResolver(t *testing.T) {
@@ -142,8 +181,34 @@ func TestARuleAgainstTheResolver(t *testing.T) {
 	}
 }
 
+func TestAHostIsFoundWithoutAResolve(t *testing.T) {
+	office := printerOn("Office", "")
+	office.Host = "printer.iot.home.arpa"
+	w := &walk{proxy: router(t, link, office)} // it has no resolver to ask
+	if host, _ := w.hostOf(t.Context(), wire.MustName(office.Name)); !host.Equal(wire.MustName(office.Host)) {
+		t.Errorf("the host is %v", host)
+	}
+}
+
+func TestWhatTheRunningProxyLacks(t *testing.T) {
+	const onlyLAN = link + rule + "clients = [\"lan\"]\n"
+	for _, test := range []struct{ served, expected, want string }{
+		{share + strings.Replace(share, "lan", "lo", 1), share, ""},
+		{onlyLAN, onlyLAN, ""},
+		{link, share, "[everything from iot to lan]"},
+		{link, onlyLAN, "[these rules for iot.home.arpa]"},
+		{share, link, "[these rules for iot.home.arpa]"},
+		{share, share + "instances = [\"tv\"]\n", "from iot to lan]"},
+	} {
+		got := few(lacks(router(t, test.served).plan, router(t, test.expected).plan))
+		if !strings.HasSuffix(got, test.want) || test.want == "" && got != "" {
+			t.Errorf("got %q, want %q for:\n%s", got, test.want, test.expected)
+		}
+	}
+}
+
 func TestWhenAResolverIsNeeded(t *testing.T) {
-	for text, want := range map[string]bool{link: true, link + mirror: false, share: false, strings.Replace(share, "lan", "lo", 1): true} {
+	for text, want := range map[string]bool{link: true, link + mirrored: false, share: false, strings.Replace(share, "lan", "lo", 1): true} {
 		if got := router(t, text).needsResolver(iot); got != want {
 			t.Errorf("%v for:\n%s", got, text)
 		}
@@ -164,9 +229,10 @@ func TestResolversAreRecognised(t *testing.T) {
 func TestPrinters(t *testing.T) {
 	heard := answers{}
 	for _, r := range simnet.Printer("Office", "printer", "192.168.20.9") {
-		heard[r.Question().Fold()] = append(heard[r.Question().Fold()], heardRecord{Record: r})
+		heard[r.Question().Fold()] = append(heard[r.Question().Fold()], r)
 	}
-	printers := printersAmong(append(heard.services(dnssd.Local), heard.services(dnssd.Local)...))
+	services, _ := heard.assemble(dnssd.Local)
+	printers := printersAmong(slices.Concat(services, services))
 	if len(printers) != 1 {
 		t.Fatalf("found %v", printers)
 	}

@@ -5,6 +5,7 @@ package e2e
 import (
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -54,9 +55,9 @@ func TestDoctorOnAHealthyShare(t *testing.T) {
 	p := startProxy(h.router, doctorShare+"[[share]]\nfrom = \"lab\"\nto = \"lan\"\n")
 	// Each run takes the answer that the next would have had.
 	for _, d := range []diagnosis{diagnose(t, h.router), diagnose(t, h.router, "--config", p.file), diagnose(t, h.router)} {
-		d.healthy("iot has Office", "offers Office (_ipp._tcp) on lan", "note devices lab is quiet", "Every step works")
+		d.healthy("iot has Office", "offers Office (_ipp._tcp) on lan", "note devices no device offers a service on lab", "Every step works")
 	}
-	expectLacks(t, diagnose(t, h.router, "iot.home.arpa").healthy("iot has Office"), "lab is quiet")
+	expectLacks(t, diagnose(t, h.router, "iot.home.arpa").healthy("iot has Office"), "on lab")
 }
 
 func TestDoctorSaysFirstThatTheProxyIsNotRunning(t *testing.T) {
@@ -76,7 +77,7 @@ func TestDoctorFindsTheFirewall(t *testing.T) {
 		quiet                 bool
 	}{
 		"source":       {rules: usualInput + `iifname "lan" accept`, want: "FAIL multicast " + drops + "iot", unwanted: "FAIL target"},
-		"quiet source": {rules: "iif lo accept\niifname \"iot\" udp dport 5353 drop", want: "FAIL multicast " + drops + "iot", unwanted: "is quiet", quiet: true},
+		"quiet source": {rules: "iif lo accept\niifname \"iot\" udp dport 5353 drop", want: "FAIL multicast " + drops + "iot", unwanted: "no device offers", quiet: true},
 		"target":       {rules: usualInput + `iifname "iot" udp dport 5353 accept`, want: "FAIL target " + drops + "lan", unwanted: "FAIL multicast"},
 		"other hosts":  {rules: "fib saddr type local accept\niifname \"iot\" udp dport 5353 drop", want: "FAIL multicast " + drops + "iot from 192.168.20.9", unwanted: "FAIL target"},
 		"outbound":     {rules: "}\nchain output {\ntype filter hook output priority 0;\noifname \"iot\" udp dport 5353 drop", want: "drops outbound UDP 5353 on iot", unwanted: "inbound"},
@@ -104,12 +105,12 @@ func TestDoctorExaminesEveryShareAndMirror(t *testing.T) {
 		share("gone", "all")+share("lab", "cast")+share("guest", "printers"))
 	stale := diagnose(t, h.router, "--config", p.file, "--share", "iot:lab=files")
 	report := diagnose(t, h.router).broken(
-		"FAIL rules leave it empty: rule 1 of iot applies to lan", "lan sees ssh on iot",
-		"FAIL target there is no interface gone",
-		"warn filter leaves it empty: it takes only cast, and so not Office",
+		"FAIL rules Office (_ipp._tcp) on iot: hidden from lan, as rule 1 lists other services",
+		"FAIL proxy there is no interface gone",
+		"warn filter Office (_ipp._tcp) on iot: hidden from lab, as only cast is passed on",
 		"offers Office (_ipp._tcp) on guest")
 	expectLacks(t, report, "FAIL resolver", "Every step works")
-	stale.broken("FAIL configuration", "[lab sees files on iot]")
+	stale.broken("FAIL configuration", "[files from iot to lab]")
 }
 
 func TestDoctorWalksTheUnicastPath(t *testing.T) {
@@ -181,7 +182,7 @@ func TestDoctorBlamesARuleAndNotEnumeration(t *testing.T) {
 	p := startProxy(h.router, behindDnsmasq+iotLink+"[[link.rule]]\nclients = [\"lan\"]\n")
 	h.router.Dnsmasq(strictDnsmasq + p.sdproxy("resolver-config", "dnsmasq"))
 	client := diagnose(t, h.laptop, "iot.home.arpa", "--pin", p.pin)
-	expectLacks(t, diagnose(t, h.router).broken("the rules hide the domain", "lan sees everything on iot", "trusted_resolvers"), "enumeration.domains")
+	expectLacks(t, diagnose(t, h.router).broken("the rules hide the domain", "on iot, no share or rule includes it", "trusted_resolvers"), "enumeration.domains")
 	expectLacks(t, client.broken("a rule"), "enumeration.domains")
 }
 
@@ -246,4 +247,95 @@ func TestDoctorAskingTheProxyOnLoopback(t *testing.T) {
 			diagnose(t, h.router, "--resolver", "127.0.0.1").expect(test.code, test.want)
 		})
 	}
+}
+
+func TestDoctorOnAHealthyHub(t *testing.T) {
+	h := newHome(t)
+	h.device()
+	site := startProxy(h.router, "addresses = [\""+gateway+"\"]\n"+iotLink)
+	startProxy(h.laptop, fmt.Sprintf("hostname = \"hub.home.arpa\"\n[[remote]]\ndomain = \"iot.home.arpa\"\nserver = \"%s:853\"\npin = %q\n", gateway, site.pin))
+	wrongPin := diagnose(t, h.laptop, "--pin", "sha256/"+strings.Repeat("A", 43)+"=")
+	diagnose(t, h.laptop).healthy("iot.home.arpa has Office", "ok TLS", "Every step works")
+	wrongPin.broken("FAIL TLS", "not the pinned one")
+}
+
+func TestDoctorOnInterfacesWithOnlyLinkLocalAddresses(t *testing.T) {
+	for name, test := range map[string]struct {
+		iface, address, want, unwanted string
+		code                           int
+	}{
+		"IPv6 source": {"iot", "fe80::1/64", "FAIL proxy iot has only a link-local IPv6 address", "check the device", 1},
+		"IPv6 target": {"lan", "fe80::1/64", "FAIL proxy lan has only a link-local IPv6 address", "FAIL multicast", 1},
+		"IPv4 target": {"lan", "169.254.7.1/16", "offers Office (_ipp._tcp) on lan", "no share", 0},
+	} {
+		t.Run(name, func(t *testing.T) {
+			h := newHome(t)
+			h.router.Batch(fmt.Sprintf("address flush dev %[1]s\naddress add %[2]s dev %[1]s\n", test.iface, test.address))
+			h.device()
+			startProxy(h.router, doctorShare)
+			expectLacks(t, diagnose(t, h.router).expect(test.code, test.want), test.unwanted)
+		})
+	}
+}
+
+func TestDoctorSaysThatAnotherProxysCopiesAreNotPassedOn(t *testing.T) {
+	h := newHome(t)
+	h.device()
+	startProxy(h.router, doctorShare)
+	h.laptop.Plug("docker", "172.17.0.1/16")
+	startProxy(h.laptop, "[[share]]\nfrom = \"lan\"\nto = \"docker\"\n")
+	diagnose(t, h.laptop).healthy("on lan is another sdproxy", "[[remote]]")
+}
+
+func TestDoctorGroupsWhatIsAlike(t *testing.T) {
+	h := newHome(t)
+	var script strings.Builder
+	for i := range 29 {
+		fmt.Fprintf(&script, "link add vlan%[1]d up type veth peer name end%[1]d\nlink set end%[1]d up\naddress add 10.0.%[1]d.1/24 dev vlan%[1]d\n", i)
+	}
+	h.router.Batch(script.String() + "link set iot down\nlink set iot name vlan29 up\n")
+	h.device()
+	p := startProxy(h.router, "[[share]]\nfrom = \"vlan*\"\nto = \"vlan*\"\n")
+	testnet.Eventually(t, "all have the copy", func() bool { return strings.Count(p.get("/api/v1/mirrors"), `"local":"Office`) == 29 })
+	d := diagnose(t, h.router)
+	d.healthy("vlan29 has Office", "offers Office (_ipp._tcp) on vlan0 to vlan28")
+	if lines := strings.Count(d.Output(), "\n"); lines > 40 {
+		t.Errorf("it prints %d lines", lines)
+	}
+}
+
+func TestDoctorExplainsHiddenDevices(t *testing.T) {
+	h := newHome(t)
+	h.router.Plug("guest", "192.168.30.1/24").Plug("lab", "192.168.40.1/24")
+	h.device(slices.Concat(
+		simnet.Printer("Office", "printer", "192.168.20.9"),
+		simnet.Printer("Setup", "wpad", "192.168.20.10"),
+		simnet.Printer("Thief", "thief", gateway),
+	)...)
+	to := func(target string) string { return strings.Replace(doctorShare, "lan", target, 1) }
+	p := startProxy(h.router, doctorShare+"hosts = ['*', 'wpad']\n"+to("guest")+"deny_devices = ['Off*']\n"+to("lab")+"devices = ['Setup']\n")
+	testnet.Eventually(t, "lan has its copies", func() bool { return strings.Contains(p.get("/api/v1/mirrors"), `"local":"Setup`) })
+	diagnose(t, h.router).healthy(
+		"iot has Office (_ipp._tcp), Setup (_ipp._tcp), Thief (_ipp._tcp)",
+		"offers Office (_ipp._tcp), Setup (_ipp._tcp) on lan",
+		`Office (_ipp._tcp) on iot: hidden from guest, as the share denies "Off*"`,
+		"on iot: hidden from lab, as the share lists other devices",
+		"Setup (_ipp._tcp) on iot: hidden from guest, as", "nobody is shown Thief (_ipp._tcp), as")
+}
+
+func TestDoctorTakesNoCreditForWhatItsQuestionsFind(t *testing.T) {
+	h := newHome(t)
+	startProxy(h.router, doctorShare)
+	// It is on no list of types, and never announces itself.
+	h.device(slices.Delete(simnet.Printer("Shy", "shy", "192.168.20.9"), 3, 4)...)
+	expectLacks(t, diagnose(t, h.router).healthy("warn mirror had no copy of Shy (_ipp._tcp) on lan"), "Every step works")
+}
+
+func TestDoctorRepeatsTheProxysProblems(t *testing.T) {
+	h := newHome(t)
+	p := startProxy(h.router, doctorShare)
+	writeConfig(h.router, "nonsense")
+	p.Signal(syscall.SIGHUP)
+	testnet.Eventually(t, "it is rejected", func() bool { return strings.Contains(p.get("/metrics"), `reloads_total{result="rejected"} 1`) })
+	diagnose(t, h.router).broken("FAIL proxy", "reload")
 }

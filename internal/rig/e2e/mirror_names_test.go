@@ -140,7 +140,7 @@ func TestNoNameGrowsBesideAReflector(t *testing.T) {
 				if !regexp.MustCompile("^" + address + "$").MatchString(reflector.String()) {
 					t.Errorf("%v is no reflector", reflector)
 				}
-				expectContains(t, report, "warning: "+reflector.String()+" on ", "switch it off")
+				expectContains(t, report, reflector.String()+" on ", "switch it off")
 			}
 		})
 	}

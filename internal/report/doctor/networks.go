@@ -1,0 +1,43 @@
+package doctor
+
+import (
+	"slices"
+
+	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/wire"
+)
+
+// judgeNetworks says whether mDNS passes on each source and target. One that is
+// missing, down or without an address is among the proxy's own problems.
+func (p *proxy) judgeNetworks(sources []string, feeds []plan.Feed) (findings []finding) {
+	for _, iface := range p.ifaces {
+		h, wasHeard := p.hearings[iface.Name]
+		isTarget := slices.ContainsFunc(feeds, func(f plan.Feed) bool { return f.Target == iface.Name })
+		name := wire.Printable(iface.Name)
+		switch {
+		case wasHeard && slices.Contains(sources, iface.Name):
+			findings = append(findings, h.judge("multicast").about(name))
+		case wasHeard:
+			findings = append(findings, h.judge("target").about(name))
+		case isTarget && !iface.CarriesMulticast():
+			findings = append(findings, p.judgeListeners().about(name))
+		}
+	}
+	return findings
+}
+
+// isCutOff reports whether this machine misses some of a network's mDNS, so that
+// what the devices there seem to lack says nothing about them.
+func (p *proxy) isCutOff(name string) bool {
+	h, wasHeard := p.hearings[name]
+	hasIPv4 := slices.ContainsFunc(h.families, func(family passage) bool { return family.name == "IPv4" })
+	return !wasHeard || !hasIPv4 || h.judge("").isFault()
+}
+
+// judgeListeners is for a target without multicast, which only DNS and Push reach.
+func (p *proxy) judgeListeners() finding {
+	if !p.running.DNS.IsValid() && !p.running.TLS.IsValid() {
+		return fault("unicast", "there is no multicast on "+them+", and the proxy has no listener", "set listen.dns")
+	}
+	return note("unicast", "only DNS and Push serve "+them+`; run "sdproxy doctor" on a client there`)
+}
