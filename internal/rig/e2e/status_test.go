@@ -204,7 +204,7 @@ func (p page) shoot(name string) {
 		return
 	}
 	time.Sleep(time.Second)
-	picture, err := chromedp.Run(p.ctx, chromedp.FullScreenshot(100))
+	picture, err := chromedp.Run(p.ctx, chromedp.CaptureScreenshot())
 	if err != nil || os.WriteFile(filepath.Join(*screenshots, name), picture, 0o600) != nil {
 		p.Errorf("no picture: %v", err)
 	}
@@ -226,6 +226,7 @@ func TestStatusPage(t *testing.T) {
 	p.until(`document.querySelectorAll(".device").length === 4 && document.querySelectorAll(".device:has(.warn)").length === 1`)
 	p.until(headlineIs("ready", "good") + ` && counts.textContent === "3 seen1 hidden0 missing"`)
 	p.until(`(document.querySelector(".device:last-child details").open = true) && ` + shows("services", "port 8009"))
+	p.do(chromedp.EmulateViewport(1000, 1130))
 	p.shoot("status.png")
 
 	const background = "getComputedStyle(document.body).backgroundColor"
@@ -303,6 +304,7 @@ func TestThePageSaysWhatIsWrong(t *testing.T) {
 	p.search("lobby", "Lobby")
 	p.search("7000 buro apple", "Apple\u00a0TV")
 	p.until(`[...document.querySelectorAll("mark")].map((n) => n.textContent).join() === "Apple,7000,Büro" && found.textContent === "1 of 4"`)
+	p.run(`search.scrollIntoView()`)
 	p.shoot("search.png")
 	expectContains(t, proxy.get("/api/v1/devices"), `Apple\\194\\160TV`)
 
