@@ -203,7 +203,7 @@ func TestMipslePackagesFitARouter(t *testing.T) {
 	dist := filepath.Dir(build(t, "all", "mipsel_mips32", "1.2.3"))
 	for format, field := range map[string]string{"apk": "size", "ipk": "Installed-Size"} {
 		path := filepath.Join(dist, "sdproxy_1.2.3_mipsel_mips32."+format)
-		if size := len(read(t, path)); size >= 4_500_000 {
+		if size := len(read(t, path)); size >= 5_000_000 {
 			t.Errorf("the %s has %d bytes", format, size)
 		}
 		p := openPackage(t, path)

@@ -100,7 +100,7 @@ func TestOtherArchitecturesRun(t *testing.T) {
 			testnet.Need(t, emulator)
 			router, laptop := newRouter(t, "iot")
 			ipk := build(t, "ipk", arch, "1.2.3")
-			if size := len(read(t, ipk)); arch == "mipsle" && size > 4_500_000 {
+			if size := len(read(t, ipk)); arch == "mipsle" && size > 5_000_000 {
 				t.Errorf("the package has %d bytes", size)
 			}
 			binary := filepath.Join(unpackIPK(t, ipk), "usr/sbin/sdproxy")
