@@ -73,7 +73,8 @@ func (r *Responder) noteConflict(owner netip.Addr) {
 		r.conflictsSwept = now
 		maps.DeleteFunc(r.conflicts, func(_ netip.Addr, latest []instant) bool { return now-slices.Max(latest) > conflictWindow })
 	}
-	latest := append(r.conflicts[owner], now)
+	latest := r.conflicts[owner]
+	latest = append(latest, now)
 	r.conflicts[owner] = latest[max(0, len(latest)-conflictBurst):]
 }
 

@@ -17,14 +17,15 @@ import (
 
 const routerMAC, deviceMAC, formerMAC = "02:00:00:00:00:01", "02:00:00:00:00:07", "02:00:00:00:00:66"
 
-func newHouse(t *testing.T) (router, device *testnet.Host) {
+// newRouter returns one that has a device on its interface iot.
+func newRouter(t *testing.T) *testnet.Host {
 	t.Helper()
 	network := testnet.New(t)
-	router = network.Host("router").Plug("lan", "10.1.0.1/24", "fe80::1/64").Plug("iot", "10.2.0.1/16", "fd00:2::1/64", "fe80::1/64")
-	device = network.Host("device").Plug("iot", "10.2.0.7/16", "169.254.0.7/16", "fd00:2::7/64", "fe80::7/64")
+	router := network.Host("router").Plug("lan", "10.1.0.1/24", "fe80::1/64").Plug("iot", "10.2.0.1/16", "fd00:2::1/64", "fe80::1/64")
+	device := network.Host("device").Plug("iot", "10.2.0.7/16", "169.254.0.7/16", "fd00:2::7/64", "fe80::7/64")
 	router.Batch("link set iot address " + routerMAC)
 	device.Batch("link set iot address " + deviceMAC)
-	return router, device
+	return router
 }
 
 // findOn calls Find on a host, without any capability.
@@ -63,7 +64,7 @@ func ended() context.Context {
 }
 
 func TestHostsAreFoundOnTheirOwnInterface(t *testing.T) {
-	router, _ := newHouse(t)
+	router := newRouter(t)
 	want := map[string]string{"10.2.0.1": routerMAC, "fe80::1": routerMAC}
 	for _, addr := range []string{"10.2.0.7", "::ffff:10.2.0.7", "169.254.0.7", "fd00:2::7", "fe80::7", "fe80::7%iot"} {
 		want[addr] = deviceMAC
@@ -88,7 +89,7 @@ func TestHostsAreFoundOnTheirOwnInterface(t *testing.T) {
 }
 
 func TestNothingGoesToAGatewayOrAnotherInterface(t *testing.T) {
-	router, _ := newHouse(t)
+	router := newRouter(t)
 	router.Via("10.2.0.7").Via("fd00:2::7").Batch("route add fd00:2::99/128 via fd00:2::7\nroute add fd00:1::/64 dev lan")
 	findOn(ended(), router, "iot", "10.9.0.9", "10.1.0.9", "fd00:9::9", "fd00:2::99", "fd00:1::9")
 	table := router.Run("ip", "neighbour")
@@ -98,7 +99,7 @@ func TestNothingGoesToAGatewayOrAnotherInterface(t *testing.T) {
 }
 
 func TestAnAddressPassesToAnotherHost(t *testing.T) {
-	router, _ := newHouse(t)
+	router := newRouter(t)
 	router.Batch("ntable change name arp_cache dev iot delay_probe 10 retrans 20\nneighbour add 10.2.0.7 dev iot nud stale lladdr " + formerMAC)
 	testnet.Eventually(t, "the new host is found", func() bool {
 		return findOn(t.Context(), router, "iot", "10.2.0.7")["10.2.0.7"] == deviceMAC
@@ -117,7 +118,7 @@ func TestAnEntryLongUnconfirmedIsNotBelieved(t *testing.T) {
 }
 
 func TestACallAsksForOnlySoMany(t *testing.T) {
-	router, _ := newHouse(t)
+	router := newRouter(t)
 	var addrs []string
 	for i := range 3000 {
 		addrs = append(addrs, net.IPv4(10, 2, byte(1+i/256), byte(i)).String())
