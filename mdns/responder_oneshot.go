@@ -31,6 +31,7 @@ type oneShot struct {
 	from      netip.AddrPort
 	heard     instant
 	withheld  []*offer // until their hosts are published
+	listing   *batch   // the services that it has yet to be told of, if any
 	ticket    *fair.Ticket[*oneShot]
 }
 
@@ -88,7 +89,7 @@ func (r *Responder) hearOneShot(m *message, from netip.AddrPort, f family) {
 	r.wakeAt(r.oneShots.next())
 }
 
-// party keeps an asker's lists from nameSlot up its other answers.
+// party keeps an asker's lists from holding up its other answers.
 func (s *oneShot) party(isList bool) fair.Party {
 	if isList {
 		return fair.Party{Network: "/lists", Addr: s.from.Addr()}
@@ -157,10 +158,17 @@ func (r *Responder) queueOneShot(s *oneShot, offers []*offer, isList bool) {
 	if len(offers) == 0 {
 		return
 	}
-	queue := &r.queue.batches[oneShotAnswers]
-	queue.Push(s.party(isList), &batch{family: s.family, to: s.from, oneShot: s, offers: offers})
+	if isList && s.listing != nil && len(s.listing.offers) > 0 {
+		s.listing.offers = append(s.listing.offers, offers...)
+		return
+	}
+	queue, b := &r.queue.batches[oneShotAnswers], &batch{family: s.family, to: s.from, oneShot: s, offers: offers}
+	if isList {
+		s.listing = b
+	}
+	queue.Push(s.party(isList), b)
 	if queue.Len() > 2*maxOneShots {
-		queue.Shed()
+		queue.Shed().offers = nil
 	}
 	r.wakeAt(r.nextSend())
 }

@@ -48,15 +48,26 @@ func TestAOneShotAskerGetsAReplyForEachService(t *testing.T) {
 	})
 }
 
-func TestAOneShotListDoesNotWaitForTheAskersLast(t *testing.T) {
+func TestAOneShotListIsNotHeldUpByTheAskersLast(t *testing.T) {
 	onDemand(t, func(t *testing.T, network *simnet.Network, r *mdns.Responder) {
 		publishDevices(r, 1000)
 		pass(5 * time.Minute)
 		inject(network, netip.AddrPortFrom(stranger.Addr(), 40001), query("_ipp._tcp.local.", dns.TypePTR))
+		for i := range 60 { // each is news for that query
+			host, service := device(1000 + i)
+			r.Publish(host)
+			r.Publish(service)
+			pass(30 * ms)
+		}
 		inject(network, oneShotAsker, query("_ipp._tcp.local.", dns.TypePTR))
 		pass(200 * ms)
-		if len(oneShotReplies(network)) == 0 {
-			t.Error("the second query has no reply")
+		replies := oneShotReplies(network)
+		if len(replies) == 0 {
+			t.Error("the second query waits for the first")
+		}
+		pass(10 * second)
+		if !hasOwner(append(replies, oneShotReplies(network)...), "P0._ipp._tcp.local.") {
+			t.Error("the second query is told only the news")
 		}
 	})
 }
