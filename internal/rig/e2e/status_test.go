@@ -297,7 +297,7 @@ func TestThePageSaysWhatIsWrong(t *testing.T) {
 	for _, text := range []string{"nonsense", "there is no interface nosuch0", "printer Lobby", "Fix: check its uri"} {
 		p.until(shows("problems", text))
 	}
-	p.until("!" + shows("services", "nosuch0") + ` && shares.innerText.includes("not served nosuch0")`)
+	p.until("!" + shows("services", "nosuch0") + ` && /Not served now: .*nosuch0/.test(shares.innerText)`)
 	p.shoot("problems.png")
 
 	p.search("tv", "TV", "Apple\u00a0TV")

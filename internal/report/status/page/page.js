@@ -47,9 +47,10 @@ const views = [
   }],
   [["status", "shares"], (status, shares) => {
     const mirrored = shares.filter((s) => s.kind === "mirror").map((s) => `${s.to} gets a mirror of ${s.what} on ${s.from}`);
-    const isUnserved = (line) => status.unserved.some((name) => line.startsWith(`${name} sees `) || line.startsWith(`${name} gets `));
-    fill("shares", [...status.sights, ...mirrored], "Nothing is shared yet.", (line) => line, (line) =>
-      (isUnserved(line) ? [el("span", "badge", "not served"), " ", el("s", "dim", line)] : [line]));
+    fill("shares", [...status.sights, ...mirrored], "Nothing is shared yet.", (line) => line, (line) => {
+      const unserved = line.split(/,? /).filter((word) => status.unserved.includes(word));
+      return [line, unserved.length > 0 && el("div", "dim", `Not served now: ${unserved.join(", ")}`)];
+    });
   }],
   [["devices", "declared", "unserved"], showDevices],
   [["links", "remotes"], (links, remotes) => fill("links", [...links, ...remotes], "None.", (l) => l.interface ?? l.domain, (l) => [
