@@ -52,15 +52,17 @@ func TestAOneShotListIsNotHeldUpByTheAskersLast(t *testing.T) {
 	onDemand(t, func(t *testing.T, network *simnet.Network, r *mdns.Responder) {
 		publishDevices(r, 1000)
 		pass(5 * time.Minute)
-		inject(network, netip.AddrPortFrom(stranger.Addr(), 40001), query("_ipp._tcp.local.", dns.TypePTR))
-		for i := range 60 { // each is news for that query
+		for port := range uint16(6) {
+			inject(network, netip.AddrPortFrom(stranger.Addr(), 40001+port), query("_ipp._tcp.local.", dns.TypePTR))
+		}
+		for i := range 300 { // each is news for those queries
 			host, service := device(1000 + i)
 			r.Publish(host)
 			r.Publish(service)
-			pass(30 * ms)
+			pass(10 * ms)
 		}
 		inject(network, oneShotAsker, query("_ipp._tcp.local.", dns.TypePTR))
-		pass(200 * ms)
+		pass(500 * ms)
 		replies := oneShotReplies(network)
 		if len(replies) == 0 {
 			t.Error("the second query waits for the first")
