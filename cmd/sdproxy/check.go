@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"strings"
 
@@ -38,12 +39,7 @@ func newCheck() *cobra.Command {
 				return err
 			}
 			out := cmd.OutOrStdout()
-			for _, l := range p.Published() {
-				fmt.Fprintf(out, "link    %s: services in %s, hosts in %s\n", wire.Printable(l.Interface), catalog.Display(l.Domain), catalog.Display(l.HostDomain))
-				for _, m := range l.Mirrors {
-					fmt.Fprintf(out, "mirror  %s: %s from %s\n", wire.Printable(l.Interface), describeMirror(m), catalog.Display(m.From))
-				}
-			}
+			printLinks(out, p.Published())
 			for _, r := range cfg.Remotes {
 				fmt.Fprintf(out, "remote  %s\n", catalog.Display(r.Domain))
 			}
@@ -61,7 +57,7 @@ func newCheck() *cobra.Command {
 			if note := p.ResolverNote(cfg); note != "" {
 				fmt.Fprintln(out, "note   ", note)
 			}
-			for _, warning := range slices.Concat(p.Warnings, p.Advice(cfg)) {
+			for _, warning := range slices.Concat(p.BriefWarnings(), p.Advice(cfg)) {
 				fmt.Fprintln(cmd.ErrOrStderr(), "warning:", warning)
 			}
 			fmt.Fprintln(out, "configuration ok")
@@ -70,6 +66,35 @@ func newCheck() *cobra.Command {
 	}
 	flags.register(cmd)
 	return cmd
+}
+
+// printLinks gives one line to many links whose domains differ only in the interface.
+func printLinks(out io.Writer, links []plan.Link) {
+	var alike, mirrors plan.Alike[string]
+	domains := map[string]string{}
+	for _, l := range links {
+		name := wire.Printable(l.Interface)
+		services, hosts := catalog.Display(l.Domain), catalog.Display(l.HostDomain)
+		label := strings.ReplaceAll(name, ".", "-")
+		const format = "services in %s, hosts in %s"
+		domains[name] = fmt.Sprintf(format, services, hosts)
+		alike.Add(fmt.Sprintf(format, strings.Replace(services, label, "{interface}", 1), strings.Replace(hosts, label, "{interface}", 1)), name)
+		for _, m := range l.Mirrors {
+			mirrors.Add(describeMirror(m)+" from "+catalog.Display(m.From), name)
+		}
+	}
+	for template, names := range alike.All() {
+		if len(names) >= plan.Many {
+			fmt.Fprintf(out, "link    %s: %s\n", plan.List(names), template)
+			continue
+		}
+		for _, name := range names {
+			fmt.Fprintf(out, "link    %s: %s\n", name, domains[name])
+		}
+	}
+	for mirror, names := range mirrors.All() {
+		fmt.Fprintf(out, "mirror  %s: %s\n", plan.List(names), mirror)
+	}
 }
 
 // describeMirror lists a mirror's service types and hosts.

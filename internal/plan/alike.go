@@ -83,3 +83,56 @@ func numberOf(name string) int {
 	_, number := cutNumber(name)
 	return number
 }
+
+// A relation gathers what is true between clients and sources.
+type relation[K comparable] struct{ bySource Alike[keyed[K]] }
+
+type keyed[K comparable] struct {
+	key  K
+	text string
+}
+
+func (r *relation[K]) add(key K, who, source string) { r.bySource.Add(keyed[K]{key, source}, who) }
+
+// A statement says that key is true of each of who, at each source in where.
+type statement[K comparable] struct {
+	key   K
+	who   []string
+	where string
+}
+
+// statements joins the sources that have the same clients. Where many networks
+// share with each other, a source's clients differ only in lacking itself.
+func (r *relation[K]) statements() (list []statement[K]) {
+	type clients struct {
+		keyed[K]
+		hasSource bool
+	}
+	setOf := func(key K, who []string, hasSource bool) clients {
+		return clients{keyed[K]{key, strings.Join(slices.Sorted(slices.Values(who)), "\n")}, hasSource}
+	}
+	meshes := map[clients]int{}
+	for at, who := range r.bySource.All() {
+		meshes[setOf(at.key, append(who, at.text), true)]++
+	}
+	var sources Alike[clients]
+	names := map[clients][]string{}
+	for at, who := range r.bySource.All() {
+		set := setOf(at.key, append(who, at.text), true)
+		if meshes[set] >= Many {
+			who = append(who, at.text)
+		} else {
+			set = setOf(at.key, who, false)
+		}
+		sources.Add(set, at.text)
+		names[set] = who
+	}
+	for set, where := range sources.All() {
+		s := statement[K]{set.key, names[set], List(where)}
+		if set.hasSource {
+			s.where += " (each on all but itself)"
+		}
+		list = append(list, s)
+	}
+	return list
+}

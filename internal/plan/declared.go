@@ -48,7 +48,7 @@ func (p *planner) planDeclared() {
 		if z := p.zone(d.Domain); z != nil {
 			p.Declared[i].OnLink, p.Declared[i].HostDomain = true, z.HostDomain
 		} else {
-			p.addZone(bridge.Zone{Domain: d.Domain, HostDomain: d.Domain, Subnets: d.loopbacks(), Rules: p.rules(d.Rules)})
+			p.addZone(bridge.Zone{Domain: d.Domain, HostDomain: d.Domain, Subnets: d.loopbacks()}, d.Rules)
 		}
 		for _, e := range d.Entries {
 			p.spellOut(d.Domain, "", []string{e.Host()})

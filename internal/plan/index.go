@@ -24,6 +24,13 @@ type index struct {
 	subnets map[string][]netip.Prefix
 	// mirrored has the Feeds that go by multicast, by target.
 	mirrored map[string][]Feed
+	// written has the rules of each of Bridge.Zones, and denied the words in deny.
+	written [][]writtenRule
+	denied  []string
+	// absent are the links and targets that match no interface now.
+	absent []string
+	// accounts works them out when they are first wanted.
+	accounts func() []*account
 }
 
 func newIndex() index {
@@ -71,6 +78,49 @@ func (b *byInterface[T]) matching(pattern string) []T {
 
 // isLiteral reports whether a pattern matches only itself.
 func isLiteral(pattern string) bool { return !strings.ContainsAny(pattern, `*?[\`) }
+
+// A byPrefix holds values under networks. The zero value is empty.
+type byPrefix[T any] struct {
+	values map[netip.Prefix][]T
+	// lengths are those of the networks, in order.
+	lengths []int
+}
+
+func (b *byPrefix[T]) add(prefix netip.Prefix, value T) {
+	if b.values == nil {
+		b.values = map[netip.Prefix][]T{}
+	}
+	b.values[prefix.Masked()] = append(b.values[prefix.Masked()], value)
+	if i, found := slices.BinarySearch(b.lengths, prefix.Bits()); !found {
+		b.lengths = slices.Insert(b.lengths, i, prefix.Bits())
+	}
+}
+
+// around returns the values of the network of that length that holds all of subnet.
+func (b *byPrefix[T]) around(subnet netip.Prefix, length int) []T {
+	if length > subnet.Bits() {
+		return nil
+	}
+	return b.values[netip.PrefixFrom(subnet.Addr(), length).Masked()]
+}
+
+// holding returns the values of every network that holds all of subnet.
+func (b *byPrefix[T]) holding(subnet netip.Prefix) (values []T) {
+	for _, length := range b.lengths {
+		values = append(values, b.around(subnet, length)...)
+	}
+	return values
+}
+
+// narrowest is holding for only the smallest such network.
+func (b *byPrefix[T]) narrowest(subnet netip.Prefix) []T {
+	for _, length := range slices.Backward(b.lengths) {
+		if values := b.around(subnet, length); len(values) > 0 {
+			return values
+		}
+	}
+	return nil
+}
 
 // distinctBy keeps the first item with each key, in place.
 func distinctBy[T any, K comparable](list []T, key func(T) K) []T {

@@ -70,7 +70,7 @@ func (p *planner) findLinks(cfg *config.Config) {
 	}
 	for i, template := range templates {
 		if len(p.ifaces.matching(template.Interface)) == 0 {
-			p.warn("there is no interface %s now; it will be served when it appears", template.Interface)
+			p.warnOfAbsent(template.Interface)
 		}
 		for _, iface := range p.resolve(template.Interface) {
 			l, err := template.For(iface.Name)

@@ -9,6 +9,7 @@ import (
 	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/lookup"
+	"github.com/sdproxy/sdproxy/wire"
 )
 
 var (
@@ -74,6 +75,52 @@ func (p *planner) clients(list []config.Network) access.Group {
 	return g
 }
 
+// A network is one subnet of something that a rule or a share names. An interface
+// that has none is one network, without a subnet.
+type network struct {
+	word        string
+	subnet      netip.Prefix
+	isInterface bool
+}
+
+// unnamed has the clients that are in no other network.
+var unnamed = network{word: EveryoneElse}
+
+// named returns the networks in a list.
+func (p *planner) named(list []config.Network) (networks []network) {
+	for _, n := range list {
+		g := p.group([]config.Network{n})
+		for _, iface := range g.Interfaces {
+			networks = append(networks, p.networksOn(iface)...)
+		}
+		for _, subnet := range g.Networks {
+			if n.Name == "" {
+				networks = append(networks, network{word: subnet.String(), subnet: subnet.Masked()})
+			} else if len(g.Interfaces) == 0 && !subnet.Addr().IsLinkLocalUnicast() {
+				networks = append(networks, network{word: n.Name, subnet: subnet})
+			}
+		}
+	}
+	return networks
+}
+
+func (p *Plan) networksOn(iface string) (networks []network) {
+	for _, subnet := range p.clientSubnets(iface) {
+		networks = append(networks, network{iface, subnet, true})
+	}
+	if len(networks) == 0 {
+		return []network{{word: iface, isInterface: true}}
+	}
+	return networks
+}
+
+// clientSubnets leaves out an interface's host addresses, which hold no clients.
+func (p *Plan) clientSubnets(iface string) []netip.Prefix {
+	return slices.DeleteFunc(slices.Clone(p.subnetsOf(iface)), func(subnet netip.Prefix) bool {
+		return subnet.IsSingleIP() && !subnet.Addr().IsLoopback()
+	})
+}
+
 func (p *planner) networks(list []config.Network) []netip.Prefix { return p.group(list).Networks }
 
 func (p *planner) planGate(cfg *config.Config) {
@@ -92,6 +139,10 @@ func (p *planner) planGate(cfg *config.Config) {
 		Machine: access.NewMachine(p.Bridge.Interfaces),
 		Allow:   allow, Deny: p.clients(cfg.Deny), Resolvers: p.networks(cfg.TrustedResolvers),
 	}
+	for _, n := range p.named(cfg.Deny) {
+		p.denied = append(p.denied, wire.Printable(n.word))
+	}
+	p.denied = distinct(p.denied)
 }
 
 // localNetworks returns the subnets of the links and of the shares' targets.

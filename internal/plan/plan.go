@@ -4,6 +4,8 @@ package plan
 
 import (
 	"fmt"
+	"slices"
+	"sync"
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
@@ -58,6 +60,8 @@ func Make(cfg *config.Config, ifaces []ifwatch.Interface) *Plan {
 	p.planMirrors()
 	p.planShares(cfg.Shares)
 	p.planGate(cfg)
+	p.warnOfFilters()
+	p.accounts = sync.OnceValue(p.makeAccounts)
 	l := cfg.Limits
 	p.Cache = mdns.Limits{QueryRate: l.QueryRate, Records: l.Records, Bytes: l.Bytes, NameRecords: l.RecordsPerName, NameBytes: l.BytesPerName}
 	p.Reconfirm = reconfirm.Options{Wait: cfg.ReconfirmWait.Duration, Limit: l.Reconfirms}
@@ -79,4 +83,24 @@ func Make(cfg *config.Config, ifaces []ifwatch.Interface) *Plan {
 
 func (p *planner) warn(format string, args ...any) {
 	p.Warnings = append(p.Warnings, fmt.Sprintf(format, args...))
+}
+
+const absentWarning = "there is no interface %s now; it will be served when it appears"
+
+func (p *planner) warnOfAbsent(pattern string) {
+	p.absent = append(p.absent, pattern)
+	p.warn(absentWarning, pattern)
+}
+
+// BriefWarnings returns Warnings with one in place of many for absent interfaces.
+func (p *Plan) BriefWarnings() []string {
+	absent, replaced := distinct(slices.Clone(p.absent)), map[string]bool{}
+	if len(absent) < Many {
+		return p.Warnings
+	}
+	for _, name := range absent {
+		replaced[fmt.Sprintf(absentWarning, name)] = true
+	}
+	others := slices.DeleteFunc(slices.Clone(p.Warnings), func(warning string) bool { return replaced[warning] })
+	return append(others, fmt.Sprintf("there are no interfaces %s now; each will be served when it appears", List(absent)))
 }

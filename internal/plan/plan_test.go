@@ -100,6 +100,7 @@ func TestZonesRulesAndMirrors(t *testing.T) {
 		{"loopback", "", "lo:lo", "zone lo [127.0.0.0/8]; shared [] [lo] all [*]; link lo"},
 		{"pattern that matches the source", "", "eth0.20:eth0.*",
 			"zone eth0-20 [10.0.20.0/24]; shared [] [eth0.21] all [*]; link eth0.20; link eth0.21; mirror eth0-20 [*] [*]; omit [eth0-20]"},
+		{"a denied device leaves hosts", "[[share]];from='iot';to='wg0';deny_devices=['x']", "", "zone iot [10.0.2.0/24]; shared [] [wg0] all [*]; link iot"},
 		{"a denial hides hosts", "[[share]];from='iot';to='wg0';deny_instances=['x']", "", "zone iot [10.0.2.0/24]; shared [] [wg0] all []; link iot"},
 		{"merge", iot + lan + "[[remote]];domain='far.home.arpa';[[merge]];domain='all.home.arpa';from=['*.home.arpa']", "all.home.arpa:lan",
 			"zone iot [10.0.2.0/24]; shared [] [lan] all [*]; zone lan [10.0.1.0/24]; shared [] [] all [*]; zone far []; shared [] [lan] all [*]; " +
@@ -139,20 +140,8 @@ func TestATargetIsEnumeratedAndAddressedButNotPublished(t *testing.T) {
 	}
 }
 
-func TestSights(t *testing.T) {
-	cfg, p := planOf(t, lan+"[[link.rule]];clients=['guest','10.9.0.0/16'];services=['cast','_a._tcp'];deny_instances=['TV*'];[[link.rule]];"+
-		"[[remote]];domain='far.example'", "iot:lan,wg0 iot:guest=printers")
-	want := []string{
-		"lan sees everything on iot", "wg0 sees everything on iot (by DNS and Push only)", "guest sees printers on iot",
-		`guest, 10.9.0.0/16 sees cast, _a._tcp except those named "TV*" on lan`, "everyone else sees everything on lan",
-		"others see nothing on iot", "every allowed client sees everything on far.example",
-	}
-	if got := p.Sights(cfg); !slices.Equal(got, want) {
-		t.Errorf("got %q", got)
-	}
-}
-
 func TestAdvice(t *testing.T) {
+	const open = iot + "[[link.rule]];clients=['lo'];"
 	const noGuests, mirror = "deny=['guest'];", "[[link.mirror]];from='iot';services=['all'];"
 	for _, c := range []struct {
 		file, shares string
@@ -168,15 +157,46 @@ func TestAdvice(t *testing.T) {
 		{"", "iot:wg0", []string{"wg0 has no multicast"}},
 		{"", "iot:wg0,lo", nil},
 		{"listen.dns=[':53']", "iot:wg0", nil},
-		{noGuests + iot + lan + mirror, "", []string{"on lan are told to browse iot.home.arpa", "on iot, lan are told to browse their own"}},
+		{noGuests + iot + lan + mirror, "", []string{"on lan are told to browse iot.home.arpa", "on iot and lan are told to browse their own"}},
 		{noGuests + "enumeration.browse=['far.example'];" + iot + lan + mirror, "", nil},
 		{noGuests + lan + "[[link.rule]];clients=['lo'];" + mirror, "iot:eth0.20", []string{"the mirror of iot on lan is empty"}},
 		{iot + "[[link.rule]];clients=['lo'];[[link.rule]];clients=['lan'];services=[]", "iot:lan", []string{"lan sees nothing on iot, as a rule"}},
 		{noGuests, "iot:guest", []string{"guest is a share's target, but deny refuses it"}},
+		{open + "[[link.rule]];clients=['10.0.0.0/16'];[[link.rule]];clients=['10.0.6.0/24'];services=[]", "",
+			[]string{"rule 3 of iot is never reached, as rule 2 comes first, so 10.0.6.0/24 sees everything;"}},
+		{open + "[[link.rule]];clients=['private'];services=['cast'];[[link.rule]];clients=['guest']", "", []string{"so guest sees cast;"}},
+		{open + "[[link.rule]];clients=['10.0.3.0/25'];[[link.rule]];clients=['10.0.3.128/25'];services=['cast'];[[link.rule]];clients=['guest']", "",
+			[]string{"rule 4 of iot is never reached, as rules 2 and 3 come first, so its clients see everything or cast;"}},
+		{open + "[[link.rule]];[[link.rule]];clients=['wg0'];[[link.rule]]", "", []string{"rule 3 of iot is never reached, as rule 2", "rule 4 of iot is never"}},
+		{open + "[[link.rule]];clients=['10.0.0.0/8'];[[link.rule]];clients=['guest','wg0'];services=[]", "", []string{"never reached by guest (10.0.3.0/24), as rule 2"}},
+		{open + "[[link.rule]];clients=['eth0.20'];[[link.rule]];clients=['eth0.*','private'];[[link.rule]];services=[]", "", nil},
+		{open + "[[link.rule]];clients=['10.0.1.7'];services=[]", "iot:lan", []string{"lan sees nothing on iot by multicast"}},
+		{"[[share]];from='iot';to='lan';devices=[]", "", []string{"lan sees nothing on iot, as"}},
+		{"[[share]];from='iot';to='lan';instances=[]", "", []string{"lan sees nothing on iot, as"}},
 	} {
 		cfg, p := planOf(t, c.file, c.shares)
 		if got := p.Advice(cfg); !slices.EqualFunc(got, c.want, strings.Contains) {
 			t.Errorf("%s %s:\n got %q\nwant %q", c.file, c.shares, got, c.want)
+		}
+	}
+}
+
+func TestFiltersThatMislead(t *testing.T) {
+	const share, remote = "[[share]];from='iot';to='lan';", "[[remote]];domain='far.example';"
+	for file, want := range map[string][]string{
+		share + "deny_instances=['*Bedroom TV*']":             {"a share from iot has deny_instances, which hides single services and also ends names"},
+		iot + "[[link.rule]];deny_services=['ssh']":           {"rule 1 of iot has deny_services, which also ends names"},
+		share + "deny_instances=['*Bedroom TV*'];hosts=['*']": nil,
+		share + "deny_devices=['02:00:00:00:00:07']":          nil,
+		share + "hosts=['tv']":                                {"shows every service of every device, as hosts limits only names such as tv.local; to show only some devices, use devices"},
+		share + "hosts=['tv'];services=['all']":               nil,
+		remote + "[[remote.rule]];devices=['2:0:0:0:0:7']":    {"rule 1 of far.example lists a MAC"},
+		remote + "[[merge]];domain='all.example';from=['far.example'];[[share]];from='all.example';to='lan';deny_devices=['2:0:0:0:0:7']": {
+			"a share from far.example denies a MAC, and a remote's MACs are never known, so it hides every device",
+		},
+	} {
+		if _, p := planOf(t, file, ""); !slices.EqualFunc(p.Warnings, want, strings.Contains) {
+			t.Errorf("%s:\n got %q\nwant %q", file, p.Warnings, want)
 		}
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
@@ -52,7 +51,7 @@ func (p *Plan) ResolverNote(cfg *config.Config) string {
 		return ""
 	}
 	return fmt.Sprintf("a resolver on this machine sees nothing on %s unless it sends Client Subnet and is in trusted_resolvers, "+
-		"or a share names lo, which shows the same to all of its clients", strings.Join(hidden, ", "))
+		"or a share names lo, which shows the same to all of its clients", List(hidden))
 }
 
 func (p *Plan) resolverAdvice(cfg *config.Config) (advice []string) {
@@ -63,19 +62,23 @@ func (p *Plan) resolverAdvice(cfg *config.Config) (advice []string) {
 	if hidden := p.unmatched(client, false); len(hidden) > 0 {
 		advice = append(advice, fmt.Sprintf("a resolver on this machine (%v) matches no rule of %s, so clients that ask through it see nothing there; "+
 			`put it in trusted_resolvers and have it send Client Subnet ("sdproxy resolver-config dnsmasq --client-subnet"), `+
-			"or give it a rule with what all of its clients may see", client.Subnet.Addr(), strings.Join(hidden, ", ")))
+			"or give it a rule with what all of its clients may see", client.Subnet.Addr(), List(hidden)))
 	}
 	if slices.ContainsFunc(cfg.Listen.DNS, func(address string) bool { return Port(address) == 53 }) {
 		return advice // clients can ask the proxy itself
 	}
 	hidden := setOf(p.unmatched(client, true))
 	isHidden := func(domain wire.Name) bool { return hidden[p.nameOf(domain)] }
+	var tunnels relation[struct{}]
 	for _, f := range p.Feeds {
 		if !f.Multicast && p.exists(f.Target) && slices.ContainsFunc(p.members(f.From), isHidden) {
-			advice = append(advice, fmt.Sprintf("%s has no multicast, so its clients need DNS, and a resolver on this machine sees nothing on %s; "+
-				"add this machine's address on %[1]s with port 53 to listen.dns, or put the resolver in trusted_resolvers and have it send Client Subnet",
-				wire.Printable(f.Target), f.Source))
+			tunnels.add(struct{}{}, wire.Printable(f.Target), f.Source)
 		}
 	}
-	return distinct(advice)
+	for _, s := range tunnels.statements() {
+		advice = append(advice, fmt.Sprintf("%s no multicast, so clients there need DNS, and a resolver on this machine sees nothing on %s; "+
+			"add this machine's address on %s with port 53 to listen.dns, or put the resolver in trusted_resolvers and have it send Client Subnet",
+			subject(s.who, "has", "have"), s.where, List(s.who)))
+	}
+	return advice
 }

@@ -8,16 +8,19 @@ import (
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 )
 
-func (p *planner) rules(list []config.Rule) (rules []bridge.Rule) {
-	for _, r := range list {
-		rule, clients := filterOf(r), p.clients(r.Clients)
-		rule.Clients, rule.Interfaces = clients.Networks, clients.Interfaces
-		if r.Clients == nil {
-			rule.Clients = everyone
-		}
-		rules = append(rules, rule)
+// A writtenRule is a rule or a share in the user's words.
+type writtenRule struct {
+	config.Rule
+	networks []network
+}
+
+func (p *planner) rule(r config.Rule) bridge.Rule {
+	rule, clients := filterOf(r), p.clients(r.Clients)
+	rule.Clients, rule.Interfaces = clients.Networks, clients.Interfaces
+	if r.Clients == nil {
+		rule.Clients = everyone
 	}
-	return rules
+	return rule
 }
 
 // filterOf returns what r shows, as a rule without clients.

@@ -30,6 +30,9 @@ type Feed struct {
 	Shared bool
 	// Multicast is set if it is mirrored. Otherwise only DNS and Push carry it.
 	Multicast bool
+
+	// services are Types as they were written.
+	services []config.Service
 }
 
 // FeedsTo returns what is mirrored onto an interface. The caller must not change it.
@@ -51,10 +54,10 @@ func (p *planner) planMirrors() {
 			for _, domain := range p.members(m.From) {
 				p.spellOut(domain, l.Interface, m.Hosts)
 			}
-			services := cmp.Or(serviceWords(m.Services), "nothing")
+			services := cmp.Or(serviceWords(m.Services), nothing)
 			p.record(Feed{
 				From: m.From, Source: p.nameOf(m.From), Target: l.Interface, What: withHosts(services, m.Hosts),
-				Types: Types(m.Services), Hosts: m.Hosts, Multicast: true,
+				Types: Types(m.Services), Hosts: m.Hosts, Multicast: true, services: m.Services,
 			})
 		}
 	}
@@ -70,18 +73,18 @@ func (p *planner) planShares(shares []config.Share) {
 			Services: s.Services, DenyServices: s.DenyServices, Instances: s.Instances, DenyInstances: s.DenyInstances,
 			Devices: s.Devices, DenyDevices: s.DenyDevices, Hosts: s.Hosts,
 		}
-		rule, what := filterOf(written), describe(written)
+		rule := filterOf(written)
 		rule.Shared = true
 		if rule.Hosts == nil && !filtersServices(rule) {
 			rule.Hosts = []string{"*"}
 		}
 		for _, source := range p.sourcesOf(s, sources) {
 			for _, domain := range p.members(source) {
-				p.addSharedRule(domain, rule, targets)
+				p.addSharedRule(domain, rule, written, targets)
 			}
 			for _, target := range targets {
 				if !p.isItself(source, target) {
-					p.addFeed(source, target, rule, what)
+					p.addFeed(source, target, rule, written)
 				}
 			}
 		}
@@ -95,7 +98,7 @@ func (p *planner) planShares(shares []config.Share) {
 func (p *planner) targetsOf(s config.Share) (targets []ifwatch.Interface) {
 	for _, pattern := range s.To {
 		if len(p.ifaces.matching(pattern)) == 0 {
-			p.warn("there is no interface %s now; it will be served when it appears", pattern)
+			p.warnOfAbsent(pattern)
 		}
 		targets = append(targets, p.resolve(pattern)...)
 	}
@@ -139,25 +142,28 @@ func (p *planner) isItself(domain wire.Name, target ifwatch.Interface) bool {
 
 // addSharedRule adds the rule even if it has no target now, as a zone without
 // rules is open to all.
-func (p *planner) addSharedRule(domain wire.Name, rule bridge.Rule, targets []ifwatch.Interface) {
+func (p *planner) addSharedRule(domain wire.Name, rule bridge.Rule, filters config.Rule, targets []ifwatch.Interface) {
+	written := writtenRule{Rule: filters}
 	for _, target := range targets {
 		if !p.isItself(domain, target) {
 			rule.Interfaces = append(rule.Interfaces, target.Name)
+			written.networks = append(written.networks, p.networksOn(target.Name)...)
 		}
 	}
-	if z := p.zone(domain); z != nil {
-		z.Rules = append(z.Rules, rule)
+	if i, ok := p.zoneByDomain[domain.Fold()]; ok {
+		p.Bridge.Zones[i].Rules, p.written[i] = append(p.Bridge.Zones[i].Rules, rule), append(p.written[i], written)
 	}
 }
 
-func (p *planner) addFeed(source wire.Name, target ifwatch.Interface, rule bridge.Rule, what string) {
+func (p *planner) addFeed(source wire.Name, target ifwatch.Interface, rule bridge.Rule, written config.Rule) {
 	l, _ := p.link(target.Name)
 	feed := Feed{
-		From: source, Source: p.nameOf(source), Target: target.Name, What: what, Types: rule.Services, Hosts: rule.Hosts,
-		Shared: true, Multicast: target.CarriesMulticast() && !l.Domain.Equal(source),
+		From: source, Source: p.nameOf(source), Target: target.Name, What: describe(written), Types: rule.Services, Hosts: rule.Hosts,
+		Shared: true, Multicast: target.CarriesMulticast() && !l.Domain.Equal(source), services: written.Services,
 	}
 	if feed.Types == nil {
 		feed.Types = []string{dnssd.AllTypes}
+		feed.services = []config.Service{{Types: feed.Types}}
 	}
 	p.record(feed)
 	p.Targets = append(p.Targets, target)

@@ -1,61 +1,113 @@
 package plan
 
 import (
-	"cmp"
 	"fmt"
-	"strings"
+	"slices"
 
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-// Sights says who sees what, in the words of cfg: a line for each share's target,
-// each rule, and each zone that is open to all.
-func (p *Plan) Sights(cfg *config.Config) (lines []string) {
-	for _, f := range p.Feeds {
-		if !f.Shared {
-			continue
+// A sight is what some clients see, and how.
+type sight struct{ what, how string }
+
+// Sights says who sees what, a sentence each. What is alike is said once.
+func (p *Plan) Sights(*config.Config) (lines []string) {
+	var named relation[sight]
+	var rest Alike[string]
+	for _, a := range p.accounts() {
+		for _, au := range a.audiences {
+			if au.network == unnamed {
+				rest.Add(a.restSight(au), a.source)
+			} else {
+				named.add(p.sightOf(a, au), au.who(), a.source)
+			}
 		}
-		line := fmt.Sprintf("%s sees %s on %s", wire.Printable(f.Target), f.What, f.Source)
-		if !f.Multicast && p.exists(f.Target) {
-			line += " (by DNS and Push only)"
+		for _, target := range a.targets() {
+			if what := a.mirrored(target.name); what != "" && !target.seesOnly(what) {
+				named.add(sight{what, " (by multicast)"}, wire.Printable(target.name), a.source)
+			}
 		}
-		lines = append(lines, line)
 	}
-	for _, l := range p.Published() {
-		lines = append(lines, p.ruleSights(l.Domain, l.Rules)...)
+	for _, s := range named.statements() {
+		lines = append(lines, fmt.Sprintf("%s %s on %s%s", sees(s.who), s.key.what, s.where, s.key.how))
 	}
-	for _, r := range cfg.Remotes {
-		lines = append(lines, p.ruleSights(r.Domain, r.Rules)...)
+	for sight, sources := range rest.All() {
+		lines = append(lines, sight+" on "+List(sources))
 	}
-	for _, d := range p.Declared {
-		if !d.OnLink {
-			lines = append(lines, p.ruleSights(d.Domain, d.Rules)...)
-		}
+	if len(p.denied) > 0 {
+		lines = append(lines, sees(p.denied)+" nothing by DNS or Push (refused by deny)")
 	}
 	return lines
 }
 
-func (p *Plan) ruleSights(domain wire.Name, rules []config.Rule) (lines []string) {
-	source := p.nameOf(domain)
-	if len(p.zone(domain).Rules) == 0 {
-		return []string{"every allowed client sees everything on " + source}
+func (p *Plan) sightOf(a *account, au audience) sight {
+	feeds := a.feeds[au.word]
+	isUnicastOnly := len(feeds) > 0 && !slices.ContainsFunc(feeds, func(f Feed) bool { return f.Multicast })
+	switch {
+	case au.admission == inDeny:
+		return sight{nothing, " (refused by deny)"}
+	case au.admission == notInAllow:
+		return sight{nothing, " (not in allow)"}
+	case isUnicastOnly && p.exists(au.word) && au.what != nothing:
+		return sight{au.what, " (by DNS and Push only)"}
 	}
-	everyone := "everyone"
-	for _, r := range rules {
-		if r.Clients == nil { // later rules are never reached
-			return append(lines, fmt.Sprintf("%s sees %s on %s", everyone, describe(r), source))
-		}
-		lines = append(lines, fmt.Sprintf("%s sees %s on %s", cmp.Or(networkWords(r.Clients), "nobody"), describe(r), source))
-		everyone = "everyone else"
-	}
-	return append(lines, "others see nothing on "+source)
+	return sight{au.what, ""}
 }
 
-func networkWords(list []config.Network) string {
-	var words []string
-	for _, n := range list {
-		words = append(words, cmp.Or(n.Name, n.Prefix.String()))
+func (au audience) who() string {
+	switch {
+	case au.isRest && au.admission == someAdmitted:
+		return "the allowed rest of " + au.name
+	case au.isRest:
+		return "the rest of " + au.name
+	case au.admission == someAdmitted:
+		return "the allowed part of " + au.name
 	}
-	return wire.Printable(strings.Join(words, ", "))
+	return au.name
+}
+
+func (a *account) restSight(au audience) string {
+	switch {
+	case au.what == nothing || au.admission.isRefusal():
+		return "others see nothing"
+	case len(a.audiences) == 1:
+		return "every allowed client sees " + au.what
+	}
+	return "every other allowed client sees " + au.what
+}
+
+// A target is an interface that a zone is shared with, and its audiences.
+type target struct {
+	name      string
+	audiences []audience
+}
+
+func (a *account) targets() (targets []target) {
+	for _, au := range a.audiences { // those of one word are neighbours
+		if !slices.ContainsFunc(a.feeds[au.word], func(f Feed) bool { return f.Shared }) {
+			continue
+		}
+		if len(targets) == 0 || targets[len(targets)-1].name != au.word {
+			targets = append(targets, target{name: au.word})
+		}
+		last := &targets[len(targets)-1]
+		last.audiences = append(last.audiences, au)
+	}
+	return targets
+}
+
+// seesOnly reports whether what is true of all its clients by DNS.
+func (t target) seesOnly(what string) bool {
+	return !slices.ContainsFunc(t.audiences, func(au audience) bool { return au.what != what || au.admission.isRefusal() })
+}
+
+func sees(who []string) string { return subject(who, "sees", "see") }
+
+// subject returns names with the form of a verb that suits their number.
+func subject(names []string, singular, plural string) string {
+	if len(names) == 1 {
+		return names[0] + " " + singular
+	}
+	return List(names) + " " + plural
 }

@@ -2,52 +2,181 @@ package plan
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/escape"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
+const nothing, everything = "nothing", "everything"
+
+// describe says what a decision shows, in the words of the rules behind it. Of
+// what a rule shows, only the services and hosts in carried count.
+func (a *account) describe(d decision, carried config.Rule) string {
+	if d.grant.IsNothing() {
+		return nothing
+	}
+	basis := d.grant.Basis()
+	own, denials := spelledOut(carried), config.Rule{}
+	var bound, texts []string
+	for _, i := range basis.Bound {
+		r := a.written[d.places[i]].Rule
+		own, denials = within(own, spelledOut(r)), withDenials(denials, spelledOut(r))
+		bound = append(bound, fmt.Sprint(d.places[i]+1))
+	}
+	var parts []config.Rule
+	if basis.IsMatched {
+		parts = append(parts, own)
+	}
+	for _, i := range basis.Shares {
+		parts = append(parts, spelledOut(a.written[d.places[i]].Rule))
+	}
+	for _, part := range parts {
+		if !d.grant.ShowsHost("*") { // a rule may leave some of a share's hosts
+			part.Hosts = slices.Concat(part.Hosts, hostsWithin(own.Hosts, part.Hosts))
+		}
+		if text := describe(shownOf(withDenials(part, denials), d.grant)); text != nothing {
+			texts = append(texts, text)
+		}
+	}
+	text := strings.Join(distinct(texts), " plus ")
+	switch {
+	case len(texts) == 0:
+		return nothing
+	case slices.Contains(texts, everything):
+		return everything
+	case len(bound) > 1:
+		return text + ", as far as rules " + List(bound) + " allow,"
+	}
+	return text
+}
+
+// spelledOut returns r with its hosts filled in, and nil for all services.
+func spelledOut(r config.Rule) config.Rule {
+	filter := filterOf(r)
+	switch {
+	case filter.Services == nil:
+		r.Services = nil
+	case slices.Contains(Types(r.DenyServices), dnssd.AllTypes):
+		r.Services, r.DenyServices = []config.Service{}, nil
+	}
+	if r.Hosts == nil && !filtersServices(filter) {
+		r.Hosts = []string{"*"}
+	}
+	return r
+}
+
+// within returns the part of r that limit lists too. Of two lists of names it keeps one.
+func within(r, limit config.Rule) config.Rule {
+	if r.Services == nil {
+		r.Services = limit.Services
+	} else if limit.Services != nil {
+		types, kept := Types(limit.Services), []config.Service{}
+		for _, s := range r.Services {
+			common := slices.DeleteFunc(slices.Clone(s.Types), func(t string) bool { return !slices.Contains(types, t) })
+			if len(common) < len(s.Types) {
+				s = config.Service{Types: common}
+			}
+			kept = append(kept, s)
+		}
+		r.Services = kept
+	}
+	if limit.Instances != nil {
+		r.Instances = limit.Instances
+	}
+	if limit.Devices != nil {
+		r.Devices = limit.Devices
+	}
+	r.Hosts = append(hostsWithin(r.Hosts, limit.Hosts), hostsWithin(limit.Hosts, r.Hosts)...)
+	return r
+}
+
+// hostsWithin is never nil, which would stand for all.
+func hostsWithin(hosts, patterns []string) []string {
+	return slices.DeleteFunc(append([]string{}, hosts...), func(host string) bool { return !dnssd.MatchesAny(patterns, host) })
+}
+
+func withDenials(r, other config.Rule) config.Rule {
+	r.DenyServices = slices.Concat(r.DenyServices, other.DenyServices)
+	r.DenyInstances = distinct(slices.Concat(r.DenyInstances, other.DenyInstances))
+	r.DenyDevices = distinct(slices.Concat(r.DenyDevices, other.DenyDevices))
+	return r
+}
+
+// shownOf leaves out the services and hosts that grant hides, and the denials
+// that take nothing from the rest.
+func shownOf(r config.Rule, grant *access.Grant) config.Rule {
+	r.Hosts = slices.DeleteFunc(append([]string{}, r.Hosts...), func(host string) bool { return !grant.ShowsHost(host) })
+	if r.Services == nil {
+		return r
+	}
+	keep := func(list []config.Service, holds func(serviceType string) bool) []config.Service {
+		return slices.DeleteFunc(slices.Clone(list), func(s config.Service) bool { return !slices.ContainsFunc(s.Types, holds) })
+	}
+	denied := Types(r.DenyServices)
+	r.Services = keep(r.Services, func(t string) bool { return !slices.Contains(denied, t) && grant.ShowsService(t, "") })
+	listed := Types(r.Services)
+	r.DenyServices = keep(r.DenyServices, func(t string) bool { return slices.Contains(listed, t) })
+	return r
+}
+
 // describe says in the user's own words what a rule shows.
 func describe(r config.Rule) string {
-	text := serviceWords(r.Services)
-	switch {
-	case r.Services == nil || slices.Contains(Types(r.Services), dnssd.AllTypes):
-		text = "everything"
-		if filtersServices(filterOf(r)) || r.Hosts != nil {
-			text = "all services"
-		}
-	case len(r.Services) == 0:
-		text = "nothing"
+	r = spelledOut(r)
+	text := withHosts(describeServices(r), r.Hosts)
+	if !filtersServices(filterOf(r)) && slices.Contains(r.Hosts, "*") {
+		text = everything
 	}
+	switch {
+	case text == nothing, isEmpty(r.Devices):
+		return nothing
+	case r.Devices != nil && text == everything:
+		text = deviceWords(r.Devices)
+	case r.Devices != nil:
+		text += " of " + deviceWords(r.Devices)
+	}
+	if len(r.DenyDevices) > 0 {
+		text += " but not " + deviceWords(r.DenyDevices)
+	}
+	return text
+}
+
+func describeServices(r config.Rule) string {
+	if isEmpty(r.Services) || isEmpty(r.Instances) {
+		return nothing
+	}
+	text := cmp.Or(serviceWords(r.Services), "all services")
 	if r.Instances != nil {
-		text += " named " + quoted(r.Instances)
+		text += " named " + strings.Join(quoted(r.Instances), " or ")
 	}
 	var exceptions []string
 	if len(r.DenyServices) > 0 {
 		exceptions = append(exceptions, serviceWords(r.DenyServices))
 	}
 	if len(r.DenyInstances) > 0 {
-		exceptions = append(exceptions, "those named "+quoted(r.DenyInstances))
+		exceptions = append(exceptions, "those named "+strings.Join(quoted(r.DenyInstances), " or "))
 	}
 	if len(exceptions) > 0 {
 		text += " except " + strings.Join(exceptions, " and ")
 	}
-	if services := filterOf(r).Services; services != nil && len(services) == 0 || r.Instances != nil && len(r.Instances) == 0 {
-		text = "nothing"
-	}
-	return withHosts(text, r.Hosts)
+	return text
 }
+
+// isEmpty tells a list of nothing from one that was left out.
+func isEmpty[T any](list []T) bool { return list != nil && len(list) == 0 }
 
 func withHosts(services string, hosts []string) string {
 	if len(hosts) == 0 {
 		return services
 	}
-	names := wire.Printable(strings.Join(hosts, ".local, ")) + ".local"
-	if services == "nothing" {
+	names := wire.Printable(strings.Join(distinct(slices.Clone(hosts)), ".local, ")) + ".local"
+	if services == nothing {
 		return names
 	}
 	return services + " and " + names
@@ -58,11 +187,21 @@ func serviceWords(services []config.Service) string {
 	for _, s := range services {
 		words = append(words, cmp.Or(s.Name, strings.Join(s.Types, ", ")))
 	}
-	return wire.Printable(strings.Join(words, ", "))
+	return wire.Printable(strings.Join(distinct(words), ", "))
 }
 
-func quoted(patterns []string) string {
-	return `"` + wire.Printable(strings.Join(patterns, `" or "`)) + `"`
+func deviceWords(patterns []string) string {
+	if len(patterns) == 1 {
+		return "the device " + quoted(patterns)[0]
+	}
+	return "the devices " + List(quoted(patterns))
+}
+
+func quoted(patterns []string) (texts []string) {
+	for _, pattern := range patterns {
+		texts = append(texts, escape.Quote(escape.Text(pattern)))
+	}
+	return texts
 }
 
 // nameOf returns what the user calls a domain: its interface, if it is a link's.

@@ -34,10 +34,10 @@ func (p *planner) planBridge(cfg *config.Config) {
 		})
 	}
 	for _, l := range p.Published() {
-		p.addZone(p.linkZone(l))
+		p.addZone(p.linkZone(l), l.Rules)
 	}
 	for _, r := range cfg.Remotes {
-		p.addZone(bridge.Zone{Domain: r.Domain, HostDomain: r.HostDomain, Remote: true, Rules: p.rules(r.Rules)})
+		p.addZone(bridge.Zone{Domain: r.Domain, HostDomain: r.HostDomain, Remote: true}, r.Rules)
 	}
 	p.planDeclared()
 	p.planMerges(cfg.Merges)
@@ -50,7 +50,12 @@ func (p *planner) planBridge(cfg *config.Config) {
 	}
 }
 
-func (p *planner) addZone(z bridge.Zone) {
+func (p *planner) addZone(z bridge.Zone, rules []config.Rule) {
+	var written []writtenRule
+	for _, r := range rules {
+		z.Rules, written = append(z.Rules, p.rule(r)), append(written, writtenRule{r, p.named(r.Clients)})
+	}
+	p.written = append(p.written, written)
 	p.zoneByDomain[z.Domain.Fold()] = len(p.Bridge.Zones)
 	p.Bridge.Zones = append(p.Bridge.Zones, z)
 }
@@ -88,7 +93,7 @@ func (p *planner) planMerges(merges []config.Merge) {
 func (p *planner) linkZone(l Link) bridge.Zone {
 	z := bridge.Zone{
 		Domain: l.Domain, HostDomain: l.HostDomain, Subnets: l.State.Subnets(), Reverse: p.networks(l.Reverse),
-		Rules: p.rules(l.Rules), KeepUnusable: l.KeepUnusable, DropTXTKeys: l.DropTXTKeys,
+		KeepUnusable: l.KeepUnusable, DropTXTKeys: l.DropTXTKeys,
 	}
 	if l.Reverse == nil {
 		z.Reverse = slices.DeleteFunc(l.State.Subnets(), netip.Prefix.IsSingleIP)
