@@ -48,7 +48,7 @@ func New(config Config) *Bridge {
 }
 
 // Close ends the link queries that ordinary DNS queries have left running, and
-// the surveys.// Subscribers cancel their own.
+// the surveys. Subscribers cancel their own.
 func (b *Bridge) Close() {
 	defer b.surveyors.Wait()
 	b.mu.Lock()

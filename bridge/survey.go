@@ -124,6 +124,7 @@ func (l *layout) surveyed(o *origin) inventory.Zone {
 	for _, r := range o.rules {
 		z.Types = slices.Concat(z.Types, r.Services, r.DenyServices)
 		z.NeedsMACs = z.NeedsMACs || slices.ContainsFunc(slices.Concat(r.Devices, r.DenyDevices), access.IsMAC)
+		z.DeniesIPv4 = z.DeniesIPv4 || slices.ContainsFunc(r.DenyDevices, access.IsIPv4)
 	}
 	if find := l.Survey.FindMACs; find != nil && o.Interface != "" {
 		z.FindMACs = func(ctx context.Context, addrs []netip.Addr) map[netip.Addr]net.HardwareAddr {

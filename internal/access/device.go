@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 	"unicode"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
@@ -19,7 +20,9 @@ type Device struct {
 	// Host is its name without the domain, and Names are those that people see.
 	Host  string
 	Names []string
-	Addrs []netip.Addr
+	// FormerAddrs are the last that it had of a family in which it now has none.
+	// They can have it denied, but not allowed.
+	Addrs, FormerAddrs []netip.Addr
 	// MACs are its own. OtherMACs are those that only speak for it, or whose
 	// address it only claims. They can have it denied, but not allowed.
 	MACs, OtherMACs []string
@@ -27,6 +30,9 @@ type Device struct {
 	IsHeardOut bool
 	// LacksMAC is set if it has one that is not known.
 	LacksMAC bool
+	// Matched, if not nil, keeps the result for each pattern. A print server has
+	// thousands of names, and is judged for each of its records.
+	Matched *sync.Map
 }
 
 var (
@@ -62,6 +68,12 @@ func ParseDevicePattern(text string) (string, error) {
 // are a name too, as many devices name themselves so.
 func IsMAC(pattern string) bool { return parseMAC(pattern) != "" }
 
+// IsIPv4 reports whether a pattern is such an address or subnet.
+func IsIPv4(pattern string) bool {
+	subnet, ok := parseSubnet(pattern)
+	return ok && subnet.Addr().Is4()
+}
+
 // parseMAC returns "" if text is none.
 func parseMAC(text string) string {
 	const macLen = 6
@@ -92,6 +104,18 @@ func parseSubnet(text string) (subnet netip.Prefix, ok bool) {
 
 // Matches reports whether a pattern would allow d.
 func (d *Device) Matches(pattern string) bool {
+	if d.Matched == nil {
+		return d.match(pattern)
+	}
+	matches, isKnown := d.Matched.Load(pattern)
+	if !isKnown {
+		matches = d.match(pattern)
+		d.Matched.Store(pattern, matches)
+	}
+	return matches.(bool)
+}
+
+func (d *Device) match(pattern string) bool {
 	if subnet, ok := parseSubnet(pattern); ok {
 		return slices.ContainsFunc(d.Addrs, subnet.Contains)
 	}
@@ -107,7 +131,8 @@ func (d *Device) Matches(pattern string) bool {
 
 // IsDeniedBy is Matches for a deny list, which takes any hint.
 func (d *Device) IsDeniedBy(pattern string) bool {
-	return d.Matches(pattern) || slices.Contains(d.OtherMACs, parseMAC(pattern))
+	hints := Device{Addrs: d.FormerAddrs, MACs: d.OtherMACs}
+	return d.Matches(pattern) || len(hints.Addrs)+len(hints.MACs) > 0 && hints.match(pattern)
 }
 
 // asTyped returns a name as someone would type it who sees it on a screen.

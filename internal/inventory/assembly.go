@@ -4,6 +4,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
@@ -16,8 +17,6 @@ const (
 	WarmUp = time.Second
 	// maxDeparted is how many hosts that have left still have their names remembered.
 	maxDeparted = 1024
-	// maxTypes is how many of a host's service types have.
-	maxTypes = 64
 )
 
 // An assembly sorts services into hosts.
@@ -25,8 +24,8 @@ type assembly struct {
 	zone     *Zone
 	began    time.Time
 	hosts    map[Subject]*host
-	homes    map[wire.Name]*host // by folded instance
-	labelled map[string]*host    // by the folded label of an instance that names it
+	homes    map[wire.Name]*host    // by folded instance
+	labelled map[string][]wire.Name // the instances that name a host, by folded label
 	hostless map[wire.Name]hostless
 	departed []*host
 
@@ -39,6 +38,8 @@ type assembly struct {
 type hostless struct {
 	catalog.Service
 	since time.Time
+	// describes is its label if it is device information, and otherwise empty.
+	describes string
 }
 
 type host struct {
@@ -46,18 +47,16 @@ type host struct {
 	name     wire.Name
 	services map[wire.Name]catalog.Service // by folded name
 	own      []wire.Record                 // its addresses, if it is followed by name
-	// names are by service type. They outlast the services, as a TV stops one
-	// application and is still that TV.
-	names map[string][]string
 	// arrived is zero while it is away.
 	arrived    time.Time
 	isHeardOut bool
 	location
+	memory
 }
 
 func newAssembly(began time.Time) *assembly {
 	return &assembly{
-		began: began, hosts: map[Subject]*host{}, homes: map[wire.Name]*host{}, labelled: map[string]*host{}, hostless: map[wire.Name]hostless{},
+		began: began, hosts: map[Subject]*host{}, homes: map[wire.Name]*host{}, labelled: map[string][]wire.Name{}, hostless: map[wire.Name]hostless{},
 		unheard: map[*host]struct{}{}, unlocated: map[*host]struct{}{}, changed: map[*host]struct{}{}, changes: map[Subject]*Device{},
 	}
 }
@@ -81,7 +80,7 @@ func (a *assembly) host(name wire.Name) *host {
 	subject := HostSubject(name, a.zone.Domain, a.zone.HostDomain)
 	h := a.hosts[subject]
 	if h == nil {
-		h = &host{subject: subject, name: name, services: map[wire.Name]catalog.Service{}, names: map[string][]string{}}
+		h = &host{subject: subject, name: name, services: map[wire.Name]catalog.Service{}}
 		a.hosts[subject] = h
 	}
 	a.touch(h)
@@ -124,12 +123,17 @@ func (a *assembly) applyService(s catalog.Service) {
 		a.changes[subject] = nil
 	case hasHost:
 		h := a.host(target)
-		h.name, h.services[key], a.homes[key], a.labelled[labelOf(s)] = target, s, h, h
+		h.name, h.services[key], a.homes[key] = target, s, h
+		a.labelled[labelOf(s)] = append(a.labelled[labelOf(s)], key)
 	default:
 		if !wasHostless {
 			former.since = time.Now()
 		}
-		a.hostless[key] = hostless{s, former.since}
+		former.Service = s
+		if _, serviceType, _ := s.Parts(); serviceType == "_device-info._tcp" {
+			former.describes = labelOf(s)
+		}
+		a.hostless[key] = former
 		// It is never heard out, as it could be anyone's.
 		d := &Device{Domain: a.zone.Domain, Services: []catalog.Service{s}}
 		d.Names, d.Addrs = distinct(namesOf(s)), addrsOf(nil)
@@ -146,8 +150,8 @@ func (a *assembly) evict(instance wire.Name) {
 	delete(h.services, instance)
 	delete(a.homes, instance)
 	a.touch(h)
-	hasLabel := func(s catalog.Service) bool { return s.SRV.Type != 0 && labelOf(s) == label }
-	if a.labelled[label] == h && !slices.ContainsFunc(slices.Collect(maps.Values(h.services)), hasLabel) {
+	a.labelled[label] = slices.DeleteFunc(a.labelled[label], instance.Equal)
+	if len(a.labelled[label]) == 0 {
 		delete(a.labelled, label)
 	}
 }
@@ -156,8 +160,8 @@ func (a *assembly) evict(instance wire.Name) {
 // services have its label.
 func (a *assembly) adoptDeviceInfo() {
 	for key, s := range a.hostless {
-		_, serviceType, _ := s.Parts()
-		if h := a.labelled[labelOf(s.Service)]; h != nil && serviceType == "_device-info._tcp" {
+		if namesakes := a.labelled[s.describes]; s.describes != "" && len(namesakes) > 0 {
+			h := a.homes[namesakes[0]]
 			delete(a.hostless, key)
 			h.services[key], a.homes[key] = s.Service, h
 			a.touch(h)
@@ -196,15 +200,15 @@ func (a *assembly) takeChanges() map[Subject]*Device {
 }
 
 func (a *assembly) noteComingOrGoing(h *host) {
-	switch isThere := len(h.services)+len(h.own) > 0; {
+	switch isThere := h.isThere(); {
 	case isThere && h.arrived.IsZero():
 		h.arrived, a.unheard[h] = time.Now(), struct{}{}
 		a.departed = slices.DeleteFunc(a.departed, func(other *host) bool { return other == h })
 	case isThere:
-	case len(h.names) == 0:
+	case len(h.known) == 0:
 		a.forget(h)
 	case !h.arrived.IsZero():
-		h.arrived, h.isHeardOut, h.location = time.Time{}, false, location{}
+		h.arrived, h.isHeardOut, h.location, h.addrs = time.Time{}, false, location{}, nil
 		delete(a.unheard, h)
 		a.departed = append(a.departed, h)
 		if len(a.departed) > maxDeparted {
@@ -215,11 +219,16 @@ func (a *assembly) noteComingOrGoing(h *host) {
 }
 
 func (a *assembly) forget(h *host) {
+	if h.isThere() { // it has just come back
+		return
+	}
 	h.arrived = time.Time{}
 	delete(a.hosts, h.subject)
 	delete(a.unheard, h)
 	delete(a.unlocated, h)
 }
+
+func (h *host) isThere() bool { return len(h.services)+len(h.own) > 0 }
 
 func (h *host) addresses() []wire.Record {
 	for _, s := range h.services {
@@ -233,7 +242,8 @@ func (h *host) addresses() []wire.Record {
 func (a *assembly) describe(h *host) *Device {
 	d := &Device{Domain: a.zone.Domain, HostName: h.name}
 	d.Services = slices.SortedFunc(maps.Values(h.services), func(a, b catalog.Service) int { return a.Name.Compare(b.Name) })
-	d.Names, d.Addrs, d.IsHeardOut = h.updateNames(d.Services), addrsOf(h.addresses()), h.isHeardOut
+	d.Names, d.Addrs, d.IsHeardOut = h.updateNames(h.services), addrsOf(h.addresses()), h.isHeardOut
+	d.FormerAddrs, d.Matched = h.updateAddrs(d.Addrs), new(sync.Map)
 	host := h.name
 	if h.subject.Name.Within(a.zone.HostDomain) {
 		host, _ = h.subject.Name.Rebase(a.zone.HostDomain, wire.Name{})
@@ -241,23 +251,6 @@ func (a *assembly) describe(h *host) *Device {
 	d.Host = strings.Join(slices.Collect(host.Labels()), ".")
 	h.describeMACs(&d.Device, a.zone)
 	return d
-}
-
-// updateNames returns all of h's names.
-func (h *host) updateNames(services []catalog.Service) (all []string) {
-	now := map[string][]string{}
-	for _, s := range services {
-		_, serviceType, _ := s.Parts()
-		now[serviceType] = append(now[serviceType], namesOf(s)...)
-		if s.TXT.Type == 0 { // it may be between two
-			now[serviceType] = distinct(append(now[serviceType], h.names[serviceType]...))
-		}
-	}
-	if len(h.names) > maxTypes {
-		clear(h.names)
-	}
-	maps.Copy(h.names, now)
-	return distinct(slices.Concat(slices.Collect(maps.Values(h.names))...))
 }
 
 func distinct(texts []string) []string {

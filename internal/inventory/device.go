@@ -13,7 +13,8 @@ import (
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-// A Device is a host with all of its services, at one moment. It never changes.
+// A Device is a host with all of its services, at one moment. It never changes,
+// and its Names are sorted.
 type Device struct {
 	access.Device
 	// Domain is its zone's. HostName is the root for a service that names no host.
@@ -24,10 +25,14 @@ type Device struct {
 // With returns what a pattern can match of d, had it also given r.
 func (d *Device) With(r wire.Record) *access.Device {
 	with := d.Device
-	if addr, ok := r.Addr(); ok {
-		with.Addrs = append(slices.Clip(with.Addrs), addr)
+	if addr, ok := r.Addr(); ok && !slices.Contains(d.Addrs, addr) {
+		with.Addrs, with.Matched = append(slices.Clip(with.Addrs), addr), nil
 	}
-	with.Names = append(slices.Clip(with.Names), namesIn(r)...)
+	for _, name := range namesIn(r) {
+		if _, isKnown := slices.BinarySearch(d.Names, name); !isKnown {
+			with.Names, with.Matched = append(slices.Clip(with.Names), name), nil
+		}
+	}
 	return &with
 }
 

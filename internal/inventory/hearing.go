@@ -11,6 +11,8 @@ const (
 	announcing = time.Second
 	// answering is how long a device may take over a query with many known answers (§6.3).
 	answering = 500 * time.Millisecond
+	// reanswering is the time for the second query, which only makes up for a lost packet (§6).
+	reanswering = 150 * time.Millisecond
 	// straggling is how long a round goes on for what turns up during it.
 	straggling = 3 * time.Second
 	// patience is how long a record is awaited that a device may not have.
@@ -20,7 +22,7 @@ const (
 )
 
 // A hearing gives new devices the chance to say all their names. Any list may have
-// one, so in a round every list is asked for.
+// one, so in a round every list is asked for, twice.
 type hearing struct {
 	source Source
 	isBusy bool
@@ -31,7 +33,7 @@ type hearing struct {
 
 type round struct {
 	began, ends time.Time
-	isAsked     map[wire.Name]bool
+	asks        map[wire.Name]int
 }
 
 func (h *hearing) pause() time.Duration {
@@ -57,7 +59,7 @@ func (h *hearing) advance(a *assembly, lists []wire.Name) {
 		switch {
 		case host.arrived.After(h.covered):
 			if h.round == nil {
-				h.round = &round{began: now, isAsked: map[wire.Name]bool{}}
+				h.round = &round{began: now, asks: map[wire.Name]int{}}
 				h.round.ask(h.source, lists)
 			}
 		case now.Sub(host.arrived) >= patience, now.Sub(host.arrived) >= announcing && host.isWhole(a.zone):
@@ -75,18 +77,25 @@ func (h *hearing) advance(a *assembly, lists []wire.Name) {
 func (r *round) ask(source Source, lists []wire.Name) (isOver bool) {
 	now := time.Now()
 	for _, list := range lists {
-		if _, isIn := r.isAsked[list]; !isIn && now.Sub(r.began) < straggling {
-			r.isAsked[list] = false
+		if _, isIn := r.asks[list]; !isIn && now.Sub(r.began) < straggling {
+			r.asks[list] = 0
 		}
 	}
-	for list, isAsked := range r.isAsked {
+	for list, asks := range r.asks {
+		wait := answering
+		if asks == 2 {
+			wait = reanswering
+		}
 		switch {
 		case source.IsAsking(list):
-			r.lastUntil(now.Add(answering))
-		case !isAsked:
-			r.isAsked[list] = true
+			r.lastUntil(now.Add(wait))
+		case asks == 0:
+			r.asks[list] = 1
 			r.lastUntil(now.Add(answering))
 			r.lastUntil(source.Ask(list).Add(answering))
+		case asks == 1:
+			r.asks[list] = 2
+			r.lastUntil(source.Ask(list).Add(reanswering))
 		}
 	}
 	return !now.Before(r.ends)
@@ -115,5 +124,7 @@ func (h *host) isWhole(zone *Zone) bool {
 			return false
 		}
 	}
-	return len(h.addresses()) > 0 || !h.subject.Name.Within(zone.HostDomain)
+	addrs := addrsOf(h.addresses())
+	isAddressed := len(addrs) > 0 && (!zone.DeniesIPv4 || addrs[0].Is4()) // DHCP is slower than SLAAC
+	return isAddressed || !h.subject.Name.Within(zone.HostDomain)
 }

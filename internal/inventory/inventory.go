@@ -36,8 +36,8 @@ type Zone struct {
 	Subnets  []netip.Prefix
 	// FindMACs is nil without a link. It may take a second or two.
 	FindMACs func(context.Context, []netip.Addr) map[netip.Addr]net.HardwareAddr
-	// NeedsMACs is set if a filter has one.
-	NeedsMACs bool
+	// NeedsMACs is set if a filter has one, and DeniesIPv4 if one denies such an address.
+	NeedsMACs, DeniesIPv4 bool
 	// Note, if not nil, is told of each service that appears or leaves.
 	Note func(text string)
 }
@@ -155,11 +155,11 @@ func (inv *Inventory) Run(ctx context.Context, source Source, client lookup.Clie
 		held.seek(wanted)
 		a.apply(c.Changes(), c.ChangedHosts())
 		macs.find(ctx, a)
-		if hearing.wakesFor(a) {
-			timer.Reset(hearing.pause())
-		}
 		if subjects := inv.publish(a.takeChanges()); len(subjects) > 0 {
 			changed(subjects)
+		}
+		if hearing.wakesFor(a) {
+			timer.Reset(0)
 		}
 	}
 }

@@ -39,9 +39,12 @@ func (l *leases) seek(subjects []Subject) {
 		l.wanted = map[Subject]wantedLease{}
 	}
 	for _, s := range subjects {
-		if _, isHeld := l.wanted[s]; !isHeld {
-			l.wanted[s] = wantedLease{l.catalog.Seek(s.Name, s.Shape, netip.Addr{}), time.Now()}
+		lease, isHeld := l.wanted[s]
+		if !isHeld {
+			lease.Lease = l.catalog.Seek(s.Name, s.Shape, netip.Addr{})
 		}
+		lease.began = time.Now() // the catalog may have yet to read the record that has it wanted
+		l.wanted[s] = lease
 	}
 }
 
