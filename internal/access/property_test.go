@@ -316,7 +316,6 @@ func compareGuesses(network *simnet.Network, shown []string) error {
 // compareStatus checks that the API is open only to those who may see everything.
 func compareStatus(m model, cfg *config.Config, p *plan.Plan) error {
 	handler := status.New(nil)
-	defer handler.Close()
 	handler.Configure(status.Options{Gate: p.Gate, Zones: p.Bridge.Zones, Plan: p, Config: cfg})
 	for _, a := range approaches {
 		i := slices.IndexFunc(interfaces, func(iface lookup.Interface) bool { return iface.Name == a.client.Interface })

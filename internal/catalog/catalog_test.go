@@ -14,7 +14,7 @@ import (
 var (
 	printer = simnet.Printer("P", "host", "10.0.0.9")
 
-	ptr, srv, typePTR, address = printer[0], printer[1], printer[3], printer[4]
+	ptr, srv, typePTR = printer[0], printer[1], printer[3]
 )
 
 // A source answers at once from its records, and keeps who follows what.
