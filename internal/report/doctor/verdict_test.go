@@ -199,6 +199,7 @@ func TestWhatTheRunningProxyLacks(t *testing.T) {
 		{link, onlyLAN, "[these rules for iot.home.arpa]"},
 		{share, link, "[these rules for iot.home.arpa]"},
 		{share, share + "instances = [\"tv\"]\n", "from iot to lan]"},
+		{share, share + "deny_devices = [\"tv\"]\n", "from iot to lan]"},
 	} {
 		got := few(lacks(router(t, test.served).plan, router(t, test.expected).plan))
 		if !strings.HasSuffix(got, test.want) || test.want == "" && got != "" {

@@ -272,8 +272,9 @@ func TestDoctorOnInterfacesWithOnlyLinkLocalAddresses(t *testing.T) {
 			h := newHome(t)
 			h.router.Batch(fmt.Sprintf("address flush dev %[1]s\naddress add %[2]s dev %[1]s\n", test.iface, test.address))
 			h.device()
-			startProxy(h.router, doctorShare)
+			p := startProxy(h.router, doctorShare)
 			expectLacks(t, diagnose(t, h.router).expect(test.code, test.want), test.unwanted)
+			expectLacks(t, p.get("/api/v1/services"), `"hidden":"no share`)
 		})
 	}
 }
