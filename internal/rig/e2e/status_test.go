@@ -273,6 +273,7 @@ func TestThePageSaysWhatIsWrong(t *testing.T) {
 		from = "iot"
 		to = "guest"
 		deny_instances = ["Payroll"]
+		hosts = []
 		`
 	proxy := startProxy(h.router, working)
 	p := openPageAt(t, h.laptop, gateway)
