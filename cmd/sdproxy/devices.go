@@ -38,10 +38,11 @@ func newDevices() *cobra.Command {
 func listDevices(cmd *cobra.Command, args []string, asJSON bool) error {
 	route := "/api/v1/devices"
 	if len(args) > 0 {
-		if _, err := access.ParseDevicePattern(args[0]); err != nil {
+		pattern, err := access.ParseDevicePattern(args[0])
+		if err != nil {
 			return err
 		}
-		route = status.DevicesMatching(args[0])
+		route = status.DevicesMatching(pattern)
 	}
 	running, err := local.Find(cmd.Context())
 	if err != nil {

@@ -45,7 +45,14 @@ func (s survey) found() (devices []*inventory.Device) {
 	for _, inv := range s.inventories {
 		devices = append(devices, inv.Devices()...)
 	}
-	return slices.DeleteFunc(devices, func(d *inventory.Device) bool { return s.pattern != "" && !d.IsDeniedBy(s.pattern) })
+	if s.pattern == "" {
+		return devices
+	}
+	return slices.DeleteFunc(devices, func(d *inventory.Device) bool {
+		device := d.Device
+		device.Matched = nil // requests could fill it with patterns
+		return !device.IsDeniedBy(s.pattern)
+	})
 }
 
 func (h *Handler) lists() []string {
