@@ -13,6 +13,10 @@
 // gates have opened and the packet has ended, the view publishes the PTR to its
 // subscribers, which are DNS Push sessions and mirrors.
 //
+// A rule adds conditions. A host may wait for a view that counts the visible services
+// which vouch for it, and any record for the zone's survey to know its device (vet.go).
+// Only a view that faces clients has an outlet, which holds them.
+//
 // An ordinary query keeps its view open through a poll, which answers when the
 // responders have had their time. That answer is kept, prepared, until something
 // in it changes. Any question may have the source asked afresh (refresh.go).

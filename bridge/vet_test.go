@@ -144,6 +144,23 @@ func TestADeviceWithoutAKnownMACIsHiddenByAnyDeniedOne(t *testing.T) {
 	})
 }
 
+func TestAnAddressThatPassesToADeniedMACIsHidden(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.device(castOf(1, "Den")...)
+		w.filter(bridge.Rule{DenyDevices: []string{"02:00:00:00:00:02"}})
+		cast := w.subscribe(casts)
+		w.pass(time.Hour)
+		cast.saw(1)
+		w.configure(func(c *bridge.Config, _ *bridge.Zone) {
+			c.Survey.FindMACs = func(context.Context, string, []netip.Addr) map[netip.Addr]net.HardwareAddr {
+				return map[netip.Addr]net.HardwareAddr{netip.MustParseAddr("10.0.0.1"): {2, 0, 0, 0, 0, 2}}
+			}
+		})
+		w.pass(70 * second)
+		cast.has()
+	})
+}
+
 func TestClaimingAnAllowedAddressGivesNoMAC(t *testing.T) {
 	simulate(t, func(w *world) {
 		w.device(append(castOf(2, "Impostor"), simnet.Record("tv2.local. 120 A 10.0.0.1"))...)

@@ -51,7 +51,7 @@ func newCheck() *cobra.Command {
 			for _, m := range p.Bridge.Merges {
 				fmt.Fprintf(out, "merge   %s: %d domains\n", catalog.Display(m.Domain), len(m.From))
 			}
-			for _, line := range p.Sights(cfg) {
+			for _, line := range p.Sights() {
 				fmt.Fprintln(out, "access ", line)
 			}
 			if note := p.ResolverNote(cfg); note != "" {

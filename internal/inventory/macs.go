@@ -16,7 +16,8 @@ const (
 	maxBatch = 128
 	// maxUnneeded is how many hosts may have theirs found only to be listed.
 	maxUnneeded = 256
-	maxRetry    = time.Minute
+	// maxRetry is how soon it is noticed that an address has passed to another MAC.
+	maxRetry = time.Minute
 )
 
 // A location is which MACs answer for a host's addresses, and for those that speak for it.
@@ -85,11 +86,7 @@ func (f *finder) apply(a *assembly, found map[netip.Addr]net.HardwareAddr) {
 		former := h.macs
 		h.macs, h.triedAt, h.retryIn = map[netip.Addr]string{}, time.Now(), min(2*h.retryIn+time.Second, maxRetry)
 		for _, addr := range addrs {
-			h.macs[addr] = cmp.Or(found[addr].String(), former[addr])
-		}
-		// At first the kernel may have the MAC of the address's last holder.
-		if own, _ := h.neighbours(a.zone); h.retryIn == maxRetry && len(h.macsAt(own)) > 0 {
-			h.retryIn = 0
+			h.macs[addr] = cmp.Or(found[addr].String(), former[addr]) // a device may doze
 		}
 		a.changed[h] = struct{}{}
 	}

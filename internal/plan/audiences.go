@@ -4,7 +4,6 @@ import (
 	"net/netip"
 	"strings"
 
-	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -26,7 +25,7 @@ type Audience struct {
 
 // Audiences returns the clients of a zone: those that its rules name, the targets
 // of its shares, and the rest. Clients that are not allowed are in none.
-func (p *Plan) Audiences(_ *config.Config, domain wire.Name) (list []Audience) {
+func (p *Plan) Audiences(domain wire.Name) (list []Audience) {
 	zone, ok := p.zoneByDomain[domain.Fold()]
 	if !ok {
 		return nil

@@ -54,7 +54,7 @@ func BenchmarkCheck(b *testing.B) {
 						b.Fatal(err)
 					}
 					p := Make(cfg, ifaces)
-					p.Sights(cfg)
+					p.Sights()
 					p.ResolverNote(cfg)
 					p.Advice(cfg)
 				}

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -12,7 +11,7 @@ import (
 type sight struct{ what, how string }
 
 // Sights says who sees what, a sentence each. What is alike is said once.
-func (p *Plan) Sights(*config.Config) (lines []string) {
+func (p *Plan) Sights() (lines []string) {
 	var named relation[sight]
 	var rest Alike[string]
 	for _, a := range p.accounts() {

@@ -37,8 +37,8 @@ func TestSights(t *testing.T) {
 		{share + "devices=['TV','prn'];services=['cast']", "", `lan sees cast of the devices "TV" and "prn" on iot` + others},
 		{share + "hosts=['tv']", "", "lan sees all services and tv.local on iot" + others},
 	} {
-		cfg, p := planOf(t, c.file, c.shares)
-		if got := strings.Join(p.Sights(cfg), "; "); got != c.want {
+		_, p := planOf(t, c.file, c.shares)
+		if got := strings.Join(p.Sights(), "; "); got != c.want {
 			t.Errorf("%s %s:\n got %s\nwant %s", c.file, c.shares, got, c.want)
 		}
 	}
@@ -58,7 +58,7 @@ func TestManyVLANsTakeAFewLines(t *testing.T) {
 		"others see nothing on vlan1 to vlan30",
 		"vlan1 to vlan30 see nothing on vlan1 to vlan30 (each on all but itself), as a rule",
 	}
-	if got := slices.Concat(p.Sights(cfg), p.Warnings, p.Advice(cfg)); !slices.EqualFunc(got, want, strings.HasPrefix) {
+	if got := slices.Concat(p.Sights(), p.Warnings, p.Advice(cfg)); !slices.EqualFunc(got, want, strings.HasPrefix) {
 		t.Errorf("got %q", got)
 	}
 }
@@ -75,7 +75,7 @@ func TestWhatIsSaidOfANetworkIsWhatItsClientsGet(t *testing.T) {
 			rt.Fatal(err)
 		}
 		p := Make(cfg, ifaces)
-		lines := p.Sights(cfg)
+		lines := p.Sights()
 		var claims []claim
 		for _, line := range lines {
 			claims = append(claims, p.readClaims(line)...)
@@ -91,7 +91,7 @@ func TestWhatIsSaidOfANetworkIsWhatItsClientsGet(t *testing.T) {
 				}
 			}
 		}
-		for _, audience := range p.Audiences(cfg, p.Bridge.Zones[0].Domain) {
+		for _, audience := range p.Audiences(p.Bridge.Zones[0].Domain) {
 			if len(audience.Clients) == 0 {
 				rt.Fatalf("%s\n%s has no clients", file, audience.Name)
 			}

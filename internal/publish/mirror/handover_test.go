@@ -48,15 +48,15 @@ func (h *house) crash(p *proxy) {
 	h.kept.Keep(before)
 }
 
-func (h *house) goodbyes(link string) (gone []string) {
-	gone = slices.DeleteFunc(h.said(link, dns.TypePTR), func(line string) bool { return line[0] != '-' })
+func (h *house) goodbyes() (gone []string) {
+	gone = slices.DeleteFunc(h.said("b", dns.TypePTR), func(line string) bool { return line[0] != '-' })
 	slices.Sort(gone)
 	return slices.Compact(gone)
 }
 
-// unlisted returns a service whose device lists no types.
-func unlisted(instance, serviceType, host, address string) []wire.Record {
-	return slices.Delete(simnet.Service(instance, serviceType, host, address), 3, 4)
+// unlistedNAS returns a service whose device lists no types.
+func unlistedNAS(serviceType string) []wire.Record {
+	return slices.Delete(simnet.Service("NAS", serviceType, "nas", "10.0.0.8"), 3, 4)
 }
 
 func TestATakeoverSaysGoodbyeOnlyForWhatHasGone(t *testing.T) {
@@ -64,13 +64,13 @@ func TestATakeoverSaysGoodbyeOnlyForWhatHasGone(t *testing.T) {
 		h.types, h.hosts, h.kept = []string{dnssd.AllTypes}, []string{"*"}, new(keeper)
 		a := h.links["a"]
 		a.Device(simnet.Quirks{}, append(simnet.Records("_x._sub._ipp._tcp.local. 4500 PTR P._ipp._tcp.local."), printer...)...)
-		a.Device(simnet.Quirks{}, unlisted("NAS", "_smb._tcp", "nas", "10.0.0.8")...)
+		a.Device(simnet.Quirks{}, unlistedNAS("_smb._tcp")...)
 		a.Device(simnet.Quirks{}, simnet.Printer("Payroll", "payroll", "10.0.0.7")...)
 		a.Device(simnet.Quirks{}, simnet.Record("bare.local. 120 A 10.0.0.5"))
 		leaver := a.Device(simnet.Quirks{}, simnet.Printer("Leaver", "leaver", "10.0.0.6")...)
 		h.links["c"].Device(simnet.Quirks{Delay: 110 * time.Millisecond}, simnet.Printer("P", "host", "10.3.0.9")...)
 		p := h.proxy("a>b", "c>b")
-		a.Device(simnet.Quirks{}).Announce(unlisted("NAS", "_smb._tcp", "nas", "10.0.0.8")[0], simnet.Record("_x._sub._ipp._tcp.local. 4500 PTR P._ipp._tcp.local."))
+		a.Device(simnet.Quirks{}).Announce(unlistedNAS("_smb._tcp")[0], simnet.Record("_x._sub._ipp._tcp.local. 4500 PTR P._ipp._tcp.local."))
 		h.ask(phone, "bare.local.", dns.TypeA)
 		pass(time.Minute)
 		want := slices.DeleteFunc(h.cache("b", everything...), func(line string) bool {
@@ -83,7 +83,7 @@ func TestATakeoverSaysGoodbyeOnlyForWhatHasGone(t *testing.T) {
 		p.Config.Zones[0].Rules = []bridge.Rule{{Clients: []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")}, DenyInstances: []string{"payroll"}, Hosts: []string{"bare"}}}
 		p.Bridge.Configure(p.Config)
 		pass(15 * second)
-		if gone := h.goodbyes("b"); !slices.Equal(gone, []string{"-_ipp._tcp.local. Leaver._ipp._tcp.local.", "-_ipp._tcp.local. Payroll._ipp._tcp.local."}) {
+		if gone := h.goodbyes(); !slices.Equal(gone, []string{"-_ipp._tcp.local. Leaver._ipp._tcp.local.", "-_ipp._tcp.local. Payroll._ipp._tcp.local."}) {
 			h.Errorf("goodbyes for %q", gone)
 		}
 		h.expect("b", everything, want...)
@@ -116,7 +116,7 @@ func TestOneOfAPairLeavesUnnoticed(t *testing.T) {
 				h.listen("b")
 				leave(pair[first])
 				pass(10 * second)
-				if gone := h.goodbyes("b"); len(gone) > 0 {
+				if gone := h.goodbyes(); len(gone) > 0 {
 					h.Errorf("when %s: %d goodbyes", title, len(gone))
 				}
 				leave(pair[1-first])
@@ -290,7 +290,7 @@ func TestARestartKeepsEachAskersShare(t *testing.T) {
 			}
 			h.junkTypes("k")
 			for i := range 20 {
-				h.links["a"].Device(simnet.Quirks{}, unlisted("NAS", fmt.Sprintf("_s%d._tcp", i), "nas", "10.0.0.8")...)
+				h.links["a"].Device(simnet.Quirks{}, unlistedNAS(fmt.Sprintf("_s%d._tcp", i))...)
 			}
 			pass(5 * time.Minute)
 			if n := len(h.cache("b", dns.TypeSRV)); n != 20 {
@@ -312,7 +312,7 @@ func TestATakeoverSparesWhatAPeerKeeps(t *testing.T) {
 		h.types = []string{"_smb._tcp"}
 		h.proxy("a>b")
 		pass(20 * second)
-		if gone := h.goodbyes("b"); len(gone) > 0 {
+		if gone := h.goodbyes(); len(gone) > 0 {
 			h.Errorf("%d goodbyes", len(gone))
 		}
 	})
@@ -385,7 +385,7 @@ func TestATakeoverWaitsForPickyDevices(t *testing.T) {
 			h.listen("b")
 			h.proxy("a>b")
 			pass(40 * second)
-			if gone := h.goodbyes("b"); len(gone) > 0 {
+			if gone := h.goodbyes(); len(gone) > 0 {
 				h.Errorf("junk %v: %d goodbyes; %d of 10 listed", junk, len(gone), len(h.cache("b", dns.TypeSRV)))
 			}
 		})
@@ -405,7 +405,7 @@ func TestATakeoverWaitsForABusySource(t *testing.T) {
 			h.listen("b")
 			h.proxy("a>b")
 			pass(40 * second)
-			if gone := h.goodbyes("b"); len(gone) > 0 {
+			if gone := h.goodbyes(); len(gone) > 0 {
 				h.Errorf("%d types: %d goodbyes; %d listed", n, len(gone), len(h.cache("b", dns.TypeSRV)))
 			}
 		})
@@ -416,7 +416,7 @@ func TestATypeThatWasOnlyHeardReturnsAfterAStop(t *testing.T) {
 	simulate(t, func(h *house) {
 		h.types, h.kept = []string{dnssd.AllTypes}, new(keeper)
 		p := h.proxy("a>b")
-		h.links["a"].Device(simnet.Quirks{}, unlisted("NAS", "_smb._tcp", "nas", "10.0.0.8")...).Announce()
+		h.links["a"].Device(simnet.Quirks{}, unlistedNAS("_smb._tcp")...).Announce()
 		pass(time.Minute)
 		want := h.cache("b", reachable...)
 		p.stop()

@@ -142,7 +142,7 @@ func TestAbsentNamesEndNobodysBrowse(t *testing.T) {
 				h.ask(from, fmt.Sprintf("absent%d.local.", i), dns.TypeA)
 				pass(time.Millisecond)
 			}
-			h.links["a"].Device(simnet.Quirks{}, unlisted("NAS", "_smb._tcp", "nas", "10.0.0.8")...)
+			h.links["a"].Device(simnet.Quirks{}, unlistedNAS("_smb._tcp")...)
 			pass(10 * second)
 			h.expect("b", reachable, "NAS._smb._tcp.local. 0 0 631 nas.local.", "nas.local. 10.0.0.8")
 		})
@@ -180,7 +180,7 @@ func TestNobodyCanLoseAnothersBrowse(t *testing.T) {
 		pass(second)
 		h.ask(neighbour, "_smb._tcp.local.", dns.TypePTR)
 		h.junkTypes("j")
-		h.links["a"].Device(simnet.Quirks{}, unlisted("NAS", "_smb._tcp", "nas", "10.0.0.8")...)
+		h.links["a"].Device(simnet.Quirks{}, unlistedNAS("_smb._tcp")...)
 		pass(5 * time.Minute)
 		h.expect("b", reachable, "NAS._smb._tcp.local. 0 0 631 nas.local.", "nas.local. 10.0.0.8")
 	})

@@ -111,7 +111,7 @@ func (p *proxy) judgeDevices(zone wire.Name) []finding {
 // judgeFeeds says what each target gets of a zone.
 func (p *proxy) judgeFeeds(zone wire.Name) (findings []finding) {
 	l, _ := p.linkOf(zone)
-	audiences := p.plan.Audiences(p.config, zone)
+	audiences := p.plan.Audiences(zone)
 	var targets []string
 	feeds := map[string][]plan.Feed{}
 	for _, f := range p.plan.Feeds {

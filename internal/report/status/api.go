@@ -30,7 +30,7 @@ type summaryJSON struct {
 
 func (h *Handler) summary() summaryJSON {
 	s, options := h.daemon.State(), h.access.Load()
-	sights := append([]string{}, options.Plan.Sights(options.Config)...)
+	sights := append([]string{}, options.Plan.Sights()...)
 	hostname, server := catalog.Display(options.Config.Hostname), s.Server()
 	return summaryJSON{s.Version, hostname, s.Pin(), s.Started, s.Ready, server.Sessions, server.Subscriptions, sights, s.warnings(), s.unserved()}
 }

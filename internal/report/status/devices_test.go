@@ -63,3 +63,13 @@ func TestAFilterThatMatchesNothingIsNoted(t *testing.T) {
 		}
 	})
 }
+
+func TestNobodySeesADeviceOnAnInterfaceThatIsMissing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRouter(t, "[[share]]\nfrom = 'iot'\nto = 'nosuch0'", serviceOf("a", "Wiki", "_http._tcp", 80, "")...)
+		d := withoutUnserved(r.devices(""), r.handler.daemon.State().unserved())[0]
+		if len(d.SeenBy)+len(d.Services[0].SeenBy) > 0 || !strings.Contains(d.Hidden, "nosuch0") {
+			t.Errorf("got %+v", d)
+		}
+	})
+}

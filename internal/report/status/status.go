@@ -10,7 +10,6 @@ import (
 	"net/netip"
 	"path"
 	"slices"
-	"strconv"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -149,7 +148,7 @@ func New(daemon Daemon) *Handler {
 	}
 	h.mux.HandleFunc("GET /api/v1/services", h.surveyed(func(s survey) any { return s.services() }))
 	h.mux.HandleFunc("GET /api/v1/hosts", h.surveyed(func(s survey) any { return hostsOf(s.services()) }))
-	h.mux.HandleFunc("GET /api/v1/devices", h.surveyed(func(s survey) any { return s.devices(h.printerNames()) }))
+	h.mux.HandleFunc("GET /api/v1/devices", h.surveyed(func(s survey) any { return withoutUnserved(s.devices(h.printerNames()), s.unserved) }))
 	h.mux.HandleFunc("GET /api/v1/lists", serveJSON(h.lists))
 	h.mux.HandleFunc("GET /api/v1/unmatched", serveJSON(h.unmatchedFilters))
 	h.mux.HandleFunc("GET /api/v1/shares", serveJSON(h.shares))
@@ -255,8 +254,9 @@ func (h *Handler) serveReady(w http.ResponseWriter, _ *http.Request) {
 func (h *Handler) surveyed(present func(survey) any) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		s := h.look(r.Context())
+		s.unserved = h.daemon.State().unserved()
 		s.pattern = strings.TrimSpace(r.URL.Query().Get("match"))
-		version := `"` + strconv.FormatInt(s.version(), 36) + `"`
+		version := `"` + s.version() + `"`
 		w.Header().Set("ETag", version)
 		if r.Header.Get("If-None-Match") == version {
 			w.WriteHeader(http.StatusNotModified)

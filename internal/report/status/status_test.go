@@ -54,7 +54,7 @@ func newRouter(t *testing.T, text string, records ...wire.Record) router {
 	p.Bridge.Zones[0].Source = simulated.Source
 	served := p.Bridge
 	served.Zones, served.Survey.Types = served.Zones[:1], p.FedTypes()
-	r := router{t, New(nil), bridge.New(served), network.Device(simnet.Quirks{}, records...)}
+	r := router{t, New(fixedState{Absent: giving([]string{"nosuch0"})}), bridge.New(served), network.Device(simnet.Quirks{}, records...)}
 	r.handler.Configure(Options{Zones: p.Bridge.Zones[:1], Gate: p.Gate, Plan: p, Config: cfg, Bridge: r.bridge})
 	t.Cleanup(r.bridge.Close)
 	return r

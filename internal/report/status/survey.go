@@ -2,8 +2,11 @@ package status
 
 import (
 	"context"
+	"fmt"
+	"hash/crc32"
 	"net/url"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
@@ -15,7 +18,8 @@ type survey struct {
 	*Options
 	inventories []*inventory.Inventory
 	// pattern, if not empty, is what its devices must match.
-	pattern string
+	pattern  string
+	unserved []string
 }
 
 // look keeps the inventories going, and waits for those that have just begun.
@@ -33,12 +37,12 @@ func (h *Handler) look(ctx context.Context) survey {
 }
 
 // version changes with the devices, and with who sees them.
-func (s survey) version() int64 {
+func (s survey) version() string {
 	version := s.configuredAt.UnixNano()
 	for _, inv := range s.inventories {
 		version += inv.Version()
 	}
-	return version
+	return fmt.Sprintf("%x-%x", version, crc32.ChecksumIEEE([]byte(strings.Join(s.unserved, " "))))
 }
 
 func (s survey) found() (devices []*inventory.Device) {

@@ -3,6 +3,7 @@ package status
 import (
 	"cmp"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/sdproxy/sdproxy/bridge"
@@ -27,7 +28,7 @@ func (o *Options) zonesByDomain() map[wire.Name]zone {
 	zones := map[wire.Name]zone{}
 	for _, z := range o.Zones {
 		zones[z.Domain.Fold()] = zone{z, sync.OnceValue(func() (audiences []audience) {
-			for _, a := range o.Plan.Audiences(o.Config, z.Domain) {
+			for _, a := range o.Plan.Audiences(z.Domain) {
 				if len(a.Clients) == 0 {
 					a.Clients = []lookup.Client{{}}
 				}
@@ -78,4 +79,22 @@ func (z zone) visibility(judge func(bridge.Explainer) bridge.Reason) Visibility 
 		v.SeenBy = []string{plan.Everyone}
 	}
 	return v
+}
+
+// withoutUnserved takes away the interfaces on which nobody can see anything now.
+func withoutUnserved(devices []Device, unserved []string) []Device {
+	narrow := func(v *Visibility) {
+		served := slices.DeleteFunc(slices.Clone(v.SeenBy), func(name string) bool { return slices.Contains(unserved, name) })
+		if len(served) == 0 && v.Hidden == "" {
+			v.Hidden = "it is shared only with " + strings.Join(v.SeenBy, ", ") + ", which the proxy cannot serve now"
+		}
+		v.SeenBy = served
+	}
+	for i := range devices {
+		narrow(&devices[i].Visibility)
+		for j := range devices[i].Services {
+			narrow(&devices[i].Services[j].Visibility)
+		}
+	}
+	return devices
 }

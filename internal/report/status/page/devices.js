@@ -16,13 +16,6 @@ function groupBy(items, keyOf) {
   return [...groups];
 }
 
-// withoutUnserved takes away the interfaces on which nobody can see anything now.
-function withoutUnserved(s, unserved) {
-  const seen_by = s.seen_by.filter((name) => !unserved.includes(name));
-  if (s.hidden || seen_by.length) return { ...s, seen_by };
-  return { ...s, seen_by, hidden: `it is shared only with ${s.seen_by.join(", ")}, which the proxy cannot serve now` };
-}
-
 // Leaving out some of a device's services is what shares are for, so only a
 // device that nobody sees at all is a warning.
 function audiences(services, state) {
@@ -40,9 +33,9 @@ const serviceLines = (s) => keyed(s.name, el("div", "service",
   s.hidden_from && dim(`Hidden from ${s.hidden_from.join("; ")}`),
   ...s.txt.map((text) => el("code", "", text))));
 
-function deviceCard(d, unserved) {
-  const services = d.services.map((s) => withoutUnserved(s, unserved));
-  const state = services.some((s) => !s.hidden) ? "seen" : "hidden";
+function deviceCard(d) {
+  const services = d.services;
+  const state = d.hidden ? "hidden" : "seen";
   const fields = (label, texts) => (texts ?? []).map((text) => field(label, text));
   return {
     key: `${d.domain} ${d.host || services[0].name}`, name: d.name, state,
@@ -78,8 +71,8 @@ let cards = [];
 let shown; // the state that the list is narrowed to, if any
 
 // showDevices takes the answers of the API.
-export function showDevices(devices, declared, unserved) {
-  cards = [...declared.filter(isMissing).map(missingCard), ...devices.map((d) => deviceCard(d, unserved))];
+export function showDevices(devices, declared) {
+  cards = [...declared.filter(isMissing).map(missingCard), ...devices.map(deviceCard)];
   drawCards();
 }
 

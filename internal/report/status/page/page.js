@@ -52,7 +52,7 @@ const views = [
       return [line, unserved.length > 0 && el("div", "dim", `Not served now: ${unserved.join(", ")}`)];
     });
   }],
-  [["devices", "declared", "unserved"], showDevices],
+  [["devices", "declared"], showDevices],
   [["links", "remotes"], (links, remotes) => fill("links", [...links, ...remotes], "None.", (l) => l.interface ?? l.domain, (l) => [
     el("strong", "", l.interface ?? "remote"),
     el("span", `badge ${l.problem ? "bad" : "good"}`, l.problem ? "down" : "up"),
@@ -98,11 +98,6 @@ async function refresh(routes) {
   const changed = routes.filter((route) => fresh[route].text !== answers[route]?.text);
   for (const route of changed) known[route] = JSON.parse(fresh[route].text);
   Object.assign(answers, fresh);
-  // The rest of the status changes too often for every card to be compared.
-  if (changed.includes("status") && JSON.stringify(known.unserved) !== JSON.stringify(known.status.unserved)) {
-    known.unserved = known.status.unserved;
-    changed.push("unserved");
-  }
   return changed;
 }
 
