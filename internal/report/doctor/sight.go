@@ -164,7 +164,7 @@ func (p *proxy) follow(s status.Service, feeds []plan.Feed, names []string) (out
 	}
 	takes := func(f plan.Feed) bool { return !f.Multicast || mirror.Feed{Types: f.Types}.Includes(s.Type) }
 	if !slices.ContainsFunc(feeds, takes) {
-		return outcome{filtered, "only " + feeds[0].What + " is passed on"}, text
+		return outcome{filtered, "the proxy passes on only " + feeds[0].What}, text
 	}
 	for _, whoAndWhy := range s.HiddenFrom {
 		if who, why, _ := strings.Cut(whoAndWhy, ", as "); slices.Contains(names, who) {

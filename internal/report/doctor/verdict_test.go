@@ -105,7 +105,7 @@ func TestTheProxysReasonsAreGraded(t *testing.T) {
 		{share, "lan", access.Verdict{Cause: access.ShutOut, Rule: 1}, "FAIL rules" + hidden + "rule 1 shows nothing"},
 		{share, "lan", access.Verdict{Cause: access.OtherInstance}, "warn filter" + hidden + "the share lists other instances, which leaves nothing"},
 		{share, "lan", access.Verdict{Cause: access.OtherDevice}, "warn filter" + hidden + "the share lists other devices"},
-		{share + "services = [\"cast\"]\n", "guest", access.Verdict{Cause: access.NoRule}, "warn filter" + hidden + "only cast is passed on"},
+		{share + "services = [\"cast\"]\n", "guest", access.Verdict{Cause: access.NoRule}, "warn filter" + hidden + "the proxy passes on only cast"},
 		{share, "guest", access.Verdict{Cause: access.NoRule}, "warn mirror had no copy of Office"},
 	} {
 		p := router(t, test.config, printerOn("Office", "", test.who+", as "+test.verdict.String()))

@@ -52,12 +52,13 @@ func TestDevicesHaveTheNamesThatTheirOwnersKnow(t *testing.T) {
 
 func TestAFilterThatMatchesNothingIsNoted(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		const share = "[[share]]\nfrom = 'iot'\nto = 'lan'\ninstances = ['Kitchen', 'Mini*']\ndevices = ['Kitchen', 'Attic']\ndeny_devices = ['192.168.20.0/24']"
+		const share = "[[share]]\nfrom = 'iot'\nto = 'lan'\ninstances = ['Kitchen', 'Mini*']\ndevices = ['Kitchen', 'Attic', 'Kit']\ndeny_devices = ['192.168.20.0/24']"
 		r := newRouter(t, share, serviceOf("a", "Mini-5f1c", "_googlecast._tcp", 8009, "fn=Kitchen")...)
 		if d := r.devices("")[0]; d.Hidden != `the share denies "192.168.20.0/24"` {
 			t.Errorf("got %+v", d)
 		}
-		want := []string{`"Attic" in devices matches no device`, `"Kitchen" in instances matches no service, but it would match a device in devices`}
+		want := []string{`"Attic" in devices matches no device`, `"Kit" in devices matches no device, but "*Kit*" would`,
+			`"Kitchen" in instances matches no service, but it would match a device in devices`}
 		if got := r.handler.unmatchedFilters(); !slices.Equal(got, want) {
 			t.Errorf("got %q", got)
 		}

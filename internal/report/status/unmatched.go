@@ -58,7 +58,7 @@ func (h *Handler) unmatchedFilters() []string {
 		}
 	}
 	var filters []filter
-	isMatched, isDeviceName := map[filter]bool{}, map[filter]bool{}
+	isMatched, isDeviceName, isPart := map[filter]bool{}, map[filter]bool{}, map[filter]bool{}
 	for _, z := range options.Zones {
 		devices, isSurveyed := found[z.Domain.Fold()]
 		for _, f := range filtersOf(z.Rules) {
@@ -66,6 +66,7 @@ func (h *Handler) unmatchedFilters() []string {
 				filters = append(filters, f)
 			}
 			isMatched[f] = isMatched[f] || !isSurveyed || slices.ContainsFunc(devices, f.matches)
+			isPart[f] = isPart[f] || !isMatched[f] && slices.ContainsFunc(devices, filter{f.key, "*" + f.pattern + "*"}.matches)
 			isDeviceName[f] = isDeviceName[f] || !isMatched[f] && slices.ContainsFunc(devices, filter{"devices", f.pattern}.matches)
 		}
 	}
@@ -74,6 +75,8 @@ func (h *Handler) unmatchedFilters() []string {
 		sentence := fmt.Sprintf(`"%s" in %s matches no `, escape.Text(f.pattern), f.key)
 		switch {
 		case isMatched[f]:
+		case f.isOfDevices() && isPart[f]:
+			sentences = append(sentences, fmt.Sprintf(`%sdevice, but "*%s*" would`, sentence, escape.Text(f.pattern)))
 		case f.isOfDevices():
 			sentences = append(sentences, sentence+"device")
 		case isDeviceName[f]:

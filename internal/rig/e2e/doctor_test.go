@@ -107,7 +107,7 @@ func TestDoctorExaminesEveryShareAndMirror(t *testing.T) {
 	report := diagnose(t, h.router).broken(
 		"FAIL rules Office (_ipp._tcp) on iot: hidden from lan, as rule 1 lists other services",
 		"FAIL proxy there is no interface gone",
-		"warn filter Office (_ipp._tcp) on iot: hidden from lab, as only cast is passed on",
+		"warn filter Office (_ipp._tcp) on iot: hidden from lab, as the proxy passes on only cast",
 		"offers Office (_ipp._tcp) on guest")
 	expectLacks(t, report, "FAIL resolver", "Every step works")
 	stale.broken("FAIL configuration", "[files from iot to lab]")

@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"strings"
 	"syscall"
+	"time"
 )
 
 // IPPPrinter starts an IPP Everywhere printer on port 631, which advertises
@@ -15,7 +16,16 @@ func (h *Host) IPPPrinter(name, format string) (p *Process, spool string) {
 	h.T.Helper()
 	Need(h.T, "ippeveprinter")
 	spool = filepath.Dir(h.File("spool/.keep", ""))
-	return h.Start("ippeveprinter", "-k", "-d", spool, "-K", h.Dir, "-p", "631", "-f", format, "-r", "_universal", name), spool
+	// It calls Avahi from two threads as it registers, and now and then aborts.
+	for range 3 {
+		p = h.Start("ippeveprinter", "-k", "-d", spool, "-K", h.Dir, "-p", "631", "-f", format, "-r", "_universal", name)
+		p.Expect("Avahi state")
+		time.Sleep(time.Second)
+		if !strings.Contains(p.Output(), "Assertion") {
+			break
+		}
+	}
+	return p, spool
 }
 
 // CUPS is a host's print server, which the host's lp, lpadmin and lpstat reach.

@@ -28,8 +28,8 @@ func getCanned(ctx context.Context, response []byte) ([]byte, error) {
 }
 
 func TestAResponseOverTheLimitIsNotCutShort(t *testing.T) {
-	_, err := getCanned(t.Context(), append([]byte("HTTP/1.0 200 OK\r\n\r\n"), make([]byte, 4<<20)...))
-	if err == nil || !strings.Contains(err.Error(), "over 4 MiB") {
+	_, err := getCanned(t.Context(), append([]byte("HTTP/1.0 200 OK\r\n\r\n"), make([]byte, 32<<20)...))
+	if err == nil || !strings.Contains(err.Error(), "over 32 MiB") {
 		t.Errorf("got %v", err)
 	}
 }
