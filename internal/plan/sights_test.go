@@ -33,7 +33,7 @@ func TestSights(t *testing.T) {
 		{iot + rule + "clients=['lan'];services=[]", "iot:lan", "lan sees nothing on iot" + others},
 		{iot + rule + "clients=['lan'];services=['cast'];deny_services=['ssh']", "iot:lan=ssh,web",
 			"lan sees cast plus web on iot; lan sees web on iot (by multicast)" + others},
-		{share + "deny_devices=['Bedroom*']", "", `lan sees everything except the device "Bedroom*" on iot` + others},
+		{share + "deny_devices=['Bedroom*']", "", `lan sees everything apart from the device "Bedroom*" on iot` + others},
 		{share + "devices=['TV','prn'];services=['cast']", "", `lan sees cast of the devices "TV" and "prn" on iot` + others},
 		{share + "hosts=['tv']", "", "lan sees all services and tv.local on iot" + others},
 	} {
@@ -157,7 +157,7 @@ var (
 	sentence    = regexp.MustCompile(`^(.*?) sees? (.*?)(?: on iot| by DNS or Push)(.*)$`)
 	subjectText = regexp.MustCompile(`(the (?:allowed )?(?:rest|part) of )?([^ ,]+)(?: \((.*?)\))?(?:, | and |$)`)
 	partText    = regexp.MustCompile(`^(?:(everything)|(all services|_\S+(?:, _\S+)*)( named "x")?(?: except (_\S+(?:, _\S+)*)?(?: and )??(those named "x")?)?)?` +
-		`(?:(?: and )?(\S+\.local(?:, \S+)*))?((?: of )?the device "tv")?( except the device "tv")?$`)
+		`(?:(?: and )?(\S+\.local(?:, \S+)*))?((?: of )?the device "tv")?( apart from the device "tv")?$`)
 )
 
 func (p *Plan) readClaims(line string) (claims []claim) {

@@ -142,7 +142,7 @@ func describe(r config.Rule) string {
 		text += " of " + deviceWords(r.Devices)
 	}
 	if len(r.DenyDevices) > 0 {
-		text += " except " + deviceWords(r.DenyDevices)
+		text += " apart from " + deviceWords(r.DenyDevices)
 	}
 	return text
 }
