@@ -65,7 +65,8 @@ func TestStatusAPI(t *testing.T) {
 		for _, d := range decode[[]status.Device](t, p.get("/api/v1/devices")) {
 			seen = append(seen, fmt.Sprint(d.Name, " ", len(d.Services), " ", d.SeenBy))
 		}
-		return slices.Equal(seen, []string{"Acme LaserJoy 400 5 [lan guest]", "Backups 1 [lan]", "Label Maker 1 []", "Living Room TV 1 [lan guest]"})
+		// The share to guest shows nobody anything, as there is no such interface.
+		return slices.Equal(seen, []string{"Acme LaserJoy 400 5 [lan]", "Backups 1 [lan]", "Label Maker 1 []", "Living Room TV 1 [lan]"})
 	})
 	expectContains(t, p.get("/api/v1/shares"), `{"kind":"share","from":"iot","domain":"iot.home.arpa","to":"lan","what":"everything","multicast":true}`)
 	expectContains(t, p.get("/api/v1/hosts"), `{"name":"nas.iot.home.arpa","addresses":["192.168.20.8"],"services":1}`)
