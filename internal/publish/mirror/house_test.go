@@ -47,6 +47,8 @@ type house struct {
 	heard map[string]map[wire.Key]heard
 	// types and hosts are what the next proxy mirrors.
 	types, hosts []string
+	// remote is the link that its mirrors take for a remote's.
+	remote string
 	// kept is what the next proxy recalls of b.
 	kept *keeper
 }
@@ -85,7 +87,7 @@ func (h *house) proxy(routes ...string) *proxy {
 		zone, link := h.links[name].Zone(name + ".example")
 		link.Recognise(copies, nil)
 		zones, p.links[name] = append(zones, zone), link
-		mirrored = append(mirrored, mirror.Zone{Domain: zone.Domain, HostDomain: zone.Domain})
+		mirrored = append(mirrored, mirror.Zone{Domain: zone.Domain, HostDomain: zone.Domain, IsRemote: name == h.remote})
 	}
 	p.Proxy = simnet.NewProxy(h, zones...)
 	for _, route := range routes {

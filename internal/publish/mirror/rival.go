@@ -34,32 +34,48 @@ func (r *replica) decisiveTypes() []uint16 {
 // knowsRival reports whether enough has been heard to tell a twin from a stranger.
 func (m *Mirror) knowsRival(r *replica) bool {
 	own := r.ownName()
+	if m.lacksRivalsAddress(r) {
+		return false
+	}
 	return m.livesOnLink(own, r.decisiveTypes()...) && (r.shown.TXT.Type == 0 || m.livesOnLink(own, dns.TypeTXT))
+}
+
+func (m *Mirror) lacksRivalsAddress(r *replica) bool {
+	return r.mayBeElsewhere() && m.hasSameSRV(r) && !m.livesOnLink(r.ownHostName(), hostTypes...)
 }
 
 func (m *Mirror) askForRival(r *replica) {
 	m.link.Ask(wire.Question{Name: r.ownName(), Type: dns.TypeANY})
+	if r.mayBeElsewhere() {
+		m.link.Ask(wire.Question{Name: r.ownHostName(), Type: dns.TypeANY})
+	}
 }
 
+// mayBeElsewhere reports whether r's host is named by another site, where
+// nas.local is likely to be another NAS.
+func (r *replica) mayBeElsewhere() bool { return r.zone.IsRemote && r.host != nil }
+
 // hasTwinOnLink reports whether the rival is the source device itself: one with
-// a leg on both links, or one that a reflector shows here. Its addresses differ
-// from leg to leg, so the rest of its records must tell.
+// a leg on both links, or one that a reflector shows here. Its addresses may
+// differ from leg to leg, so within a site the rest of its records must tell.
 func (m *Mirror) hasTwinOnLink(r *replica) bool {
 	if r.shown.SRV.Type == 0 {
 		return false
 	}
-	own := r.ownName()
-	hasSameSRV := slices.ContainsFunc(m.link.Lookup(wire.Question{Name: own, Type: dns.TypeSRV}), func(srv wire.Record) bool {
-		target, _ := srv.Target()
-		return srv.Port() == r.shown.SRV.Port() && target.Equal(r.ownHostName())
-	})
-	theirs := m.link.Lookup(wire.Question{Name: own, Type: dns.TypeTXT})
+	hasSameEndpoint := m.hasSameSRV(r) && (!r.mayBeElsewhere() || m.hasSameAddress(r.host))
 	if r.shown.TXT.Type == 0 {
-		return hasSameSRV
+		return hasSameEndpoint
 	}
 	ours := r.localTXT(r.ownHostName())
-	return slices.ContainsFunc(theirs, func(txt wire.Record) bool {
-		return sameIdentity(ours, txt) || hasSameSRV && dnssd.DropKeys(txt, r.zone.DroppedKeys).Data == ours.Data
+	return slices.ContainsFunc(m.link.Lookup(wire.Question{Name: r.ownName(), Type: dns.TypeTXT}), func(txt wire.Record) bool {
+		return sameIdentity(ours, txt) || hasSameEndpoint && dnssd.DropKeys(txt, r.zone.DroppedKeys).Data == ours.Data
+	})
+}
+
+func (m *Mirror) hasSameSRV(r *replica) bool {
+	return slices.ContainsFunc(m.link.Lookup(wire.Question{Name: r.ownName(), Type: dns.TypeSRV}), func(srv wire.Record) bool {
+		target, _ := srv.Target()
+		return srv.Port() == r.shown.SRV.Port() && target.Equal(r.ownHostName())
 	})
 }
 
@@ -99,9 +115,10 @@ func (m *Mirror) doubtSource(r *replica) {
 
 // isReflected reports whether a host's rival may be only its own reflection.
 func (m *Mirror) isReflected(host *replica) bool {
-	if len(m.link.Reflectors()) > 0 {
-		return true
-	}
+	return len(m.link.Reflectors()) > 0 || m.hasSameAddress(host)
+}
+
+func (m *Mirror) hasSameAddress(host *replica) bool {
 	return host.addresses != nil && slices.ContainsFunc(*host.addresses, func(own wire.Record) bool {
 		theirs := m.link.Lookup(wire.Question{Name: host.ownName(), Type: own.Type})
 		return slices.ContainsFunc(theirs, func(r wire.Record) bool { return r.Data == own.Data })
