@@ -208,6 +208,7 @@ func (c *Config) checkDomains(doc *document) {
 				d.report(at+".services", `is missing; list what to mirror, like ["printers"] or ["all"], or set hosts`)
 			}
 			m.Hosts = d.parseHosts(at+".hosts", m.Hosts)
+			d.checkSuffix(at+".suffix", m.Suffix)
 		}
 	}
 	d.checkHostname("hostname", c.Hostname)

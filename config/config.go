@@ -154,6 +154,8 @@ type Mirror struct {
 	Services []Service `toml:"services"`
 	// Hosts are patterns for names in .local. [Parse] drops that suffix.
 	Hosts []string `toml:"hosts"`
+	// Suffix is added to every copy's name, as in "Printer (parents)" and nas-parents.local.
+	Suffix string `toml:"suffix"`
 }
 
 // Merge is a [[merge]] table.

@@ -30,6 +30,9 @@ type Share struct {
 	// Devices are as in a [Rule].
 	Devices     []string `toml:"devices"`
 	DenyDevices []string `toml:"deny_devices"`
+
+	// Suffix is as in a [Mirror].
+	Suffix string `toml:"suffix"`
 }
 
 // Interfaces are names or patterns, written as a list or as one string.
@@ -169,6 +172,7 @@ func (c *Config) checkShares(d domains, links linkIndex, served domainSet) {
 		s.Hosts = d.parseHosts(at+".hosts", s.Hosts)
 		s.Devices = d.parseDevices(at+".devices", s.Devices)
 		s.DenyDevices = d.parseDevices(at+".deny_devices", s.DenyDevices)
+		d.checkSuffix(at+".suffix", s.Suffix)
 	}
 }
 

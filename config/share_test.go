@@ -31,6 +31,26 @@ func TestShareErrors(t *testing.T) {
 	}
 }
 
+func TestASuffixMustFitInNames(t *testing.T) {
+	for suffix, want := range map[string]string{
+		"": "", "parents": "", "Chez Mémé": "", "flat-2": "", strings.Repeat("é", 12): "",
+		strings.Repeat("é", 13): "keep it to 24 bytes",
+		"a.b":                   "write letters", "(parents)": "write letters", "-parents": "write letters", " ": "write letters",
+		"a  b": "write letters", "a\nb": "write letters", "a\u200bb": "write letters",
+	} {
+		for key, table := range map[string]string{
+			"share": "[[share]]\nfrom = 'iot'\nto = 'lan'\n", "link.mirror": mirror + "hosts = ['nas']\n",
+		} {
+			_, err := Parse("f", fmt.Appendf(nil, "%ssuffix = %q", table, suffix))
+			switch {
+			case want == "" && err == nil:
+			case want == "", err == nil, !strings.Contains(err.Error(), key+".suffix: "), !strings.Contains(err.Error(), want):
+				t.Errorf("%s, %q:\n got %v\nwant %s", key, suffix, err, want)
+			}
+		}
+	}
+}
+
 func TestOnlySharesLeavePort53Alone(t *testing.T) {
 	const share = "[[share]]\nfrom = 'eth0.20'\nto = 'lan'\n"
 	for text, want := range map[string]string{

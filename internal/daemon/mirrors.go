@@ -76,7 +76,7 @@ func mirrorConfig(p *plan.Plan, planned plan.Link, zones []mirror.Zone) mirror.C
 	config.Client = lookup.Client{Role: lookup.WholeLink, Interface: planned.Interface}
 	config.Waiting = max(64, p.Bridge.Questions/16)
 	for _, m := range p.FeedsTo(planned.Interface) {
-		feed := mirror.Feed{From: m.From, Types: m.Types, Hosts: m.Hosts}
+		feed := mirror.Feed{From: m.From, Types: m.Types, Hosts: m.Hosts, Suffix: m.Suffix}
 		for _, merge := range p.Bridge.Merges {
 			if merge.Domain.Equal(m.From) {
 				feed.Members = merge.From

@@ -13,5 +13,8 @@ func Shorten(text string, n int) string {
 	return strings.ToValidUTF8(text[:n], "")
 }
 
+// MaxSuffix is how many bytes of a label may say where a copy is from.
+const MaxSuffix = 24
+
 // WithSuffix joins name and suffix in one label, at the name's expense.
 func WithSuffix(name, suffix string) string { return Shorten(name, MaxLabel-len(suffix)) + suffix }

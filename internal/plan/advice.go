@@ -15,7 +15,8 @@ import (
 // [Plan.Warnings] they may be about what is meant, so they are not for the log.
 func (p *Plan) Advice(cfg *config.Config) []string {
 	a := newAdviser(p)
-	return slices.Concat(a.unreachedAdvice(), a.openLinkAdvice(), p.resolverAdvice(cfg), a.duplicateAdvice(), a.emptyFeedAdvice(), a.deniedTargetAdvice())
+	return slices.Concat(a.unreachedAdvice(), a.openLinkAdvice(), p.resolverAdvice(cfg), a.duplicateAdvice(),
+		a.emptyFeedAdvice(), a.deniedTargetAdvice(), p.suffixAdvice())
 }
 
 // An adviser holds what one call of [Plan.Advice] would otherwise work out often.

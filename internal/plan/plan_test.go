@@ -181,6 +181,27 @@ func TestAdvice(t *testing.T) {
 	}
 }
 
+func TestSuffixAdvice(t *testing.T) {
+	const remote = "[[remote]];domain='far.example';[[merge]];domain='all.example';from=['far.example'];"
+	const share, bare = "[[share]];from='far.example';", "a share from far.example has no suffix"
+	for file, want := range map[string][]string{
+		share + "to=['lan','iot']":                                     {bare},
+		share + "to='absent0'":                                         {bare},
+		"[[share]];from='all.example';to='lan'":                        {bare},
+		"[[share]];from='iot';to='lan'":                                nil,
+		share + "to='wg0'":                                             nil,
+		share + "to='lan';suffix='far'":                                nil,
+		share + "to='lan';" + share + "to='lan';suffix='far'":          nil,
+		share + "to='iot';" + share + "to='lan';suffix='far'":          {bare},
+		share + "to='lan';suffix='a';" + share + "to='lan';suffix='b'": {`far.example has the suffixes "a" and "b" on lan`},
+	} {
+		_, p := planOf(t, remote+file, "")
+		if got := p.suffixAdvice(); !slices.EqualFunc(got, want, strings.Contains) {
+			t.Errorf("%s:\n got %q\nwant %q", file, got, want)
+		}
+	}
+}
+
 func TestFiltersThatMislead(t *testing.T) {
 	const share, remote = "[[share]];from='iot';to='lan';", "[[remote]];domain='far.example';"
 	for file, want := range map[string][]string{

@@ -26,6 +26,8 @@ type Feed struct {
 	Types []string
 	// Hosts are patterns for hosts that resolve without a service.
 	Hosts []string
+	// Suffix is added to the names of the copies.
+	Suffix string
 	// Shared is set for a share, and not for a [[link.mirror]].
 	Shared bool
 	// Multicast is set if it is mirrored. Otherwise only DNS and Push carry it.
@@ -57,7 +59,7 @@ func (p *planner) planMirrors() {
 			services := cmp.Or(serviceWords(m.Services), nothing)
 			p.record(Feed{
 				From: m.From, Source: p.nameOf(m.From), Target: l.Interface, What: withHosts(services, m.Hosts),
-				Types: Types(m.Services), Hosts: m.Hosts, Multicast: true, services: m.Services,
+				Types: Types(m.Services), Hosts: m.Hosts, Suffix: m.Suffix, Multicast: true, services: m.Services,
 			})
 		}
 	}
@@ -84,7 +86,7 @@ func (p *planner) planShares(shares []config.Share) {
 			}
 			for _, target := range targets {
 				if !p.isItself(source, target) {
-					p.addFeed(source, target, rule, written)
+					p.addFeed(source, target, rule, written, s.Suffix)
 				}
 			}
 		}
@@ -155,11 +157,11 @@ func (p *planner) addSharedRule(domain wire.Name, rule bridge.Rule, filters conf
 	}
 }
 
-func (p *planner) addFeed(source wire.Name, target ifwatch.Interface, rule bridge.Rule, written config.Rule) {
+func (p *planner) addFeed(source wire.Name, target ifwatch.Interface, rule bridge.Rule, written config.Rule, suffix string) {
 	l, _ := p.link(target.Name)
 	feed := Feed{
 		From: source, Source: p.nameOf(source), Target: target.Name, What: describe(written), Types: rule.Services, Hosts: rule.Hosts,
-		Shared: true, Multicast: target.CarriesMulticast() && !l.Domain.Equal(source), services: written.Services,
+		Suffix: suffix, Shared: true, Multicast: target.CarriesMulticast() && !l.Domain.Equal(source), services: written.Services,
 	}
 	if feed.Types == nil {
 		feed.Types = []string{dnssd.AllTypes}

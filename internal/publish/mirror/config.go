@@ -37,6 +37,8 @@ type Feed struct {
 	Types []string
 	// Hosts are patterns for hosts that need no service to be resolved.
 	Hosts []string
+	// Suffix is added to the name of every copy from the feed's zones.
+	Suffix string
 }
 
 // A Zone is where the devices of one link or remote have their names.
@@ -45,6 +47,8 @@ type Zone struct {
 	// DroppedKeys are missing from its TXT records.
 	DroppedKeys []string
 	IsRemote    bool
+
+	suffix string // on one mirror's link
 }
 
 func (f Feed) hasAllTypes() bool { return slices.Contains(f.Types, dnssd.AllTypes) }
@@ -54,10 +58,14 @@ func (f Feed) Includes(serviceType string) bool {
 	return slices.Contains(f.Types, serviceType) || f.hasAllTypes() && !dnssd.StaysOnLink(serviceType)
 }
 
+func (f Feed) takesFrom(zone wire.Name) bool {
+	return zone.Equal(f.From) || slices.ContainsFunc(f.Members, zone.Equal)
+}
+
 // zonesOf returns the zones that hold a feed's devices.
 func (c *Config) zonesOf(f Feed) (zones []Zone) {
 	for _, z := range c.Zones {
-		if !z.Domain.Equal(c.Own) && (z.Domain.Equal(f.From) || slices.ContainsFunc(f.Members, z.Domain.Equal)) {
+		if !z.Domain.Equal(c.Own) && f.takesFrom(z.Domain) {
 			zones = append(zones, z)
 		}
 	}

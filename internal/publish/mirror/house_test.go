@@ -49,6 +49,8 @@ type house struct {
 	types, hosts []string
 	// remote is the link that its mirrors take for a remote's.
 	remote string
+	// suffix is that of its feeds.
+	suffix string
 	// kept is what the next proxy recalls of b.
 	kept *keeper
 }
@@ -95,7 +97,7 @@ func (h *house) proxy(routes ...string) *proxy {
 		p.configs[to] = mirror.Config{
 			Client: lookup.Client{Subnet: netip.MustParsePrefix("10.2.0.0/24")},
 			Own:    wire.MustName(to + ".example"), Zones: mirrored, ReconfirmWait: 5 * second,
-			Feeds: append(p.configs[to].Feeds, mirror.Feed{From: wire.MustName(from + ".example"), Types: h.types, Hosts: h.hosts}),
+			Feeds: append(p.configs[to].Feeds, mirror.Feed{From: wire.MustName(from + ".example"), Types: h.types, Hosts: h.hosts, Suffix: h.suffix}),
 		}
 	}
 	for to, config := range p.configs {

@@ -6,6 +6,7 @@
 // A replica is what the link is told about one name of a source. The types and
 // subtypes that a source is known to have are always followed. Anything else is
 // followed once the link asks for it, as an interest that lapses.
+// Its own name there is the device's, with the feed's suffix if there is one.
 // A rival is a device on the link that has a replica's
 // name. It always wins, and is a twin if it is the source device itself.
 package mirror
@@ -114,8 +115,10 @@ func (m *Mirror) Update(config Config) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	config.Client.Purpose = lookup.Copy
+	config.Zones = config.suffixedZones()
 	if m.catalog == nil || !reflect.DeepEqual(config, m.config) {
 		m.config, m.zones = config, indexZones(config.Zones)
+		m.dropResuffixed()
 		m.followAfresh()
 	}
 	m.enumerate()

@@ -2,9 +2,7 @@ package mirror
 
 import (
 	"strconv"
-	"strings"
 	"time"
-	"unicode"
 	"unique"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
@@ -58,14 +56,19 @@ const (
 	maxRenames            = 100
 )
 
-func (r *replica) ownName() wire.Name {
+// ownName returns the name that r has on the link unless there is a rival. It is
+// the root, and r is never published, if there is no room for the suffix.
+func (r *replica) ownName() wire.Name { return withSuffix(r.deviceName(), r.zone.suffix) }
+
+// deviceName returns the name that r's device has on its own link.
+func (r *replica) deviceName() wire.Name {
 	name, _ := r.source.Rebase(r.zone.Domain, dnssd.Local)
 	return name
 }
 
 // takeName gives r a name that no other replica has, if its standing allows.
 func (m *Mirror) takeName(r *replica) {
-	if r.standing == underOwnName && r.local.IsRoot() {
+	if r.standing == underOwnName && r.local.IsRoot() && !r.ownName().IsRoot() {
 		if owner := m.owners[keyOf(r.ownName())]; owner == nil {
 			m.own(r, r.ownName())
 		} else {
@@ -74,7 +77,7 @@ func (m *Mirror) takeName(r *replica) {
 		}
 	}
 	for r.standing == renamed && r.local.IsRoot() && r.renames < maxRenames {
-		if alias, ok := r.alias(); ok && m.owners[keyOf(alias)] == nil {
+		if alias, ok := r.alias(r.renames); ok && m.owners[keyOf(alias)] == nil {
 			m.own(r, alias)
 		} else {
 			r.renames++
@@ -88,22 +91,17 @@ func (m *Mirror) own(r *replica, name wire.Name) {
 }
 
 // alias returns a name like "Printer (office)", or "printer-office" for a host.
-func (r *replica) alias() (wire.Name, bool) {
-	const maxOrigin = 24
+func (r *replica) alias(renames uint8) (wire.Name, bool) {
 	origin, _ := r.zone.Domain.Cut()
-	origin = dnssd.Shorten(origin, maxOrigin)
-	if r.renames > 0 {
-		origin += " " + strconv.Itoa(int(r.renames)+1)
+	origin, number := dnssd.Shorten(origin, dnssd.MaxSuffix), int(renames)+1
+	if r.zone.suffix != "" { // its own name is the first with that
+		origin, number = r.zone.suffix, number+1
 	}
-	suffix := " (" + origin + ")"
-	if parsed, _ := dnssd.Parse(r.source, r.zone.Domain); parsed.Shape != dnssd.Instance {
-		suffix = "-" + strings.Join(strings.FieldsFunc(dnssd.Fold(origin), func(c rune) bool {
-			return !unicode.IsLetter(c) && !unicode.IsDigit(c)
-		}), "-")
+	if number > 1 {
+		origin += " " + strconv.Itoa(number)
 	}
-	label, parent := r.ownName().Cut()
-	name, err := parent.Child(dnssd.WithSuffix(label, suffix))
-	return name, err == nil
+	name := withSuffix(r.deviceName(), origin)
+	return name, !name.IsRoot()
 }
 
 func (m *Mirror) releaseName(r *replica) {

@@ -59,24 +59,28 @@ func rivalTypes(shape dnssd.Shape, asked []uint16) []uint16 {
 
 // sourcesOf returns the names under which the feeds permit a name of the link.
 func (m *Mirror) sourcesOf(name wire.Name, parsed dnssd.Name) (sources []wire.Name) {
-	for _, feed := range m.config.Feeds {
-		add := func(domain wire.Name) {
-			if source, ok := name.Rebase(dnssd.Local, domain); ok && !slices.Contains(sources, source) {
-				sources = append(sources, source)
-			}
+	add := func(name, domain wire.Name) {
+		if source, ok := name.Rebase(dnssd.Local, domain); ok && !slices.Contains(sources, source) {
+			sources = append(sources, source)
 		}
+	}
+	for _, feed := range m.config.Feeds {
 		switch {
-		case parsed.Shape == dnssd.Host && dnssd.MatchesHost(feed.Hosts, name):
+		case parsed.Shape == dnssd.Host && len(feed.Hosts) > 0:
 			for _, z := range m.config.zonesOf(feed) {
-				add(z.HostDomain)
+				if host, ok := withoutSuffix(name, z.suffix); ok && dnssd.MatchesHost(feed.Hosts, host) {
+					add(host, z.HostDomain)
+				}
 			}
 		case parsed.Shape == dnssd.Host || parsed.Shape == dnssd.Types || !feed.Includes(parsed.Type):
 		case parsed.Shape == dnssd.Instance:
 			for _, z := range m.config.zonesOf(feed) {
-				add(z.Domain)
+				if instance, ok := withoutSuffix(name, z.suffix); ok {
+					add(instance, z.Domain)
+				}
 			}
 		default:
-			add(feed.From)
+			add(name, feed.From)
 		}
 	}
 	return sources

@@ -82,13 +82,25 @@ func (r *replica) serviceGroup(local, host wire.Name) mdns.Group {
 // proxy from before [lookup.Copy] gives them in its own domain.
 func (r *replica) localTXT(host wire.Name) wire.Record {
 	target, _ := r.shown.SRV.Target()
-	return dnssd.RewriteURLs(r.shown.TXT, func(urlHost string) (string, bool) {
-		isRenamed := strings.EqualFold(urlHost, dnssd.URLHost(r.ownHostName())) && !host.Equal(r.ownHostName())
+	txt, given := r.shown.TXT, target
+	if r.host != nil {
+		given = r.host.deviceName()
+	}
+	if r.zone.suffix != "" && r.isCast() {
+		txt = withCastSuffix(txt, r.zone.suffix)
+	}
+	return dnssd.RewriteURLs(txt, func(urlHost string) (string, bool) {
+		isRenamed := strings.EqualFold(urlHost, dnssd.URLHost(given)) && !host.Equal(given)
 		return dnssd.URLHost(host), isRenamed || r.zone.IsRemote && strings.EqualFold(urlHost, dnssd.URLHost(target))
 	})
 }
 
-// ownHostName returns the SRV's target as the device gives it.
+func (r *replica) isCast() bool {
+	parsed, _ := dnssd.Parse(r.source, r.zone.Domain)
+	return parsed.Type == "_googlecast._tcp"
+}
+
+// ownHostName returns the SRV's target on the link, if the host has no rival.
 func (r *replica) ownHostName() wire.Name {
 	if r.host != nil {
 		return r.host.ownName()

@@ -47,7 +47,7 @@ func (m *Mirror) replicaOf(name wire.Name) *replica {
 	}
 	r := m.replicas[keyOf(source)]
 	if r == nil {
-		r = &replica{source: source, shown: noService}
+		r = &replica{source: source, zone: zone, shown: noService}
 		m.replicas[keyOf(source)] = r
 		m.inheritAlias(r)
 	}

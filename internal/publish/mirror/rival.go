@@ -115,7 +115,8 @@ func (m *Mirror) doubtSource(r *replica) {
 
 // isReflected reports whether a host's rival may be only its own reflection.
 func (m *Mirror) isReflected(host *replica) bool {
-	return len(m.link.Reflectors()) > 0 || m.hasSameAddress(host)
+	hasDevicesName := host.zone.suffix == ""
+	return hasDevicesName && len(m.link.Reflectors()) > 0 || m.hasSameAddress(host)
 }
 
 func (m *Mirror) hasSameAddress(host *replica) bool {

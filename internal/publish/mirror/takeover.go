@@ -19,6 +19,8 @@ import (
 type takeover struct {
 	Memory
 	open map[wire.Name]*heirloom // by folded name
+	// names are those of Records, folded.
+	names map[wire.Name]bool
 }
 
 // An heirloom is the [reconfirm.Subject] for one inherited list, or for one name
@@ -34,7 +36,7 @@ type heirloom struct {
 }
 
 func (m *Mirror) takeOver(memory Memory) {
-	t := &takeover{Memory: memory, open: map[wire.Name]*heirloom{}}
+	t := &takeover{Memory: memory, open: map[wire.Name]*heirloom{}, names: map[wire.Name]bool{}}
 	m.takeover = t
 	isAsked := map[wire.Name]bool{}
 	for name := range memory.Asked {
@@ -42,6 +44,7 @@ func (m *Mirror) takeOver(memory Memory) {
 	}
 	for _, r := range memory.Records {
 		name := r.Name.Fold()
+		t.names[name] = true
 		if r.Type != dns.TypePTR && !isAsked[name] {
 			continue
 		}
@@ -156,12 +159,17 @@ func (m *Mirror) suspendTakeover() {
 	}
 }
 
-// inheritAlias gives a new replica the alias that its copy had.
+// inheritAlias gives a new replica the alias that its copy had, unless the suffix
+// has changed since.
 func (m *Mirror) inheritAlias(r *replica) {
 	if m.takeover == nil {
 		return
 	}
-	if renames, had := m.takeover.Renamed[r.source.Fold()]; had {
+	renames, had := m.takeover.Renamed[r.source.Fold()]
+	if !had {
+		return
+	}
+	if alias, _ := r.alias(renames); m.takeover.names[alias.Fold()] {
 		r.noteLoss()
 		r.standing, r.renames, r.due = renamed, renames, time.Now().Add(firstTrial)
 		m.displaced[r] = struct{}{}

@@ -1,7 +1,7 @@
 # shellcheck shell=dash
 # Turns the loaded /etc/config/sdproxy into sdproxy's own configuration.
 
-SHARE_OPTIONS="from to devices deny_devices services hosts deny_services instances deny_instances allow_printing"
+SHARE_OPTIONS="from to devices deny_devices services hosts deny_services instances deny_instances suffix allow_printing"
 PRINTER_OPTIONS="domain network uri name pin"
 SERVICE_OPTIONS="domain network name type subtypes host addresses port txt check"
 
@@ -124,6 +124,7 @@ toml_share() {
 	toml_list "$1" to each_word toml_device
 	toml_filters "$1"
 	toml_list "$1" hosts each_word toml_item
+	toml_option "$1" suffix
 }
 
 # is_closed SOURCE is true of a link or a declared domain without rules once there is a
@@ -141,6 +142,7 @@ toml_mirror() {
 	toml_from "$1"
 	toml_list "$1" services each_word toml_item
 	toml_list "$1" hosts each_word toml_item
+	toml_option "$1" suffix
 }
 
 # A mirror of a closed link would be empty, so it becomes a share of the same.
