@@ -12,6 +12,7 @@ import (
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/enumeration"
 	"github.com/sdproxy/sdproxy/internal/system/local"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
@@ -145,7 +146,7 @@ func browseDomains(c *connection) ([]wire.Name, error) {
 		return nil, err
 	}
 	defer resolver.Close()
-	domains, err := catalog.Enumerate(c.ctx, resolver, "lb", append(catalog.SearchDomains(), config.Default().Enumeration.Domains...))
+	domains, err := enumeration.Ask(c.ctx, resolver, "lb", append(enumeration.SearchDomains(), config.Default().Enumeration.Domains...))
 	if _, refused := errors.AsType[*pushclient.RefusedError](err); err != nil && !refused {
 		return nil, fmt.Errorf("%w\nno proxy is running on this machine; start it, or name one with --server", explain(err))
 	}

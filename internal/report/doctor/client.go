@@ -9,6 +9,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/enumeration"
 	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/pushclient"
 	"github.com/sdproxy/sdproxy/wire"
@@ -82,7 +83,7 @@ func examineClient(ctx context.Context, r *report, o Options, ifaces []ifwatch.I
 func browseDomains(ctx context.Context, options pushclient.Options) []wire.Name {
 	client, _ := pushclient.New(options) // Run has tried these options
 	defer client.Close()
-	domains, _ := catalog.Enumerate(ctx, client, "b", catalog.SearchDomains()) // no resolver, no domain
+	domains, _ := enumeration.Ask(ctx, client, "b", enumeration.SearchDomains()) // no resolver, no domain
 	return slices.DeleteFunc(domains, dnssd.Local.Equal)
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/enumeration"
 	"github.com/sdproxy/sdproxy/internal/escape"
 	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/pushclient"
@@ -252,11 +253,11 @@ func (w *walk) addressOf(ctx context.Context, host wire.Name) finding {
 
 func (w *walk) enumeration(ctx context.Context) finding {
 	const step, untold = "enumeration", "clients are not told to browse the domain"
-	under := catalog.SearchDomains()
+	under := enumeration.SearchDomains()
 	if w.proxy != nil {
 		under = append(under, w.proxy.config.Enumeration.Domains...)
 	}
-	domains, _ := catalog.Enumerate(ctx, w.resolver, "b", under)
+	domains, _ := enumeration.Ask(ctx, w.resolver, "b", under)
 	switch {
 	case slices.ContainsFunc(domains, w.domain.Equal):
 		return ok(step, "clients are told to browse the domain")

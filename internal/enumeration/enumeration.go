@@ -1,4 +1,5 @@
-package catalog
+// Package enumeration asks which domains to browse, as a client does (RFC 6763 §11).
+package enumeration
 
 import (
 	"context"
@@ -34,9 +35,9 @@ func SearchDomains() (domains []wire.Name) {
 	return domains
 }
 
-// Enumerate asks under each domain for the browse domains of a kind, such as
+// Ask asks under each domain for the browse domains of a kind, such as
 // "lb". It fails only if no query was answered.
-func Enumerate(ctx context.Context, client *pushclient.Client, kind string, under []wire.Name) (domains []wire.Name, err error) {
+func Ask(ctx context.Context, client *pushclient.Client, kind string, under []wire.Name) (domains []wire.Name, err error) {
 	answers, errs := make([][]wire.Record, len(under)), make([]error, len(under))
 	var queries errgroup.Group
 	queries.SetLimit(16)
