@@ -1,5 +1,8 @@
 // Package pushclient follows DNS records live with DNS Push (RFC 8765).
 //
+// [Client.Browse] follows whole services, such as a network's printers, and
+// [Client.Subscribe] the records that answer one question.
+//
 // A [Client] finds a zone's servers, shares a connection to each among all
 // subscriptions, opens more as they fill, reconnects, and polls when Push is not
 // to be had. A subscriber sees only real differences through all of that.

@@ -142,8 +142,8 @@ func (s *Subscription) report() {
 	e := Event{s.takeChangesLocked(), s.state, s.err}
 	isWanted := !s.isOverLocked()
 	s.mu.Unlock()
-	if isWanted && (len(e.Changes) > 0 || e.State != s.reported) {
-		s.reported = e.State
+	if isWanted && (len(e.Changes) > 0 || e.condition() != s.reported) {
+		s.reported = e.condition()
 		s.handle(e)
 	}
 }

@@ -21,13 +21,12 @@ const (
 	Live
 	// Polling means by ordinary queries.
 	Polling
-
-	neverReported State = -1
 )
 
 func (s State) String() string { return [...]string{"offline", "live", "polling"}[s] }
 
-// An Event reports changes, a new state, or both.
+// An Event reports changes, a new state, or both. A new kind of reason counts as a
+// new state, as when a server that was down comes back and fails verification.
 type Event struct {
 	// Changes never add a record twice, and a change of TTL alone is none.
 	Changes []wire.Change
@@ -71,7 +70,7 @@ type Subscription struct {
 	nextPoll  time.Time
 
 	reporting sync.Mutex // held during handle, and taken before any other lock
-	reported  State
+	reported  condition
 
 	mu          sync.Mutex // taken after a pool's and before the client's
 	activity    activity

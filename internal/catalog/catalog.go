@@ -100,7 +100,7 @@ func (c *Catalog) Resolve(instance wire.Name) Lease {
 // Seek follows a list, an instance or a host's addresses, as shape says. asker is
 // the host of the catalog's client that wants it, if any.
 func (c *Catalog) Seek(name wire.Name, shape dnssd.Shape, asker netip.Addr) Lease {
-	defer c.signal()
+	defer c.Signal()
 	switch shape {
 	case dnssd.Instance:
 		i := c.instance(name, asker)
@@ -119,7 +119,7 @@ func (l Lease) Found() bool { return l.leased.isFound() }
 // End must be called at most once.
 func (l Lease) End() {
 	l.leased.release(l.catalog)
-	l.catalog.signal()
+	l.catalog.Signal()
 }
 
 // Lists returns those that are followed, folded and in no order.

@@ -46,7 +46,7 @@ func (c *Catalog) deliver(f *follower, r reader, rrtype uint16, u *lookup.Update
 	if f.unread == nil {
 		f.unread = &unread{follower: f, reader: r}
 		c.news = append(c.news, f.unread)
-		c.signal()
+		c.Signal()
 	}
 	news := f.unread
 	for _, change := range u.Changes {
@@ -66,7 +66,8 @@ func (c *Catalog) deliver(f *follower, r reader, rrtype uint16, u *lookup.Update
 	news.announced, news.sender = news.announced || u.Announced, u.Sender
 }
 
-func (c *Catalog) signal() {
+// Signal wakes the catalog's user. Any goroutine may call it.
+func (c *Catalog) Signal() {
 	select {
 	case c.wake <- struct{}{}:
 	default:

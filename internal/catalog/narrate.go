@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"iter"
 	"maps"
 	"slices"
 	"strings"
@@ -40,46 +41,64 @@ func (e Event) String() string {
 	return strings.Join(slices.DeleteFunc(fields, func(text string) bool { return text == "" }), "  ")
 }
 
-// Narrate reports each service when it is whole, and then as it changes, until
-// ctx ends or report fails. It hides the steps by which a service comes and goes.
-func (c *Catalog) Narrate(ctx context.Context, report func(Event) error) error {
+// Settled hides the steps by which a service comes and goes. Each time that the
+// catalog wakes, until ctx ends, it yields the changed services, if any, that are
+// whole, are gone, or have waited long enough for a part.
+func (c *Catalog) Settled(ctx context.Context) iter.Seq[[]Service] {
 	type pending struct {
 		Service
 		due time.Time
 	}
-	told, waiting := map[wire.Name]Event{}, map[wire.Name]pending{}
-	timer := time.NewTimer(0)
-	defer timer.Stop()
-	for {
-		for _, s := range c.Changes() {
-			p := pending{s, time.Now()}
-			if len(s.Lists) > 0 && !s.Resolved() {
-				p.due = cmp.Or(waiting[s.Name.Fold()].due, p.due.Add(resolveWait))
+	return func(yield func([]Service) bool) {
+		waiting := map[wire.Name]pending{}
+		timer := time.NewTimer(0)
+		defer timer.Stop()
+		for {
+			for _, s := range c.Changes() {
+				p := pending{s, time.Now()}
+				if len(s.Lists) > 0 && !s.Resolved() {
+					p.due = cmp.Or(waiting[s.Name.Fold()].due, p.due.Add(resolveWait))
+				}
+				waiting[s.Name.Fold()] = p
 			}
-			waiting[s.Name.Fold()] = p
+			var settled []Service
+			next := time.Hour
+			for _, name := range slices.SortedFunc(maps.Keys(waiting), func(a, b wire.Name) int { return cmp.Compare(a.String(), b.String()) }) {
+				if left := time.Until(waiting[name].due); left > 0 {
+					next = min(next, left)
+					continue
+				}
+				settled = append(settled, waiting[name].Service)
+				delete(waiting, name)
+			}
+			timer.Reset(next)
+			if !yield(settled) {
+				return
+			}
+			select {
+			case <-ctx.Done():
+				return
+			case <-c.wake:
+			case <-timer.C:
+			}
 		}
-		next := time.Hour
-		for _, name := range slices.SortedFunc(maps.Keys(waiting), func(a, b wire.Name) int { return cmp.Compare(a.String(), b.String()) }) {
-			if left := time.Until(waiting[name].due); left > 0 {
-				next = min(next, left)
-				continue
-			}
-			event, isNews := eventFor(waiting[name].Service, told)
-			delete(waiting, name)
-			if isNews {
+	}
+}
+
+// Narrate reports each service when it has settled, and then as it changes, until
+// ctx ends or report fails.
+func (c *Catalog) Narrate(ctx context.Context, report func(Event) error) error {
+	told := map[wire.Name]Event{}
+	for services := range c.Settled(ctx) {
+		for _, s := range services {
+			if event, isNews := eventFor(s, told); isNews {
 				if err := report(event); err != nil {
 					return err
 				}
 			}
 		}
-		timer.Reset(next)
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-c.wake:
-		case <-timer.C:
-		}
 	}
+	return nil
 }
 
 // eventFor compares a service with what has been told of it, and updates that.

@@ -54,5 +54,13 @@ func (s Service) Addrs() []netip.Addr {
 	return addrs
 }
 
+// Texts returns the strings of its TXT. A lone empty one means none (RFC 6763 §6.1).
+func (s Service) Texts() []string {
+	if texts := s.TXT.Texts(); !slices.Equal(texts, []string{""}) {
+		return texts
+	}
+	return nil
+}
+
 // Resolved reports whether a client has all that it needs.
 func (s Service) Resolved() bool { return s.SRV.Type != 0 && s.TXT.Type != 0 && len(s.Addresses) > 0 }

@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"net/netip"
-	"slices"
 	"strings"
 
 	"github.com/sdproxy/sdproxy/wire"
@@ -23,17 +22,19 @@ type Summary struct {
 
 // Summary returns s for output.
 func (s Service) Summary() Summary {
-	instance, serviceType, domain := s.Parts()
 	host, _ := s.SRV.Target()
+	return Summarise(s.Name, host, s.SRV.Port(), s.Addrs(), s.Texts())
+}
+
+// Summarise is [Service.Summary] for a caller that has no records.
+func Summarise(name, host wire.Name, port uint16, addrs []netip.Addr, texts []string) Summary {
+	instance, serviceType, domain := Service{Name: name}.Parts()
 	summary := Summary{
-		Name: Display(s.Name), Instance: wire.Printable(instance), Type: DisplayType(serviceType), Domain: Display(domain),
-		Host: Display(host), Port: s.SRV.Port(), Addresses: s.Addrs(), TXT: []string{},
+		Name: Display(name), Instance: wire.Printable(instance), Type: DisplayType(serviceType), Domain: Display(domain),
+		Host: Display(host), Port: port, Addresses: addrs, TXT: []string{},
 	}
-	// A lone empty string means none (RFC 6763 §6.1).
-	if texts := s.TXT.Texts(); !slices.Equal(texts, []string{""}) {
-		for _, text := range texts {
-			summary.TXT = append(summary.TXT, wire.Printable(text))
-		}
+	for _, text := range texts {
+		summary.TXT = append(summary.TXT, wire.Printable(text))
 	}
 	return summary
 }

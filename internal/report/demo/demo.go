@@ -19,7 +19,6 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/sdproxy/sdproxy/config"
-	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/daemon"
 	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/pushclient"
@@ -39,14 +38,15 @@ type demo struct {
 	config   *config.Config
 	proxy    *daemon.Daemon
 	client   *pushclient.Client
-	events   chan catalog.Event
+	events   chan pushclient.BrowseEvent
+	ended    chan error // of the browse, which ends with the context too
 	devices  []*device
 	began    time.Time // of the present step
 }
 
 // Run plays the demo. With stay it then goes on until ctx ends.
 func Run(ctx context.Context, out io.Writer, stay bool) error {
-	d := &demo{out: out, tag: fmt.Sprintf("%04X", rand.N(1<<16)), events: make(chan catalog.Event)}
+	d := &demo{out: out, tag: fmt.Sprintf("%04X", rand.N(1<<16)), events: make(chan pushclient.BrowseEvent), ended: make(chan error, 1)}
 	stateDir, err := os.MkdirTemp("", "sdproxy-demo")
 	if err != nil {
 		return err
@@ -118,17 +118,12 @@ func (d *demo) startClient(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	services := catalog.New(func(q wire.Question, deliver func([]wire.Change)) func() {
-		return d.client.Subscribe(q, func(e pushclient.Event) { deliver(e.Changes) }).Close
-	})
-	services.Browse(wire.MustName(serviceType + "." + domain))
 	go func() {
-		_ = services.Narrate(ctx, func(e catalog.Event) error { // ends with ctx
+		d.ended <- d.client.Browse(ctx, wire.MustName(serviceType+"."+domain), func(e pushclient.BrowseEvent) {
 			select {
 			case d.events <- e:
 			case <-ctx.Done():
 			}
-			return nil
 		})
 	}()
 	fmt.Fprintln(d.out, "A client finds it by DNS, checks its key and subscribes to printers.")
@@ -143,7 +138,7 @@ func (d *demo) play(ctx context.Context) error {
 			return err
 		}
 		d.devices = append(d.devices, p)
-		if err := d.expect(ctx, "add", p); err != nil {
+		if err := d.expect(ctx, pushclient.ServiceAdded, p); err != nil {
 			return err
 		}
 	}
@@ -151,7 +146,7 @@ func (d *demo) play(ctx context.Context) error {
 
 	d.step("The Kitchen printer is switched off, and says goodbye.")
 	kitchen.switchOff()
-	if err := d.expect(ctx, "remove", kitchen); err != nil {
+	if err := d.expect(ctx, pushclient.ServiceRemoved, kitchen); err != nil {
 		return err
 	}
 
@@ -164,7 +159,7 @@ func (d *demo) play(ctx context.Context) error {
 	if err := d.client.Reconfirm(ctx, stale[0]); err != nil {
 		return fmt.Errorf("send RECONFIRM: %w", err)
 	}
-	return d.expect(ctx, "remove", garage)
+	return d.expect(ctx, pushclient.ServiceRemoved, garage)
 }
 
 func (d *demo) step(format string, args ...any) {
@@ -174,22 +169,25 @@ func (d *demo) step(format string, args ...any) {
 
 // expect waits for the client to see something happen to p, and nothing to the
 // other printers.
-func (d *demo) expect(ctx context.Context, kind string, p *device) error {
+func (d *demo) expect(ctx context.Context, kind pushclient.BrowseKind, p *device) error {
 	for timeout := time.After(stepTimeout); ; {
 		select {
-		case <-ctx.Done():
-			return errors.New("interrupted")
+		case err := <-d.ended:
+			if ctx.Err() != nil {
+				return errors.New("interrupted")
+			}
+			return fmt.Errorf("browse for printers: %w", err)
 		case <-timeout:
 			return fmt.Errorf("no %q for %s within %v; does a firewall drop multicast on %s?", kind, p.name, stepTimeout, d.loopback.Name)
 		case e := <-d.events:
-			if !strings.HasSuffix(e.Instance, d.tag) {
-				continue // a real service on this machine
+			if !strings.HasSuffix(e.Service.Instance, d.tag) {
+				continue // a new state, or a real service on this machine
 			}
 			fmt.Fprintf(d.out, "  %4.1f s  %v\n", time.Since(d.began).Seconds(), e)
-			if e.Instance == p.name && e.Kind == kind {
+			if e.Service.Instance == p.name && e.Kind == kind {
 				return nil
-			} else if e.Kind != "update" {
-				return fmt.Errorf("expected %q for %s, not %q for %s", kind, p.name, e.Kind, e.Instance)
+			} else if e.Kind != pushclient.ServiceChanged {
+				return fmt.Errorf("expected %q for %s, not %q for %s", kind, p.name, e.Kind, e.Service.Instance)
 			}
 		}
 	}
