@@ -152,6 +152,9 @@ type ZoneInfo struct {
 	Servers []wire.Name
 	// IsServer is set if the zone is only the name of a proxy.
 	IsServer bool
+	// Remote is the [Zone.Domain] of a zone that comes from another proxy, and
+	// otherwise the root.
+	Remote wire.Name
 }
 
 // Served returns the zones that c makes a bridge serve, sorted by name.
@@ -160,6 +163,9 @@ func (c Config) Served() []ZoneInfo {
 	var zones []ZoneInfo
 	for _, z := range l.zones {
 		info := ZoneInfo{Apex: z.apex, IsServer: z.server != nil}
+		if z.origin != nil && z.origin.Remote {
+			info.Remote = z.origin.Domain
+		}
 		for _, server := range l.serversOf(z) {
 			info.Servers = append(info.Servers, server.Name)
 		}

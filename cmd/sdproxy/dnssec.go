@@ -36,6 +36,8 @@ func newDNSSEC() *cobra.Command {
 			for _, z := range p.Bridge.Served() {
 				if z.IsServer {
 					fmt.Fprint(cmd.OutOrStdout(), "; only if this name is delegated too: ")
+				} else if !z.Remote.IsRoot() {
+					fmt.Fprint(cmd.OutOrStdout(), "; only if this domain is delegated here, and not to its own proxy: ")
 				}
 				fmt.Fprintln(cmd.OutOrStdout(), signer.DS(z.Apex))
 			}

@@ -24,7 +24,8 @@ func newResolverConfig() *cobra.Command {
 		Short: "Print what your resolver needs in order to reach the proxy",
 		Long: "Print the lines that make a resolver send every zone of the configuration to\n" +
 			"the proxy: for dnsmasq, Unbound, PowerDNS Recursor, Knot Resolver,\n" +
-			"systemd-resolved, Pi-hole or AdGuard Home, or the delegation records for BIND.",
+			"systemd-resolved, Pi-hole or AdGuard Home, or the delegation records for BIND.\n" +
+			"A note names each remote whose domain is left to its own proxy.",
 		Example:   "  sdproxy resolver-config dnsmasq > /etc/dnsmasq.d/sdproxy.conf",
 		Args:      usageArgs(1, 1),
 		ValidArgs: snippet.Resolvers(),

@@ -2,7 +2,10 @@ package snippet
 
 import (
 	"fmt"
+	"slices"
 	"strings"
+
+	"github.com/sdproxy/sdproxy/bridge"
 )
 
 func bind(w *writer) error {
@@ -15,11 +18,19 @@ func bind(w *writer) error {
 		w.line("%v", r)
 	}
 	for _, z := range w.zones {
+		// BIND ignores records below a delegation, which covers them.
+		if slices.ContainsFunc(w.zones, func(outer bridge.ZoneInfo) bool { return covers(outer, z) }) {
+			continue
+		}
 		for _, server := range z.Servers {
 			w.line("%s %d NS %s", z.Apex.ZoneText(), hostTTL, server.ZoneText())
 		}
 	}
 	return nil
+}
+
+func covers(outer, inner bridge.ZoneInfo) bool {
+	return inner.Apex.Within(outer.Apex) && !inner.Apex.Equal(outer.Apex)
 }
 
 func bindAnchors(w *writer) error {

@@ -48,12 +48,14 @@ type resolver struct {
 	patience time.Duration
 	// namesClients is set if the snippet can turn Client Subnet on.
 	namesClients bool
+	// delegates is set if the snippet gives zones away, where others only forward.
+	delegates bool
 }
 
 var resolvers = []resolver{
 	{name: "dnsmasq", comment: "#", write: dnsmasq, patience: 10 * time.Second, namesClients: true},
 	{name: "unbound", comment: "#", write: unbound},
-	{name: "bind", comment: ";", write: bind, anchors: bindAnchors, patience: 10 * time.Second},
+	{name: "bind", comment: ";", write: bind, anchors: bindAnchors, patience: 10 * time.Second, delegates: true},
 	{name: "powerdns", comment: "#", write: powerDNS, anchors: powerDNSAnchors},
 	{name: "knot-resolver", comment: "--", write: knot, patience: 10 * time.Second},
 	{name: "systemd-resolved", comment: "#", write: resolved, anchors: resolvedAnchors, patience: 5 * time.Second},
@@ -75,7 +77,8 @@ func For(name string, cfg *config.Config, p *plan.Plan, options Options) (Snippe
 	if i < 0 {
 		return Snippet{}, fmt.Errorf("%q is not one of %s", name, strings.Join(Resolvers(), ", "))
 	}
-	r, w := resolvers[i], newWriter(cfg, p, options)
+	r := resolvers[i]
+	w := newWriter(r, cfg, p, options)
 	write := r.write
 	if options.Anchors {
 		if r.anchors == nil {

@@ -82,6 +82,40 @@ func TestLines(t *testing.T) {
 	}
 }
 
+func TestASitesDomainStaysWithTheSite(t *testing.T) {
+	const hub = remote + `[[remote]]
+domain = "east.example.net"
+host_domain = "east-hosts.example.net"
+[[remote]]
+domain = "west.example.net"
+server = "10.0.0.21:853"
+[[merge]]
+domain = "all.example.net"
+from = ["east.example.net", "west.example.net"]
+`
+	for _, r := range resolvers {
+		for _, options := range []Options{{}, {Anchors: r.anchors != nil}} {
+			got, err := generate(t, r.name, hub, options)
+			lines := regexp.MustCompile(`(?m)^.* Note: .*$`).ReplaceAllString(got, "")
+			// The hub finds east through the resolver, and would be sent to itself.
+			forwardsWest := r.name != "bind"
+			if err != nil || !strings.Contains(lines, "all.example") || strings.Contains(lines, "east") || strings.Contains(lines, "west") != forwardsWest {
+				t.Errorf("%s: %v\n%s", r.name, err, got)
+			}
+			if !options.Anchors && !strings.Contains(got, "Note: east.example.net is left out") {
+				t.Errorf("%s does not say what it leaves out:\n%s", r.name, got)
+			}
+		}
+	}
+}
+
+func TestASiteNeedsOneDelegation(t *testing.T) {
+	got, err := generate(t, "bind", remote+link("iot.east.example.net")+"[[merge]]\ndomain = 'east.example.net'\nfrom = ['*.east.example.net']\n", Options{})
+	if err != nil || !strings.Contains(got, "\neast.example.net. 300 NS") || strings.Contains(got, "iot.east") {
+		t.Errorf("%v\n%s", err, got)
+	}
+}
+
 func TestErrors(t *testing.T) {
 	iot := link("iot.home.arpa")
 	noKey := Options{Signer: func() (*dnssec.Signer, error) { return nil, errors.New("permission denied") }}

@@ -30,19 +30,30 @@ type writer struct {
 	notes []string
 }
 
-func newWriter(cfg *config.Config, p *plan.Plan, options Options) *writer {
+func newWriter(r resolver, cfg *config.Config, p *plan.Plan, options Options) *writer {
 	w := &writer{Options: options, config: cfg, plan: p}
 	if !w.Target.IsValid() {
 		w.Target = p.DNSAddress(cfg)
 	}
 	for _, z := range p.Bridge.Served() {
-		if z.IsServer {
+		switch {
+		case z.IsServer:
 			w.servers = append(w.servers, z)
-		} else {
+		case z.Remote.IsRoot(), !r.delegates && !isFoundByResolver(cfg, z.Remote):
 			w.zones = append(w.zones, z)
+		case !w.Anchors:
+			w.note("%s is left out, as it belongs to another proxy; run resolver-config there too", bare(z.Apex))
 		}
 	}
 	return w
+}
+
+// isFoundByResolver reports whether the proxy asks the system's resolver where a
+// remote is. If that domain were forwarded to it, it would find itself.
+func isFoundByResolver(cfg *config.Config, remote wire.Name) bool {
+	return slices.ContainsFunc(cfg.Remotes, func(r config.Remote) bool {
+		return r.Domain.Equal(remote) && r.Server == "" && r.Resolver == ""
+	})
 }
 
 func (w *writer) line(format string, args ...any) { fmt.Fprintf(&w.text, format+"\n", args...) }
