@@ -50,14 +50,24 @@ func (s *scope) needsVoucher(q wire.Question) bool {
 	if parsed.Shape != dnssd.Host {
 		return isAddressType(q.Type)
 	}
-	return !ours || !s.grant.ShowsHost(s.origin.hostOf(q.Name))
+	return !ours || !slices.ContainsFunc(s.origin.hostNames(q.Name), s.grant.ShowsHost)
 }
 
-// hostOf returns a host's name without its domain.
-func (o *origin) hostOf(name wire.Name) string {
+// hostNames returns those by which a rule can mean a host. The first is its name
+// without the zone's domain.
+func (o *origin) hostNames(name wire.Name) []string {
 	domain, _ := o.domainOf(name)
-	host, _ := name.Rebase(domain, wire.Name{})
-	return strings.Join(slices.Collect(host.Labels()), ".")
+	relative, _ := name.Rebase(domain, wire.Name{})
+	host := strings.Join(slices.Collect(relative.Labels()), ".")
+	if o.Remote {
+		return append([]string{host}, dnssd.ShorterHosts(host)...)
+	}
+	return []string{host}
+}
+
+func (s *scope) spellsOut(host string) bool {
+	host = dnssd.Fold(host)
+	return s.origin.spelt[host] || slices.Contains(strings.Fields(s.spelt), host)
 }
 
 // faultOfClaim says whether a device may claim r's name and address.
@@ -66,9 +76,9 @@ func (s *scope) faultOfClaim(r wire.Record) addressFault {
 	if s.origin == nil || s.isSurveying() || !isAddress && r.Type != dns.TypeCNAME {
 		return noFault
 	}
-	switch host := dnssd.Fold(s.origin.hostOf(r.Name)); {
-	case s.origin.spelt[host], slices.Contains(strings.Fields(s.spelt), host):
-	case access.IsReservedHost(host):
+	switch names := s.origin.hostNames(r.Name); {
+	case slices.ContainsFunc(names, s.spellsOut):
+	case access.IsReservedHost(names[0]):
 		return reservedName
 	case isAddress && !s.layout.classes.Machine.MayClaim(s.origin.Subnets, s.layout.Mirrored, addr):
 		return notItsOwn

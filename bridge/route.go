@@ -39,7 +39,7 @@ func (l *layout) route(q wire.Question, client lookup.Client) (route, error) {
 	if dnssd.IsReverse(q.Name) {
 		return r.reverse(q)
 	}
-	parsed, _ := dnssd.Parse(q.Name, z.apex)
+	parsed := z.parse(q.Name)
 	r.shape = parsed.Shape
 	if !canOwn(parsed.Shape, q.Type) {
 		return r, nil
@@ -51,6 +51,15 @@ func (l *layout) route(q wire.Question, client lookup.Client) (route, error) {
 	isAddressOfNoHost := isAddressType(q.Type) && (isInstance || first[0] == '_')
 	r.unlikely = isAddressOfNoHost || isInstance && q.Type == dns.TypeCNAME
 	return r, nil
+}
+
+func (z *zone) parse(name wire.Name) (parsed dnssd.Name) {
+	if z.origin != nil {
+		parsed, _ = z.origin.parse(name)
+	} else {
+		parsed, _ = dnssd.Parse(name, z.apex)
+	}
+	return parsed
 }
 
 func (r route) reverse(q wire.Question) (route, error) {

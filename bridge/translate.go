@@ -95,12 +95,21 @@ func (o *origin) urlHost(host string) (string, bool) {
 // parse takes apart a client's name. A service may be in any domain, because a
 // PTR may point anywhere. ours says whether the name is in one of o's.
 func (o *origin) parse(name wire.Name) (parsed dnssd.Name, ours bool) {
-	domain, ours := o.domainOf(name)
-	if !ours {
-		domain, _ = dnssd.DomainOf(name)
-	}
+	domain, ours := o.serviceDomainOf(name)
 	parsed, _ = dnssd.Parse(name, domain)
 	return parsed, ours
+}
+
+// serviceDomainOf returns the domain that follows the type in name. Another proxy
+// may have a subdomain for each of its links.
+func (o *origin) serviceDomainOf(name wire.Name) (domain wire.Name, ours bool) {
+	domain, ours = o.domainOf(name)
+	if !ours {
+		domain, _ = dnssd.DomainOf(name)
+	} else if o.Remote {
+		domain = dnssd.DomainBelow(name, domain)
+	}
+	return domain, ours
 }
 
 // isJunk reports whether a translated record points at nothing that can exist,

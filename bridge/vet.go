@@ -63,6 +63,11 @@ func (s *scope) verdictOn(instance wire.Name, d *access.Device) access.Verdict {
 
 func (s *scope) verdictOnHost(services []catalog.Service, d *access.Device) access.Verdict {
 	verdict := s.grant.Explain(access.Subject{Host: d.Host, Device: d})
+	for _, host := range d.ShorterHosts {
+		if s.grant.Explain(access.Subject{Host: host, Device: d}).IsShown() {
+			return access.Verdict{}
+		}
+	}
 	isShown := func(service catalog.Service) bool { return s.verdictOn(service.Name, d).IsShown() }
 	if !verdict.IsShown() && slices.ContainsFunc(services, isShown) {
 		return access.Verdict{}

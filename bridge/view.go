@@ -122,7 +122,7 @@ func (v *view) followAnswers(q wire.Question) {
 	if parsed.Shape == dnssd.Types && !parsed.IsLists() && s.grant.Types() != nil {
 		// The rule names the types, so there is no need to ask for them.
 		const typeTTL = 4500
-		domain, _ := s.origin.domainOf(q.Name)
+		domain, _ := s.origin.serviceDomainOf(q.Name)
 		for _, service := range s.grant.Types() {
 			if name, err := dnssd.Join(service, domain); err == nil {
 				v.admit(wire.Change{Record: wire.NewPTR(q.Name, typeTTL, name)})

@@ -20,6 +20,8 @@ type Device struct {
 	// Host is its name without the domain, and Names are those that people see.
 	Host  string
 	Names []string
+	// ShorterHosts also stand for Host, which may end in a remote's subdomain.
+	ShorterHosts []string
 	// FormerAddrs are the last that it had of a family in which it now has none.
 	// They can have it denied, but not allowed.
 	Addrs, FormerAddrs []netip.Addr
@@ -125,7 +127,8 @@ func (d *Device) match(pattern string) bool {
 	}
 	patterns := []string{asTyped(pattern)}
 	isMatch := func(name string) bool { return dnssd.MatchesAny(patterns, asTyped(name)) }
-	isHost := d.Host != "" && slices.ContainsFunc([]string{d.Host, d.Host + ".local", d.Host + ".local."}, isMatch)
+	matchesHost := func(host string) bool { return isMatch(host) || isMatch(host+".local") || isMatch(host+".local.") }
+	isHost := d.Host != "" && matchesHost(d.Host) || slices.ContainsFunc(d.ShorterHosts, matchesHost)
 	return isHost || slices.ContainsFunc(d.Names, isMatch) || slices.Contains(d.MACs, mac)
 }
 

@@ -89,6 +89,31 @@ func DomainOf(name wire.Name) (wire.Name, bool) {
 	return wire.Name{}, false
 }
 
+// DomainBelow returns the domain of a service's name that is within apex, which may
+// be apex itself or a subdomain. For a host it returns apex.
+func DomainBelow(name, apex wire.Name) wire.Name {
+	domain := apex
+	for name.Len() > apex.Len() {
+		var label string
+		label, name = name.Cut()
+		if is(label, "_tcp") || is(label, "_udp") { // the last, as an instance can have any labels
+			domain = name
+		}
+	}
+	return domain
+}
+
+// ShorterHosts returns what a host may be called on its own link, when another proxy
+// may have put it in a subdomain: "nas" and "nas.iot" for nas.iot.east.
+func ShorterHosts(host string) (names []string) {
+	for i, c := range host {
+		if c == '.' {
+			names = append(names, host[:i])
+		}
+	}
+	return names
+}
+
 // Join returns the name of a service type or other dotted prefix in domain.
 func Join(prefix string, domain wire.Name) (wire.Name, error) {
 	return domain.Child(strings.Split(prefix, ".")...)

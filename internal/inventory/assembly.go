@@ -101,8 +101,13 @@ func (a *assembly) apply(services []catalog.Service, hosts []catalog.Host) {
 	}
 }
 
-func labelOf(s catalog.Service) string {
-	instance, _, _ := s.Parts()
+// labelOf returns what the services of one device share. A remote may span several
+// links, each with a domain.
+func (a *assembly) labelOf(s catalog.Service) string {
+	instance, _, domain := s.Parts()
+	if a.zone.IsRemote {
+		instance += "." + domain.String()
+	}
 	return dnssd.Fold(instance)
 }
 
@@ -124,14 +129,14 @@ func (a *assembly) applyService(s catalog.Service) {
 	case hasHost:
 		h := a.host(target)
 		h.name, h.services[key], a.homes[key] = target, s, h
-		a.labelled[labelOf(s)] = append(a.labelled[labelOf(s)], key)
+		a.labelled[a.labelOf(s)] = append(a.labelled[a.labelOf(s)], key)
 	default:
 		if !wasHostless {
 			former.since = time.Now()
 		}
 		former.Service = s
 		if _, serviceType, _ := s.Parts(); serviceType == "_device-info._tcp" {
-			former.describes = labelOf(s)
+			former.describes = a.labelOf(s)
 		}
 		a.hostless[key] = former
 		// It is never heard out, as it could be anyone's.
@@ -146,7 +151,7 @@ func (a *assembly) evict(instance wire.Name) {
 	if h == nil {
 		return
 	}
-	label := labelOf(h.services[instance])
+	label := a.labelOf(h.services[instance])
 	delete(h.services, instance)
 	delete(a.homes, instance)
 	a.touch(h)
@@ -249,6 +254,9 @@ func (a *assembly) describe(h *host) *Device {
 		host, _ = h.subject.Name.Rebase(a.zone.HostDomain, wire.Name{})
 	}
 	d.Host = strings.Join(slices.Collect(host.Labels()), ".")
+	if a.zone.IsRemote && h.subject.Name.Within(a.zone.HostDomain) {
+		d.ShorterHosts = dnssd.ShorterHosts(d.Host)
+	}
 	h.describeMACs(&d.Device, a.zone)
 	return d
 }

@@ -122,14 +122,10 @@ func (f Feed) lists() (lists []wire.Name) {
 // A zoneIndex has each zone under its Domain and its HostDomain, folded.
 type zoneIndex map[wire.Name]*Zone
 
-func indexZones(zones []Zone) zoneIndex {
-	index := zoneIndex{}
-	for i := range zones {
-		for _, domain := range []wire.Name{zones[i].Domain.Fold(), zones[i].HostDomain.Fold()} {
-			index[domain] = cmp.Or(index[domain], &zones[i])
-		}
+func (x zoneIndex) add(z *Zone) {
+	for _, domain := range []wire.Name{z.Domain.Fold(), z.HostDomain.Fold()} {
+		x[domain] = cmp.Or(x[domain], z)
 	}
-	return index
 }
 
 // closest returns the zone that name is in, if any, and by which domain.

@@ -55,6 +55,7 @@ type Mirror struct {
 	mu        sync.Mutex // guards all below; run holds it while it works
 	config    Config
 	zones     zoneIndex
+	subzones  []subzone
 	catalog   *catalog.Catalog
 	interests interests
 	takeover  *takeover // nil once it is over
@@ -117,7 +118,8 @@ func (m *Mirror) Update(config Config) {
 	config.Client.Purpose = lookup.Copy
 	config.Zones = config.suffixedZones()
 	if m.catalog == nil || !reflect.DeepEqual(config, m.config) {
-		m.config, m.zones = config, indexZones(config.Zones)
+		m.config = config
+		m.indexZones()
 		m.dropResuffixed()
 		m.followAfresh()
 	}

@@ -67,14 +67,14 @@ func (m *Mirror) sourcesOf(name wire.Name, parsed dnssd.Name) (sources []wire.Na
 	for _, feed := range m.config.Feeds {
 		switch {
 		case parsed.Shape == dnssd.Host && len(feed.Hosts) > 0:
-			for _, z := range m.config.zonesOf(feed) {
+			for _, z := range m.zonesOf(feed) {
 				if host, ok := withoutSuffix(name, z.suffix); ok && dnssd.MatchesHost(feed.Hosts, host) {
 					add(host, z.HostDomain)
 				}
 			}
 		case parsed.Shape == dnssd.Host || parsed.Shape == dnssd.Types || !feed.Includes(parsed.Type):
 		case parsed.Shape == dnssd.Instance:
-			for _, z := range m.config.zonesOf(feed) {
+			for _, z := range m.zonesOf(feed) {
 				if instance, ok := withoutSuffix(name, z.suffix); ok {
 					add(instance, z.Domain)
 				}

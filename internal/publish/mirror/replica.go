@@ -57,6 +57,7 @@ func (m *Mirror) replicaOf(name wire.Name) *replica {
 
 // applyService brings a replica in line with its source, and returns its key.
 func (m *Mirror) applyService(s catalog.Service) (key nameKey) {
+	m.learnSubzone(s)
 	r := m.replicaOf(s.Name)
 	if r == nil {
 		return nameKey{}

@@ -51,7 +51,9 @@ func newEnterprise(t *testing.T) *enterprise {
 	e.hub = startProxy(hub, strings.Replace(documented(t, "enterprise.md", "hub"), "sha256/…", e.west.pin, 1))
 
 	bind := host("bind", 53)
-	records := "ns A 10.0.0.53\nhub A 10.0.0.30\nall NS hub\n" + e.east1.sdproxy("resolver-config", "bind") + e.west.sdproxy("resolver-config", "bind")
+	notes := regexp.MustCompile(`(?m)^note: .*`) // from standard error
+	hubRecords := notes.ReplaceAllString(e.hub.sdproxy("resolver-config", "bind", "--address", "10.0.0.30"), "")
+	records := "ns A 10.0.0.53\n" + hubRecords + e.east1.sdproxy("resolver-config", "bind") + e.west.sdproxy("resolver-config", "bind")
 	bind.Bind("allow-recursion { any; };", fmt.Sprintf("zone example.net { type primary; file %q; };", bind.File("zone", zoneFile("ns", records))))
 	host("unbound", 54).Unbound("10.0.0.54", "stub-zone:\nname: example.net\nstub-addr: 10.0.0.53\n")
 	return e
@@ -79,6 +81,29 @@ func TestAPrinterAtASiteReachesASubscriberAtTheHub(t *testing.T) {
 	east.Stop(syscall.SIGKILL)
 	e.client.Run(binary(t), "reconfirm", "_ipp._tcp.all.example.net", "PTR", "Lobby._ipp._tcp.east.example.net", "--pin", e.hub.pin)
 	watch.Expect(`remove .* PTR Lobby._ipp._tcp.east.example.net.`)
+}
+
+func TestOneRemoteSharesASiteWithManyVLANs(t *testing.T) {
+	testnet.Need(t, "avahi-browse")
+	t.Parallel()
+	n := testnet.New(t)
+	printer, phone := n.Host("printer").Plug("vlan20", "10.1.0.9/24"), n.Host("phone").Plug("lan", "10.2.0.9/24")
+	simnet.NewDevice(printer.Multicast("vlan20"), simnet.Quirks{}, simnet.Printer("Lobby", "lobby", "10.1.0.9")...)
+	site := startProxy(n.Host("north").Plug("wan", "10.0.0.11/24").Plug("vlan20", "10.1.0.1/24"), documented(t, "enterprise.md", "site"))
+	startProxy(n.Host("hub").Plug("wan", "10.0.0.30/24").Plug("lan", "10.2.0.1/24"), fmt.Sprintf(`
+[[remote]]
+domain = "north.example.net"
+server = "10.0.0.11:853"
+pin = %q
+[[share]]
+from = "north.example.net"
+to = "lan"
+services = ["printers"]
+devices = ["lobby"]
+`, site.pin))
+	phone.Bus()
+	phone.Avahi("")
+	phone.Start("avahi-browse", "--resolve", "--parsable", "_ipp._tcp").Expect(`Lobby;.*;lobby.local;10.1.0.9;631`)
 }
 
 func TestOneOfAPairFails(t *testing.T) {
