@@ -175,7 +175,7 @@ suffix = "iot"`, `to = ["tailscale0", ]`)
 	rules := len(o.rules)
 	for options, want := range map[string]string{
 		"option from 'iot'\noption to 'wg0'\noption deny_devices '10.0.0.7 10.0.0.8'": "is a list",
-		"option from 'iot'\noption to 'wg0'\noption suffix 'a.b'": "cannot end a name",
+		"option from 'iot'\noption to 'wg0'\noption suffix 'a.b'":                     "cannot end a name",
 		"option to 'wg0'":                    "a share is from ''",
 		"option from 'iot'":                  "a share is to ''",
 		"option from 'iot'\noption to '*'":   "a share is to '*'",
