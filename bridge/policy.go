@@ -8,6 +8,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/inventory"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -149,11 +150,7 @@ func (s *scope) mayDoubt(r wire.Record) bool {
 }
 
 func (s *scope) vouchedFor(host wire.Name) condition {
-	// A host is the same host in both domains.
-	if domain, ours := s.origin.domainOf(host); ours {
-		host, _ = host.Rebase(domain, s.origin.HostDomain)
-	}
-	return needs(vouchersView, host, 0)
+	return needs(vouchersView, inventory.HostSubject(host, s.origin.Domain, s.origin.HostDomain).Name, 0)
 }
 
 func (s *scope) vouches(host wire.Name) bool {

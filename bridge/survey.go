@@ -28,8 +28,8 @@ var surveyor = lookup.Client{Role: lookup.Operator, Purpose: surveying}
 // zone's devices or someone looks, and it outlasts reloads.
 type survey struct {
 	*inventory.Inventory
-	domain, hostDomain wire.Name
-	stop               context.CancelFunc
+	hostDomain wire.Name
+	stop       context.CancelFunc
 	// entries are those whose visibility depends on a subject's device.
 	entries map[inventory.Subject]map[*entry]struct{}
 }
@@ -106,7 +106,7 @@ func (o *origin) filtersDevices() bool {
 
 func (b *Bridge) startSurvey(o *origin) *survey {
 	ctx, stop := context.WithCancel(context.Background())
-	s := &survey{inventory.New(b.layout.surveyed(o)), o.Domain, o.HostDomain, stop, map[inventory.Subject]map[*entry]struct{}{}}
+	s := &survey{inventory.New(b.layout.surveyed(o)), o.HostDomain, stop, map[inventory.Subject]map[*entry]struct{}{}}
 	review := func(subjects []inventory.Subject) {
 		b.mu.Lock()
 		defer b.publishAndUnlock()

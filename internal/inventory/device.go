@@ -122,13 +122,7 @@ func (d *Device) isPrintServer() bool {
 }
 
 func addrsOf(records []wire.Record) []netip.Addr {
-	addrs := []netip.Addr{}
-	for _, r := range records {
-		addr, _ := r.Addr()
-		addrs = append(addrs, addr)
-	}
-	slices.SortFunc(addrs, netip.Addr.Compare)
-	return slices.Compact(addrs)
+	return slices.Compact(catalog.Service{Addresses: records}.Addrs())
 }
 
 // Addresses returns its host's address records.
