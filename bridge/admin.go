@@ -149,7 +149,7 @@ func (l *layout) browseDomains(client lookup.Client) (all, automatic []wire.Name
 	}
 	for _, z := range l.Zones {
 		o := l.zones[z.Domain.Fold()].origin
-		if dnssd.IsReverse(z.Domain) || isOmitted(z.Domain) || l.scopeOf(o, client, true) == nil {
+		if z.Joined || dnssd.IsReverse(z.Domain) || isOmitted(z.Domain) || l.scopeOf(o, client, true) == nil {
 			continue
 		}
 		all = append(all, z.Domain)

@@ -79,6 +79,9 @@ type Zone struct {
 	Domain, HostDomain wire.Name
 	// Remote is set if Source is another proxy, whose names need no translation.
 	Remote bool
+	// Joined is set if it is another proxy's zone under a new name. It is offered
+	// to no further proxy, and clients are told to browse only a merge that has it.
+	Joined bool
 	// Subnets are the link's own networks.
 	Subnets []netip.Prefix
 	// Reverse lists the networks whose reverse names are served (§5.4).

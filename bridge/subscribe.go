@@ -86,6 +86,9 @@ func (b *Bridge) Subscribe(q wire.Question, client lookup.Client, deliver func(*
 }
 
 func (l *layout) openFor(s *subscription) (*view, error) {
+	if offers, ok := l.offers(s.question, s.client.Value()); ok {
+		return l.fixedView(offers), nil
+	}
 	r, err := l.route(s.question, s.client.Value())
 	if err != nil {
 		return nil, err

@@ -17,7 +17,7 @@ import (
 )
 
 // ErrNoLink is among the errors for a configuration with nothing to serve.
-var ErrNoLink = errors.New("nothing to serve: add a [[share]], a [[link]], a [[remote]], a [[printer]] or a [[service]] to the configuration, or pass --share or --link")
+var ErrNoLink = errors.New("nothing to serve: add a [[share]], a [[join]], a [[link]], a [[remote]], a [[printer]] or a [[service]] to the configuration, or pass --share or --link")
 
 var (
 	dialects  = []string{"session-signal-01", "session-signal-05", "push-2017"}
@@ -193,6 +193,7 @@ func (c *Config) checkDomains(doc *document) {
 	}
 	links, served := c.allLinks(), newDomainSet(slices.Concat(sources.list, d.claimedAs("merge.domain")))
 	c.checkShares(d, links, served)
+	c.checkJoins(d)
 	for i, l := range c.Links {
 		for j := range l.Mirrors {
 			m, at := &l.Mirrors[j], fmt.Sprint("link.", i, ".mirror.", j)

@@ -41,6 +41,7 @@ type Config struct {
 	Enumeration Enumeration `toml:"enumeration"`
 
 	Shares  []Share  `toml:"share"`
+	Joins   []Join   `toml:"join"`
 	Links   []Link   `toml:"link"`
 	Merges  []Merge  `toml:"merge"`
 	Remotes []Remote `toml:"remote"`
@@ -199,7 +200,7 @@ type Realm struct {
 
 // IsEmpty reports whether c has nothing to serve.
 func (c *Config) IsEmpty() bool {
-	return len(c.Shares)+len(c.Links)+len(c.Remotes)+len(c.Services)+len(c.Printers) == 0
+	return len(c.Shares)+len(c.Joins)+len(c.Links)+len(c.Remotes)+len(c.Services)+len(c.Printers) == 0
 }
 
 // Default returns the configuration of an empty file. It lacks a link.

@@ -28,6 +28,11 @@ func (c *Config) Warnings() (warnings []string) {
 			check("interface", target)
 		}
 	}
+	for _, j := range c.Joins {
+		for _, target := range j.To {
+			check("interface", target)
+		}
+	}
 	for _, r := range c.Remotes {
 		domains = append(domains, r.Domain, r.HostDomain)
 	}

@@ -55,6 +55,7 @@ func Parse(file string, data []byte, links ...Link) (*Config, error) {
 type Flags struct {
 	Links  []Link
 	Shares []Share
+	Joins  []Join
 	// DNS, TLS and Status replace the keys of [Listen]. Status takes one address.
 	DNS, TLS, Status *ListenFlag
 }
@@ -118,6 +119,11 @@ func (flags Flags) Parse(file string, data []byte) (*Config, error) {
 	for _, s := range flags.Shares {
 		doc.flags[fmt.Sprint("share.", len(c.Shares))] = "--share " + s.From + ":" + strings.Join(s.To, ",")
 		c.Shares = append(c.Shares, s)
+	}
+	for _, j := range flags.Joins {
+		at := fmt.Sprint("join.", len(c.Joins))
+		doc.flags[at+".name"], doc.flags[at+".to"] = "--as", "--to"
+		c.Joins = append(c.Joins, j)
 	}
 	if c.HasOnlyShares() || c.IsEmpty() {
 		defaultDNS = []string{sharesAddress}

@@ -71,8 +71,10 @@ func ParseShare(text string) (Share, error) {
 	return s, nil
 }
 
-// HasOnlyShares reports whether c has shares, and neither links nor remotes.
-func (c *Config) HasOnlyShares() bool { return len(c.Shares) > 0 && len(c.Links)+len(c.Remotes) == 0 }
+// HasOnlyShares reports whether c has shares or joins, and neither links nor remotes.
+func (c *Config) HasOnlyShares() bool {
+	return len(c.Shares)+len(c.Joins) > 0 && len(c.Links)+len(c.Remotes) == 0
+}
 
 // ImpliedLinks returns a link for each share's source that has none of its own.
 func (c *Config) ImpliedLinks() (links []Link) {

@@ -30,19 +30,28 @@ func newServe() *cobra.Command {
 		Example: "  sdproxy serve --share iot:lan --share iot:guest=printers\n" +
 			"  sdproxy serve --link br-iot --link 'br-lan=Living Room.home.arpa'",
 		Args: usageArgs(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error { return serve(cmd.Context(), &flags, logFormat) },
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return runDaemon(cmd.Context(), flags.load, logFormat, daemon.Findable)
+		},
 	}
 	flags.register(cmd)
-	cmd.Flags().Var(&logFormat, "log-format", "json, text, journal or syslog; auto is text on a terminal, journal under systemd, else json")
-	_ = cmd.RegisterFlagCompletionFunc("log-format", cobra.FixedCompletions(logging.FormatNames(), cobra.ShellCompDirectiveNoFileComp))
+	registerLogFormat(cmd, &logFormat)
 	return cmd
+}
+
+func registerLogFormat(cmd *cobra.Command, format *logging.Format) {
+	cmd.Flags().Var(format, "log-format", "json, text, journal or syslog; auto is text on a terminal, journal under systemd, else json")
+	_ = cmd.RegisterFlagCompletionFunc("log-format", cobra.FixedCompletions(logging.FormatNames(), cobra.ShellCompDirectiveNoFileComp))
 }
 
 // gcPercent is low because the heap is long-lived state, and the busiest paths do
 // not allocate.
 const gcPercent = 25
 
-func serve(ctx context.Context, flags *configFlags, logFormat logging.Format) error {
+// A loader reads the configuration, at the start and at each reload.
+type loader func() (*config.Config, error)
+
+func runDaemon(ctx context.Context, load loader, logFormat logging.Format, presence daemon.Presence) error {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(gcPercent)
 	}
@@ -53,13 +62,13 @@ func serve(ctx context.Context, flags *configFlags, logFormat logging.Format) er
 	signal.Notify(handOver, syscall.SIGUSR2)
 	defer signal.Stop(handOver)
 
-	cfg, err := flags.load()
+	cfg, err := load()
 	if err != nil {
 		return err
 	}
 	setLogLevel(cfg)
 	log := logging.New(logFormat, os.Stdout, os.Stderr)
-	d, err := daemon.Start(cfg, log, daemon.Findable)
+	d, err := daemon.Start(cfg, log, presence)
 	if err != nil {
 		return err
 	}
@@ -70,8 +79,11 @@ func serve(ctx context.Context, flags *configFlags, logFormat logging.Format) er
 	// Reloads run apart, so that one which is saying goodbye does not put off a stop.
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	go reloadOnHangup(ctx, hangup, d, flags, log)
+	go reloadOnHangup(ctx, hangup, d, load, log)
 	select {
+	case err := <-d.Strangers():
+		d.Stop(context.WithoutCancel(ctx))
+		return err
 	case <-handOver:
 		notifySystemd("STOPPING=1")
 		log.Info().Msg("stopping; the next start takes over the copies")
@@ -84,14 +96,14 @@ func serve(ctx context.Context, flags *configFlags, logFormat logging.Format) er
 	return nil
 }
 
-func reloadOnHangup(ctx context.Context, hangup <-chan os.Signal, d *daemon.Daemon, flags *configFlags, log zerolog.Logger) {
+func reloadOnHangup(ctx context.Context, hangup <-chan os.Signal, d *daemon.Daemon, load loader, log zerolog.Logger) {
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-hangup:
 		}
-		cfg, err := flags.load()
+		cfg, err := load()
 		if d.Reload(func() (*config.Config, error) { return cfg, err }) == nil {
 			setLogLevel(cfg)
 			warnIfEmpty(cfg, log)

@@ -40,6 +40,7 @@ var errStopping = errors.New("the proxy is stopping")
 type Daemon struct {
 	journal
 	server   *server
+	remotes  *remotes
 	snapshot atomic.Pointer[status.State]
 
 	running context.Context // ends when a stop begins
@@ -63,20 +64,20 @@ func Start(cfg *config.Config, log zerolog.Logger, presence Presence) (*Daemon, 
 	d.journal = journal{log, logging.Sampled(log), handler.Note}
 
 	links := newLinks(d.journal)
-	remotes := &remotes{journal: d.journal}
+	d.remotes = newRemotes(d.journal, presence)
 	declared := &declarations{journal: d.journal, checks: declared.NewPool()}
 	b := bridge.New(bridge.Config{})
-	zones := &zones{note: handler.Note, bridge: b, links: links, remotes: remotes, declared: declared}
+	zones := &zones{note: handler.Note, bridge: b, links: links, remotes: d.remotes, declared: declared}
 	d.server = &server{journal: d.journal, push: pushserver.New(b, pushserver.Options{}), bridge: b, page: handler}
 	d.parts = []part{
 		links,
-		remotes,
+		d.remotes,
 		declared,
 		zones,
 		&page{handler: handler, links: links, zones: zones, started: time.Now()},
 		d.server,
 		newLocalSockets(d.server, presence),
-		&mirrors{links: links, bridge: b, memories: memories{journal: d.journal, dir: memoryDir()}},
+		&mirrors{links: links, bridge: b, memories: memories{journal: d.journal, dir: memoryDir(), instance: presence.instance}},
 	}
 	d.publish()
 
@@ -93,7 +94,7 @@ func Start(cfg *config.Config, log zerolog.Logger, presence Presence) (*Daemon, 
 	return d, nil
 }
 
-// own runs the jobs, follows the interfaces, and tries again what has failed.
+// own runs the jobs, follows the interfaces and offers, and tries again what has failed.
 func (d *Daemon) own(changed, failed <-chan struct{}) {
 	const settleTime = 50 * time.Millisecond // changes come in bursts
 	defer close(d.done)
@@ -105,6 +106,9 @@ func (d *Daemon) own(changed, failed <-chan struct{}) {
 		case <-changed:
 			time.Sleep(settleTime)
 			d.look()
+		case <-d.remotes.offered:
+			d.look()
+			time.Sleep(settleTime) // however fast another proxy changes its mind
 		case <-failed:
 			d.look()
 		case <-d.nextLook.C:
@@ -177,6 +181,10 @@ func (d *Daemon) State() status.State {
 	state.Ready = state.Ready && d.running.Err() == nil
 	return state
 }
+
+// Strangers has an error for a join whose proxy has never had the invitation's key,
+// if the daemon runs [Beside] the machine's proxy. That one has more to serve, and only logs it.
+func (d *Daemon) Strangers() <-chan error { return d.remotes.strangers }
 
 // Addrs returns the addresses, with the ports that were really bound.
 func (d *Daemon) Addrs() Addrs { return *d.server.listeners.addrs.Load() }

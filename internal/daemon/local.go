@@ -10,14 +10,20 @@ import (
 )
 
 // Presence says whether the commands on this machine can find a daemon.
-type Presence int
+type Presence struct {
+	isFindable bool
+	instance   string // empty for the machine's proxy
+}
 
-const (
+var (
 	// Private leaves the local sockets to another proxy.
-	Private Presence = iota
+	Private = Presence{}
 	// Findable takes the local sockets, or waits for its turn if another proxy has them.
-	Findable
+	Findable = Presence{isFindable: true}
 )
+
+// Beside is for a daemon that runs beside the machine's proxy, under a name of its own.
+func Beside(instance string) Presence { return Presence{isFindable: true, instance: instance} }
 
 type localState int
 
@@ -42,7 +48,7 @@ type localSockets struct {
 func newLocalSockets(s *server, presence Presence) *localSockets {
 	p := &localSockets{server: s}
 	p.sockets = local.Server{Info: p.info, Serves: s.bridge.Serves, IsPublic: p.hasStatusPage, Status: s.page.ForOperator(), ServePush: s.push.ServeOperator}
-	if presence == Findable {
+	if presence.isFindable && presence.instance == "" {
 		p.state = localUntried
 	}
 	return p

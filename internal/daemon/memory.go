@@ -24,6 +24,7 @@ import (
 type memories struct {
 	journal
 	dir       string
+	instance  string // see [Beside]
 	warned    sync.Once
 	lastWrite atomic.Pointer[error]
 }
@@ -98,7 +99,7 @@ type memoryFile struct {
 // of tells apart proxies that share the directory, and interfaces of one name in
 // several network namespaces.
 func (m *memories) of(iface ifwatch.Interface, stateDir string) memoryFile {
-	sum := sha256.Sum256(fmt.Appendf(nil, "%q %v %q", iface.Name, iface.HardwareAddr, stateDir))
+	sum := sha256.Sum256(fmt.Appendf(nil, "%q %v %q", iface.Name, iface.HardwareAddr, stateDir+m.instance))
 	return memoryFile{m, filepath.Join(m.dir, fmt.Sprintf("%x.json", sum[:12]))}
 }
 

@@ -21,18 +21,30 @@ import (
 
 const defaultGrace = 30 * time.Second
 
-// remotes is the part that has a source for each remote zone.
+// remotes is the part that has a source for each remote and join.
 type remotes struct {
 	journal
 	upstreams, prepared []*upstream
+	offered             chan struct{} // signalled when offers may have changed
+	strangers           chan error    // see [Daemon.Strangers]
 }
 
-// An upstream is the source of one remote zone.
+func newRemotes(j journal, presence Presence) *remotes {
+	p := &remotes{journal: j, offered: make(chan struct{}, 1)}
+	if presence.instance != "" {
+		p.strangers = make(chan error, 1)
+	}
+	return p
+}
+
+// An upstream is the source of one remote or join.
 type upstream struct {
 	source *remote.Source
 	domain wire.Name
 	// identity is everything that its connections depend on.
 	identity string
+	// offers is nil while the plan has no use for them.
+	offers *remote.Offers
 }
 
 // prepare opens the remotes that are new or have changed, and contacts none.
@@ -45,18 +57,31 @@ func (p *remotes) prepare(r *revision) error {
 		closeRemotes(p.prepared, p.upstreams)
 		return nil
 	})
+	connectionClose := r.config.Push.ConnectionClose
 	for _, wanted := range r.config.Remotes {
-		identity := identify(wanted, r.config.Push.ConnectionClose)
-		u := p.upstreamOf(wanted.Domain)
-		if u == nil || u.identity != identity {
-			source, err := p.open(wanted, r.config.Push.ConnectionClose)
-			if err != nil {
-				return err
-			}
-			u = &upstream{source, wanted.Domain, identity}
+		if err := p.keepOrOpen(wanted, connectionClose, p.remoteReporter(wanted)); err != nil {
+			return err
 		}
-		p.prepared = append(p.prepared, u)
 	}
+	for _, j := range r.config.Joins {
+		if err := p.keepOrOpen(j.Remote(), connectionClose, p.joinReporter(j)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *remotes) keepOrOpen(wanted config.Remote, connectionClose bool, changed func(error)) error {
+	identity := identify(wanted, connectionClose)
+	u := p.upstreamOf(wanted.Domain)
+	if u == nil || u.identity != identity {
+		source, err := p.open(wanted, connectionClose, changed)
+		if err != nil {
+			return err
+		}
+		u = &upstream{source: source, domain: wanted.Domain, identity: identity}
+	}
+	p.prepared = append(p.prepared, u)
 	return nil
 }
 
@@ -80,9 +105,13 @@ func (p *remotes) upstreamOf(domain wire.Name) *upstream {
 }
 
 func (p *remotes) apply(r *revision) {
-	if r.scope != newConfig {
-		return
+	if r.scope == newConfig {
+		p.replace(r)
 	}
+	p.followOffers(r.plan)
+}
+
+func (p *remotes) replace(r *revision) {
 	for _, u := range p.prepared {
 		// The upstream's limits are not known, so ours stand in for them.
 		u.source.SetRoom(max(remote.DefaultRoom, r.config.Limits.SubscriptionsTotal/2))
@@ -109,8 +138,19 @@ func (p *remotes) report(state *status.State) {
 
 func (p *remotes) stop(context.Context, parting) { closeRemotes(p.upstreams, nil) }
 
-// open returns a source that tells the log and the status page how it fares.
-func (p *remotes) open(r config.Remote, connectionClose bool) (*remote.Source, error) {
+// remoteReporter tells the log and the status page how a remote fares.
+func (p *remotes) remoteReporter(r config.Remote) func(error) {
+	subject := "remote " + catalog.Display(r.Domain)
+	return func(err error) {
+		if err != nil {
+			p.event(p.sampled.Warn().Err(err), subject+" is not reachable")
+		} else {
+			p.event(p.sampled.Info(), subject+" is back")
+		}
+	}
+}
+
+func (p *remotes) open(r config.Remote, connectionClose bool, changed func(error)) (*remote.Source, error) {
 	subject := "remote " + catalog.Display(r.Domain)
 	options, err := remoteOptions(r)
 	if err != nil {
@@ -123,13 +163,7 @@ func (p *remotes) open(r config.Remote, connectionClose bool) (*remote.Source, e
 			p.event(p.log.Warn(), fmt.Sprintf("%s: %v; set server_name or pin in its [[remote]]", subject, escape.Error(risk)))
 		})
 	}
-	source, err := remote.New(options, func(err error) {
-		if err != nil {
-			p.event(p.sampled.Warn().Err(err), subject+" is not reachable")
-		} else {
-			p.event(p.sampled.Info(), subject+" is back")
-		}
-	})
+	source, err := remote.New(options, changed)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", subject, err)
 	}
@@ -159,7 +193,7 @@ func closeRemotes(remotes, except []*upstream) {
 
 // checkRemote reads a remote's files and settings, and contacts nothing.
 func checkRemote(r config.Remote) error {
-	source, err := new(remotes).open(r, false)
+	source, err := new(remotes).open(r, false, func(error) {})
 	if err != nil {
 		return err
 	}

@@ -22,6 +22,7 @@ const (
 type setup struct {
 	config *config.Config
 	ifaces []ifwatch.Interface
+	offers plan.Offers
 	plan   *plan.Plan
 }
 
@@ -60,14 +61,15 @@ func (d *Daemon) adopt(cfg *config.Config) error {
 	if err != nil {
 		return err
 	}
-	return d.revise(setup{cfg, ifaces, plan.Make(cfg, ifaces)}, newConfig)
+	offers := d.remotes.offers()
+	return d.revise(setup{cfg, ifaces, offers, plan.MakeWithOffers(cfg, ifaces, offers)}, newConfig)
 }
 
-// look applies the present configuration to the interfaces as they are now.
+// look applies the present configuration to the interfaces and offers as they are now.
 func (d *Daemon) look() {
 	ifaces, err := d.scanner.scan()
 	if err == nil {
-		err = d.revise(d.current.on(ifaces), samePlan)
+		err = d.revise(d.current.on(ifaces, d.remotes.offers()), samePlan)
 	}
 	if err != nil {
 		d.sampled.Warn().Err(err).Msg("will try again")
@@ -75,13 +77,13 @@ func (d *Daemon) look() {
 	}
 }
 
-// on returns the setup for ifaces, and makes no plan if they are as before.
-func (s setup) on(ifaces []ifwatch.Interface) setup {
-	if reflect.DeepEqual(ifaces, s.ifaces) {
+// on returns the setup for ifaces and offers, and makes no plan if they are as before.
+func (s setup) on(ifaces []ifwatch.Interface, offers plan.Offers) setup {
+	if reflect.DeepEqual(ifaces, s.ifaces) && reflect.DeepEqual(offers, s.offers) {
 		same := *s.plan // the server fills in what the certificate says
-		return setup{s.config, ifaces, &same}
+		return setup{s.config, ifaces, offers, &same}
 	}
-	return setup{s.config, ifaces, plan.Make(s.config, ifaces)}
+	return setup{s.config, ifaces, offers, plan.MakeWithOffers(s.config, ifaces, offers)}
 }
 
 // revise does everything that can fail before it changes anything.
@@ -98,6 +100,7 @@ func (d *Daemon) revise(next setup, atLeast scope) error {
 			d.log.Warn().Msg(warning)
 		}
 	}
+	d.logOffers(d.current.plan, r.plan)
 	d.current = next
 	d.scanner.served = r.plan.Links
 	for _, p := range d.parts {

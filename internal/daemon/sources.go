@@ -6,6 +6,7 @@ import (
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/internal/source"
+	"github.com/sdproxy/sdproxy/internal/source/remote"
 	"github.com/sdproxy/sdproxy/internal/system/neighbours"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -24,7 +25,10 @@ func (p *zones) withSources(next *plan.Plan) bridge.Config {
 		add(planned.Domain, source.Link{Cache: l.mdns, Verifier: l.verifier})
 	}
 	for _, u := range p.remotes.upstreams {
-		add(u.domain, u.source)
+		add(u.domain, u.source) // a join's domain is no zone's
+	}
+	for _, i := range next.Imports {
+		add(i.Near(), remote.Renamed{Upstream: p.remotes.upstreamOf(i.Via).source, Domain: i.Domain, HostDomain: i.HostDomain, Under: i.Under})
 	}
 	planned := next.Bridge
 	planned.Zones = slices.Clone(planned.Zones)

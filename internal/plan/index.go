@@ -20,6 +20,10 @@ type index struct {
 	// merged has the members of each merge.
 	merged   map[wire.Name][]wire.Name
 	declared map[wire.Name]bool
+	// outlying has an entry for each remote that a feed takes from. See withOutlying.
+	outlying map[wire.Name][]wire.Name
+	// titles name joins and imports for people.
+	titles map[wire.Name]string
 	// subnets has an entry for each interface that exists now.
 	subnets map[string][]netip.Prefix
 	// mirrored has the Feeds that go by multicast, by target.
@@ -37,6 +41,7 @@ func newIndex() index {
 	return index{
 		linkByInterface: map[string]int{}, linkByDomain: map[wire.Name]int{}, zoneByDomain: map[wire.Name]int{},
 		merged: map[wire.Name][]wire.Name{}, declared: map[wire.Name]bool{},
+		outlying: map[wire.Name][]wire.Name{}, titles: map[wire.Name]string{},
 		subnets: map[string][]netip.Prefix{}, mirrored: map[string][]Feed{},
 	}
 }

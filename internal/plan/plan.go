@@ -15,6 +15,7 @@ import (
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/pushserver"
 	"github.com/sdproxy/sdproxy/reconfirm"
+	"github.com/sdproxy/sdproxy/wire"
 )
 
 // A Plan is a configuration with its patterns and names resolved.
@@ -26,6 +27,9 @@ type Plan struct {
 	Targets []ifwatch.Interface
 	// Declared has the services and printers, by domain.
 	Declared []Declared
+	Joins    []Join
+	// Imports are the zones that come from offers.
+	Imports []Import
 	// Bridge has a zone for each published link, remote and declared domain,
 	// without sources.
 	Bridge bridge.Config
@@ -43,11 +47,20 @@ type Plan struct {
 type planner struct {
 	Plan
 	ifaces byInterface[ifwatch.Interface]
+	offers Offers
+	// remotes and imported are by folded domain.
+	remotes  map[wire.Name]config.Remote
+	imported map[wire.Name]bool
 }
 
-// Make returns the plan for cfg on a machine that has ifaces.
+// Make returns the plan for cfg on a machine that has ifaces, before any other proxy has answered.
 func Make(cfg *config.Config, ifaces []ifwatch.Interface) *Plan {
-	p := &planner{Plan: Plan{index: newIndex()}}
+	return MakeWithOffers(cfg, ifaces, nil)
+}
+
+// MakeWithOffers is Make for a running proxy.
+func MakeWithOffers(cfg *config.Config, ifaces []ifwatch.Interface, offers Offers) *Plan {
+	p := &planner{Plan: Plan{index: newIndex()}, offers: offers, remotes: map[wire.Name]config.Remote{}, imported: map[wire.Name]bool{}}
 	for _, iface := range ifaces {
 		p.ifaces.add(iface.Name, iface)
 	}
@@ -57,8 +70,9 @@ func Make(cfg *config.Config, ifaces []ifwatch.Interface) *Plan {
 	p.Declared = declaredIn(cfg)
 	p.findLinks(cfg)
 	p.planBridge(cfg)
+	joined := p.planJoins(cfg.Joins)
 	p.planMirrors()
-	p.planShares(cfg.Shares)
+	p.planShares(slices.Concat(cfg.Shares, joined))
 	p.planGate(cfg)
 	p.warnOfFilters()
 	p.accounts = sync.OnceValue(p.makeAccounts)

@@ -53,16 +53,22 @@ func (p *planner) record(f Feed) {
 func (p *planner) planMirrors() {
 	for _, l := range p.Links {
 		for _, m := range l.Mirrors {
-			for _, domain := range p.members(m.From) {
-				p.spellOut(domain, l.Interface, m.Hosts)
+			for _, source := range p.withOutlying(m.From) {
+				p.addMirror(m, source, l.Interface)
 			}
-			services := cmp.Or(serviceWords(m.Services), nothing)
-			p.record(Feed{
-				From: m.From, Source: p.nameOf(m.From), Target: l.Interface, What: withHosts(services, m.Hosts),
-				Types: Types(m.Services), Hosts: m.Hosts, Suffix: m.Suffix, Multicast: true, services: m.Services,
-			})
 		}
 	}
+}
+
+func (p *planner) addMirror(m config.Mirror, source wire.Name, target string) {
+	for _, domain := range p.members(source) {
+		p.spellOut(domain, target, m.Hosts)
+	}
+	services := cmp.Or(serviceWords(m.Services), nothing)
+	p.record(Feed{
+		From: source, Source: p.nameOf(source), Target: target, What: withHosts(services, m.Hosts),
+		Types: Types(m.Services), Hosts: m.Hosts, Suffix: m.Suffix, Multicast: true, services: m.Services,
+	})
 }
 
 // planShares turns each share into a rule on its source's zones, and a mirror on
@@ -129,10 +135,11 @@ func (p *planner) sourcesOf(s config.Share, sources *byInterface[wire.Name]) []w
 	if s.FromDomain.IsRoot() {
 		return sources.matching(s.From)
 	}
-	if !slices.ContainsFunc(p.members(s.FromDomain), func(domain wire.Name) bool { return p.zone(domain) != nil }) {
+	isServed := slices.ContainsFunc(p.members(s.FromDomain), func(domain wire.Name) bool { return p.zone(domain) != nil })
+	if !isServed && !p.isJoin(s.FromDomain) {
 		p.warn("no interface has the domain %s now; it will be shared when one appears", catalog.Display(s.FromDomain))
 	}
-	return []wire.Name{s.FromDomain}
+	return p.withOutlying(s.FromDomain)
 }
 
 // isItself reports whether domain is the target's own, which a pattern or a

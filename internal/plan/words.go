@@ -209,5 +209,5 @@ func (p *Plan) nameOf(domain wire.Name) string {
 	if i, ok := p.linkByDomain[domain.Fold()]; ok {
 		return wire.Printable(p.Links[i].Interface)
 	}
-	return catalog.Display(domain)
+	return cmp.Or(p.titles[domain.Fold()], catalog.Display(domain))
 }

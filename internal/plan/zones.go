@@ -38,6 +38,7 @@ func (p *planner) planBridge(cfg *config.Config) {
 	}
 	for _, r := range cfg.Remotes {
 		p.addZone(bridge.Zone{Domain: r.Domain, HostDomain: r.HostDomain, Remote: true}, r.Rules)
+		p.remotes[r.Domain.Fold()] = r
 	}
 	p.planDeclared()
 	p.planMerges(cfg.Merges)

@@ -1,6 +1,7 @@
 package remote
 
 import (
+	"crypto/tls"
 	"errors"
 	"time"
 
@@ -28,9 +29,35 @@ type health struct {
 	outage   error // from the latest check or subscription that had news
 	live     int   // subscriptions
 	refusals map[*follow]error
-	// reportedDown is what the source's owner was last told.
-	reportedDown bool
+	// reported is what the source's owner was last told.
+	reported  condition
+	hasServed bool
 }
+
+// A condition is how an upstream fares, in as much detail as is worth a log line.
+type condition int
+
+const (
+	serving condition = iota
+	down
+	untrusted
+)
+
+func conditionOf(err error) condition {
+	switch _, isUntrusted := errors.AsType[*tls.CertificateVerificationError](err); {
+	case err == nil:
+		return serving
+	case isUntrusted:
+		return untrusted
+	}
+	return down
+}
+
+// A StrangerError is from an upstream that fails verification and has never passed
+// it, so the settings are probably wrong.
+type StrangerError struct{ error }
+
+func (e StrangerError) Unwrap() error { return e.error }
 
 func (h *health) problem() error {
 	if h.outage != nil || h.live > 0 {
@@ -106,10 +133,14 @@ func (s *Source) check(zone wire.Name) {
 
 func (s *Source) reportHealth() {
 	err := s.health.problem()
-	isDown := err != nil
-	if isDown == s.health.reportedDown || errors.Is(err, errUnchecked) || s.ctx.Err() != nil {
+	now := conditionOf(err)
+	s.health.hasServed = s.health.hasServed || now == serving
+	if now == s.health.reported || errors.Is(err, errUnchecked) || s.ctx.Err() != nil {
 		return
 	}
-	s.health.reportedDown = isDown
+	s.health.reported = now
+	if now == untrusted && !s.health.hasServed {
+		err = StrangerError{err}
+	}
 	s.changed(escape.Error(err))
 }

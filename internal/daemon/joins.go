@@ -1,0 +1,87 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"reflect"
+	"slices"
+
+	"github.com/sdproxy/sdproxy/config"
+	"github.com/sdproxy/sdproxy/internal/catalog"
+	"github.com/sdproxy/sdproxy/internal/offer"
+	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/internal/source/remote"
+)
+
+// followOffers follows those of each join, and of each remote that a feed takes from.
+func (p *remotes) followOffers(next *plan.Plan) {
+	for _, u := range p.upstreams {
+		isJoin := slices.ContainsFunc(next.Joins, func(j plan.Join) bool { return j.Domain().Equal(u.domain) })
+		switch isWanted := isJoin || next.TakesFrom(u.domain); {
+		case isWanted == (u.offers != nil):
+		case isJoin:
+			u.offers = u.source.Offers(offer.Everything, p.signalOffers)
+		case isWanted:
+			u.offers = u.source.Offers(u.domain, p.signalOffers)
+		default:
+			u.offers.Close()
+			u.offers = nil
+		}
+	}
+}
+
+func (p *remotes) signalOffers() {
+	select {
+	case p.offered <- struct{}{}:
+	default:
+	}
+}
+
+// offers returns what the upstreams offer now.
+func (p *remotes) offers() plan.Offers {
+	offers := plan.Offers{}
+	for _, u := range p.upstreams {
+		if u.offers != nil {
+			offers[u.domain.Fold()] = u.offers.List()
+		}
+	}
+	return offers
+}
+
+// joinReporter tells the log and the status page how a join fares.
+func (p *remotes) joinReporter(j config.Join) func(error) {
+	subject := "join " + j.Name
+	return func(err error) {
+		_, isStranger := errors.AsType[remote.StrangerError](err)
+		switch {
+		case err == nil:
+			p.event(p.sampled.Info(), subject+" is back")
+		case isStranger:
+			err = fmt.Errorf(`%s: the key of the proxy at %s does not match the invitation's pin; run "sdproxy invite" there again`, subject, j.Invitation.Server)
+			select {
+			case p.strangers <- err:
+			default:
+				p.event(p.sampled.Error(), err.Error())
+			}
+		default:
+			p.event(p.sampled.Warn().Err(err), subject+" is waiting for "+j.Invitation.Server+", which is not reachable (is the tunnel up?)")
+		}
+	}
+}
+
+// logOffers says what each join shows now, if that has changed.
+func (j journal) logOffers(before, now *plan.Plan) {
+	for _, joined := range now.Joins {
+		isSame := func(former plan.Join) bool {
+			return former.Name == joined.Name && reflect.DeepEqual(former.Offers, joined.Offers)
+		}
+		if len(joined.Offers) == 0 || before != nil && slices.ContainsFunc(before.Joins, isSame) {
+			continue
+		}
+		var domains []string
+		for _, offered := range joined.Offers {
+			domains = append(domains, catalog.Display(offered.Domain))
+		}
+		j.event(j.sampled.Info(), "join "+joined.Name+" shows "+plan.List(domains))
+	}
+}
