@@ -95,22 +95,30 @@ func (p *planner) withOutlying(source wire.Name) []wire.Name {
 	return distinctBy(sources, wire.Name.Fold)
 }
 
-// importOutlying renames the members that have no remote of their own, so that
-// the other proxy cannot claim a domain here. They keep the remote's rules.
+// importOutlying renames the members, so that the other proxy cannot claim a domain
+// here. The remote's rules bind them, and so do those of a remote of their own.
 func (p *planner) importOutlying(r config.Remote) (domains []wire.Name) {
 	under, _ := r.Domain.Rebase(wire.Name{}, config.JoinedDomain)
 	for _, offered := range p.offers[r.Domain.Fold()] {
 		imported := Import{Offer: offered, Via: r.Domain, Under: under}
-		switch _, hasRemote := p.remotes[offered.Domain.Fold()]; {
-		case offered.Domain.Within(r.Domain):
-		case hasRemote:
-			domains = append(domains, offered.Domain)
-		case p.addImport(imported, r.Rules):
+		own, hasOwn := p.remotes[offered.Domain.Fold()]
+		if offered.Domain.Within(r.Domain) || hasOwn && p.isSource(own.Domain) {
+			continue
+		}
+		if p.addImport(imported, slices.Concat(own.Rules, r.Rules)) {
 			domains = append(domains, imported.Near())
 			p.titles[imported.Near().Fold()] = catalog.Display(offered.Domain)
 		}
 	}
 	return domains
+}
+
+// isSource reports whether a share or mirror names a domain, or a merge of it.
+func (p *planner) isSource(domain wire.Name) bool {
+	isShared := slices.ContainsFunc(p.shares, func(s config.Share) bool { return p.Includes(s.FromDomain, domain) })
+	return isShared || slices.ContainsFunc(p.Links, func(l Link) bool {
+		return slices.ContainsFunc(l.Mirrors, func(m config.Mirror) bool { return p.Includes(m.From, domain) })
+	})
 }
 
 // TakesFrom reports whether a share or mirror takes from a remote, and so needs its offers.

@@ -48,6 +48,7 @@ type planner struct {
 	Plan
 	ifaces byInterface[ifwatch.Interface]
 	offers Offers
+	shares []config.Share
 	// remotes and imported are by folded domain.
 	remotes  map[wire.Name]config.Remote
 	imported map[wire.Name]bool
@@ -60,7 +61,8 @@ func Make(cfg *config.Config, ifaces []ifwatch.Interface) *Plan {
 
 // MakeWithOffers is Make for a running proxy.
 func MakeWithOffers(cfg *config.Config, ifaces []ifwatch.Interface, offers Offers) *Plan {
-	p := &planner{Plan: Plan{index: newIndex()}, offers: offers, remotes: map[wire.Name]config.Remote{}, imported: map[wire.Name]bool{}}
+	p := &planner{Plan: Plan{index: newIndex()}, offers: offers, shares: cfg.Shares}
+	p.remotes, p.imported = map[wire.Name]config.Remote{}, map[wire.Name]bool{}
 	for _, iface := range ifaces {
 		p.ifaces.add(iface.Name, iface)
 	}

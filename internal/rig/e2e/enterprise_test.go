@@ -106,6 +106,23 @@ devices = ["lobby"]
 	phone.Start("avahi-browse", "--resolve", "--parsable", "_ipp._tcp").Expect(`Lobby;.*;lobby.local;10.1.0.9;631`)
 }
 
+func TestAShareFromARemotesMergeOfOtherDomainsIsMirrored(t *testing.T) {
+	testnet.Need(t, "avahi-browse")
+	t.Parallel()
+	n := testnet.New(t)
+	printer, phone := n.Host("printer").Plug("vlan20", "10.1.0.9/24"), n.Host("phone").Plug("lan", "10.2.0.9/24")
+	simnet.NewDevice(printer.Multicast("vlan20"), simnet.Quirks{}, simnet.Printer("Lobby", "lobby", "10.1.0.9")...)
+	site := startProxy(n.Host("north").Plug("wan", "10.0.0.11/24").Plug("vlan20", "10.1.0.1/24"), `
+link = [{interface = "vlan20", domain = "First Floor.example.net", host_domain = "hosts.example.net"}]
+merge = [{domain = "all.example.net", from = ["First Floor.example.net"]}]`)
+	startProxy(n.Host("hub").Plug("wan", "10.0.0.30/24").Plug("lan", "10.2.0.1/24"), fmt.Sprintf(`
+remote = [{domain = "all.example.net", server = "10.0.0.11:853", pin = %q}]
+share = [{from = "all.example.net", to = "lan", suffix = "north"}]`, site.pin))
+	phone.Bus()
+	phone.Avahi("")
+	phone.Start("avahi-browse", "--resolve", "--parsable", "_ipp._tcp").Expect(`Lobby.*north.*;lobby-north.local;10.1.0.9;631`)
+}
+
 func TestOneOfAPairFails(t *testing.T) {
 	for title, fail := range map[string]func(*proxy){
 		"killed":  func(p *proxy) { p.Stop(syscall.SIGKILL) },
