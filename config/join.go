@@ -14,6 +14,9 @@ import (
 // JoinedDomain holds the domains of other proxies, so that they clash with none here.
 var JoinedDomain = wire.MustName("joined.home.arpa")
 
+// PrivatePrefix begins the name of the interface of a join that is for this machine only.
+const PrivatePrefix = "sdp-"
+
 // Join is a [[join]] table. A nil list was left out.
 type Join struct {
 	Invitation Invitation `toml:"invitation"`
@@ -42,12 +45,12 @@ func (j Join) Targets() Interfaces {
 	if !j.IsLocal() {
 		return j.To
 	}
-	const prefix, room = "sdp-", 11 // an interface's name has at most 15 bytes
+	const room = 15 - len(PrivatePrefix) // an interface's name has at most 15 bytes
 	name := j.label()
 	if len(name) > room || strings.ContainsFunc(name, func(c rune) bool { return c > unicode.MaxASCII }) {
 		name = fmt.Sprintf("%x", sha256.Sum256([]byte(name)))[:8]
 	}
-	return Interfaces{prefix + name}
+	return Interfaces{PrivatePrefix + name}
 }
 
 // label is the same for two names that would give a host the same suffix.

@@ -41,6 +41,7 @@ type Daemon struct {
 	journal
 	server   *server
 	remotes  *remotes
+	private  *privateInterfaces
 	snapshot atomic.Pointer[status.State]
 
 	running context.Context // ends when a stop begins
@@ -63,6 +64,7 @@ func Start(cfg *config.Config, log zerolog.Logger, presence Presence) (*Daemon, 
 	handler := status.New(d)
 	d.journal = journal{log, logging.Sampled(log), handler.Note}
 
+	d.private = newPrivateInterfaces(d.journal)
 	links := newLinks(d.journal)
 	d.remotes = newRemotes(d.journal, presence)
 	declared := &declarations{journal: d.journal, checks: declared.NewPool()}
@@ -70,6 +72,7 @@ func Start(cfg *config.Config, log zerolog.Logger, presence Presence) (*Daemon, 
 	zones := &zones{note: handler.Note, bridge: b, links: links, remotes: d.remotes, declared: declared}
 	d.server = &server{journal: d.journal, push: pushserver.New(b, pushserver.Options{}), bridge: b, page: handler}
 	d.parts = []part{
+		d.private,
 		links,
 		d.remotes,
 		declared,
@@ -88,6 +91,7 @@ func Start(cfg *config.Config, log zerolog.Logger, presence Presence) (*Daemon, 
 	}
 	if err != nil {
 		d.quit()
+		d.private.stop(d.running, sayGoodbye)
 		return nil, err
 	}
 	go d.own(changed, links.failed)

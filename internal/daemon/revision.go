@@ -57,6 +57,9 @@ func (r *revision) retryIn(wait time.Duration) { r.nextLook = min(r.nextLook, wa
 
 // adopt moves to a configuration, or changes nothing.
 func (d *Daemon) adopt(cfg *config.Config) error {
+	if err := d.private.provide(cfg); err != nil {
+		return err
+	}
 	ifaces, err := d.scanner.scan()
 	if err != nil {
 		return err

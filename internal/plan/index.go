@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -73,13 +74,17 @@ func (b *byInterface[T]) matching(pattern string) []T {
 		return values
 	}
 	for i, name := range b.names {
-		if matched, _ := path.Match(pattern, name); matched {
+		if matched, _ := path.Match(pattern, name); matched && isPrivate(name) == isPrivate(pattern) {
 			values = append(values, b.values[i])
 		}
 	}
 	b.found[pattern] = values
 	return values
 }
+
+// isPrivate is true of a join's own interface, also another process's. A pattern
+// such as "*" must not take it, as that would pass the other home's devices on.
+func isPrivate(name string) bool { return strings.HasPrefix(name, config.PrivatePrefix) }
 
 // isLiteral reports whether a pattern matches only itself.
 func isLiteral(pattern string) bool { return !strings.ContainsAny(pattern, `*?[\`) }
