@@ -63,8 +63,7 @@ func newContent(g Group) *content {
 	return c
 }
 
-// proposal returns the unique records, which a probe proposes.
-func (c *content) proposal() []wire.Record {
+func (c *content) uniqueRecords() []wire.Record {
 	records := make([]wire.Record, c.uniques)
 	for i := range records {
 		records[i] = c.records[i].Record

@@ -94,6 +94,18 @@ func (r *Responder) advanceProbing(now instant) (won []wire.Name) {
 	return won
 }
 
+// proposalOf returns the records that a probe for c carries. A proxy leaves out a
+// service's TXT, which is most of the bytes and settles no tie (§8.2): it yields
+// to any device, and takes another proxy's TXT for a view of the same service.
+func (r *Responder) proposalOf(c *claim) []wire.Record {
+	records := c.uniqueRecords()
+	isService := slices.ContainsFunc(records, func(rr wire.Record) bool { return rr.Type == dns.TypeSRV })
+	if !r.options.Proxy || !isService {
+		return records
+	}
+	return slices.DeleteFunc(records, func(rr wire.Record) bool { return rr.Type == dns.TypeTXT })
+}
+
 // nextProbe probes for as many of the names that are due as fit a packet. It
 // asks by multicast, not QU, because another responder on this host may be the
 // one that gets unicast packets (§15.1).
@@ -103,7 +115,7 @@ func (r *Responder) nextProbe(now instant) []outgoing {
 	for r.queue.probes.Len() > 0 {
 		c := r.queue.probes.Peek().Value
 		room -= c.name.Len() + 4
-		for _, rr := range c.proposal() {
+		for _, rr := range r.proposalOf(c) {
 			room -= rr.Len()
 		}
 		if room < 0 && len(claims) > 0 {
@@ -123,7 +135,7 @@ func (r *Responder) nextProbe(now instant) []outgoing {
 		d.question(wire.Question{Name: c.name, Type: dns.TypeANY})
 	}
 	for _, c := range claims {
-		for _, rr := range c.proposal() {
+		for _, rr := range r.proposalOf(c) {
 			d.record(record{Record: rr}, &d.header.Authorities)
 			r.noteCopy(rr.TTL)
 		}
@@ -146,7 +158,7 @@ func (r *Responder) hearProbe(m *message) (lost []loss) {
 		switch {
 		case r.options.Proxy && !m.mirrored:
 			lost = append(lost, r.lose(c, m.authorities))
-		case c.isProbing() && compareProposals(c.proposal(), theirs) < 0:
+		case c.isProbing() && compareProposals(r.proposalOf(c), theirs) < 0:
 			r.beginProbing(c, time.Second) // §8.2
 		}
 	}
@@ -176,7 +188,7 @@ func (r *Responder) hearResponse(m *message, f family) (lost []loss) {
 		switch {
 		case c.isProbing() && c.probes > 0:
 			lost = append(lost, r.lose(c, records))
-		case !c.isProbing() && slices.ContainsFunc(c.proposal(), rr.Question().Matches):
+		case !c.isProbing() && slices.ContainsFunc(c.uniqueRecords(), rr.Question().Matches):
 			r.noteConflict(c.owner.Value())
 			r.beginProbing(c, 0)
 		}
@@ -185,7 +197,7 @@ func (r *Responder) hearResponse(m *message, f family) (lost []loss) {
 }
 
 func (c *claim) has(rr record) bool {
-	return slices.ContainsFunc(c.proposal(), func(own wire.Record) bool { return own.Key() == rr.Key() })
+	return slices.ContainsFunc(c.uniqueRecords(), func(own wire.Record) bool { return own.Key() == rr.Key() })
 }
 
 // sameDevice reports whether another proxy's differing record is only an older

@@ -240,6 +240,22 @@ func TestSendingIsPaced(t *testing.T) {
 	})
 }
 
+func TestLongTXTsDoNotHoldUpProbing(t *testing.T) {
+	simulate(t, func(t *testing.T, network *simnet.Network, link *mdns.Link) {
+		const devices = 100
+		r := mdns.NewResponder(link, mdns.ResponderOptions{Proxy: true})
+		defer r.Close()
+		for i := range devices {
+			host, service := device(i)
+			service.Unique[1] = wire.NewTXT(service.Name, 4500, strings.Repeat("a", 150), strings.Repeat("b", 150))
+			r.Publish(host)
+			r.Publish(service)
+		}
+		pass(1300 * ms)
+		expectStories(t, network.Responses(), devices, "PTR SRV TXT A")
+	})
+}
+
 func TestOneNameDoesNotWaitForALongQueue(t *testing.T) {
 	const devices = 1000
 	for name, fill := range map[string]func(*simnet.Network, *mdns.Responder){
