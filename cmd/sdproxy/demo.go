@@ -11,7 +11,7 @@ func newDemo() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "See it work, on the loopback interface",
-		Long: "Run the proxy, simulated devices and a client on the loopback interface.\n" +
+		Long: "Run the proxy, simulated devices, a client and a join on the loopback interface.\n" +
 			"It needs no root, configuration or network, and fails if any step does.",
 		Args: usageArgs(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error { return demo.Run(cmd.Context(), cmd.OutOrStdout(), stay) },

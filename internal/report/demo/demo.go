@@ -37,16 +37,14 @@ type demo struct {
 	tag      string // keeps the names of two demos on one machine apart
 	config   *config.Config
 	proxy    *daemon.Daemon
-	client   *pushclient.Client
-	events   chan pushclient.BrowseEvent
-	ended    chan error // of the browse, which ends with the context too
+	browser  *browser
 	devices  []*device
 	began    time.Time // of the present step
 }
 
 // Run plays the demo. With stay it then goes on until ctx ends.
 func Run(ctx context.Context, out io.Writer, stay bool) error {
-	d := &demo{out: out, tag: fmt.Sprintf("%04X", rand.N(1<<16)), events: make(chan pushclient.BrowseEvent), ended: make(chan error, 1)}
+	d := &demo{out: out, tag: fmt.Sprintf("%04X", rand.N(1<<16))}
 	stateDir, err := os.MkdirTemp("", "sdproxy-demo")
 	if err != nil {
 		return err
@@ -62,16 +60,17 @@ func Run(ctx context.Context, out io.Writer, stay bool) error {
 		}
 	}()
 
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
 	if err := d.startClient(ctx); err != nil {
 		return err
 	}
-	defer d.client.Close()
+	defer d.browser.close()
 	if err := d.play(ctx); err != nil {
 		return err
 	}
 	if err := d.showShare(ctx); err != nil {
+		return err
+	}
+	if err := d.showJoin(ctx); err != nil {
 		return err
 	}
 	fmt.Fprintln(out, "\nAll steps worked.")
@@ -81,7 +80,7 @@ func Run(ctx context.Context, out io.Writer, stay bool) error {
 			select {
 			case <-ctx.Done():
 				return nil
-			case <-d.events:
+			case <-d.browser.events:
 			}
 		}
 	}
@@ -114,18 +113,10 @@ func (d *demo) startProxy(stateDir string) error {
 
 func (d *demo) startClient(ctx context.Context) (err error) {
 	options := pushclient.Options{Resolvers: []string{d.proxy.Addrs().DNS.String()}, Pins: []string{d.proxy.State().Pin()}, NoPolling: true}
-	d.client, err = pushclient.New(options)
+	d.browser, err = startBrowser(ctx, options, wire.MustName(serviceType+"."+domain))
 	if err != nil {
 		return err
 	}
-	go func() {
-		d.ended <- d.client.Browse(ctx, wire.MustName(serviceType+"."+domain), func(e pushclient.BrowseEvent) {
-			select {
-			case d.events <- e:
-			case <-ctx.Done():
-			}
-		})
-	}()
 	fmt.Fprintln(d.out, "A client finds it by DNS, checks its key and subscribes to printers.")
 	return nil
 }
@@ -138,7 +129,7 @@ func (d *demo) play(ctx context.Context) error {
 			return err
 		}
 		d.devices = append(d.devices, p)
-		if err := d.expect(ctx, pushclient.ServiceAdded, p); err != nil {
+		if err := d.expect(ctx, d.browser, pushclient.ServiceAdded, p); err != nil {
 			return err
 		}
 	}
@@ -146,20 +137,20 @@ func (d *demo) play(ctx context.Context) error {
 
 	d.step("The Kitchen printer is switched off, and says goodbye.")
 	kitchen.switchOff()
-	if err := d.expect(ctx, pushclient.ServiceRemoved, kitchen); err != nil {
+	if err := d.expect(ctx, d.browser, pushclient.ServiceRemoved, kitchen); err != nil {
 		return err
 	}
 
 	d.step("The Garage printer loses power, and says nothing. The client cannot reach it\nand sends RECONFIRM, so the proxy asks the link afresh.")
 	garage.unplug()
-	stale, err := d.client.Query(ctx, wire.Question{Name: wire.MustName(garage.name + "." + serviceType + "." + domain), Type: dns.TypeSRV})
+	stale, err := d.browser.client.Query(ctx, wire.Question{Name: wire.MustName(garage.name + "." + serviceType + "." + domain), Type: dns.TypeSRV})
 	if err != nil || len(stale) != 1 {
 		return fmt.Errorf("look up the Garage printer: %w", cmp.Or(err, errors.New("no SRV record")))
 	}
-	if err := d.client.Reconfirm(ctx, stale[0]); err != nil {
+	if err := d.browser.client.Reconfirm(ctx, stale[0]); err != nil {
 		return fmt.Errorf("send RECONFIRM: %w", err)
 	}
-	return d.expect(ctx, pushclient.ServiceRemoved, garage)
+	return d.expect(ctx, d.browser, pushclient.ServiceRemoved, garage)
 }
 
 func (d *demo) step(format string, args ...any) {
@@ -167,19 +158,19 @@ func (d *demo) step(format string, args ...any) {
 	fmt.Fprintf(d.out, "\n"+format+"\n", args...)
 }
 
-// expect waits for the client to see something happen to p, and nothing to the
+// expect waits for b to see something happen to p, and nothing to the
 // other printers.
-func (d *demo) expect(ctx context.Context, kind pushclient.BrowseKind, p *device) error {
+func (d *demo) expect(ctx context.Context, b *browser, kind pushclient.BrowseKind, p *device) error {
 	for timeout := time.After(stepTimeout); ; {
 		select {
-		case err := <-d.ended:
+		case err := <-b.ended:
 			if ctx.Err() != nil {
 				return errors.New("interrupted")
 			}
 			return fmt.Errorf("browse for printers: %w", err)
 		case <-timeout:
 			return fmt.Errorf("no %q for %s within %v; does a firewall drop multicast on %s?", kind, p.name, stepTimeout, d.loopback.Name)
-		case e := <-d.events:
+		case e := <-b.events:
 			if !strings.HasSuffix(e.Service.Instance, d.tag) {
 				continue // a new state, or a real service on this machine
 			}

@@ -57,7 +57,7 @@ func (d *demo) expectSight(ctx context.Context, of *device, kind string, want si
 	const pause = 100 * time.Millisecond
 	q := wire.Question{Name: wire.MustName(of.name + "." + kind + "." + domain), Type: dns.TypeSRV}
 	for time.Since(d.began) < stepTimeout {
-		records, err := d.client.Query(ctx, q)
+		records, err := d.browser.client.Query(ctx, q)
 		if err != nil {
 			return fmt.Errorf("look up %s: %w", of.name, err)
 		}

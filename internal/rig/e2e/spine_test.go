@@ -225,7 +225,7 @@ func TestAFatalErrorIsARealReset(t *testing.T) {
 func TestDemo(t *testing.T) {
 	t.Parallel()
 	demo := testnet.Start(t, "demo", exec.Command(binary(t), "demo", "--stay"))
-	demo.Expect(`(?s)\+ Office.*\+ Kitchen.*\+ Garage.*- Kitchen.*- Garage.*seen +Office.*hidden +File Server.*All steps worked`)
+	demo.Expect(`(?s)\+ Office.*\+ Kitchen.*\+ Garage.*- Kitchen.*- Garage.*seen +Office.*hidden +File Server.*sdproxy join .*\+ Office.*All steps worked`)
 	suggested := strings.Fields(demo.Expect(`cmd/sdproxy (browse .*)\n`)[1])
 	if out, err := exec.Command(binary(t), append(suggested, "--once")...).CombinedOutput(); err != nil || !strings.Contains(string(out), "+ Office Printer") {
 		t.Errorf("the suggested command: %v: %s", err, out)
