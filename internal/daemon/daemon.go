@@ -61,10 +61,11 @@ type Daemon struct {
 // Start returns a daemon that is serving cfg.
 func Start(cfg *config.Config, log zerolog.Logger, presence Presence) (*Daemon, error) {
 	d := &Daemon{jobs: make(chan func()), done: make(chan struct{}), nextLook: time.NewTimer(routineTime)}
+	d.running, d.quit = context.WithCancel(context.Background())
 	handler := status.New(d)
 	d.journal = journal{log, logging.Sampled(log), handler.Note}
 
-	d.private = newPrivateInterfaces(d.journal)
+	d.private = newPrivateInterfaces(d.running, d.journal)
 	links := newLinks(d.journal)
 	d.remotes = newRemotes(d.journal, presence)
 	declared := &declarations{journal: d.journal, checks: declared.NewPool()}
@@ -84,7 +85,6 @@ func Start(cfg *config.Config, log zerolog.Logger, presence Presence) (*Daemon, 
 	}
 	d.publish()
 
-	d.running, d.quit = context.WithCancel(context.Background())
 	changed, err := ifwatch.Watch(d.running)
 	if err == nil {
 		err = d.adopt(cfg)

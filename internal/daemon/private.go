@@ -3,22 +3,28 @@ package daemon
 import (
 	"context"
 	"slices"
+	"time"
 
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/report/status"
 	"github.com/sdproxy/sdproxy/internal/system/private"
 )
 
+// lingerTime is how long an interface outlasts the goodbyes on it. Avahi acts on one
+// after a second, and cups-browsed keeps the queue if the interface has gone by then.
+const lingerTime = 2 * time.Second
+
 // privateInterfaces is the part that has an interface for each join that only
 // this machine sees. It comes first, so that they outlast the goodbyes.
 type privateInterfaces struct {
 	infallible
 	journal
-	byName map[string]*private.Interface
+	running context.Context
+	byName  map[string]*private.Interface
 }
 
-func newPrivateInterfaces(j journal) *privateInterfaces {
-	return &privateInterfaces{journal: j, byName: map[string]*private.Interface{}}
+func newPrivateInterfaces(running context.Context, j journal) *privateInterfaces {
+	return &privateInterfaces{journal: j, running: running, byName: map[string]*private.Interface{}}
 }
 
 func privateNames(cfg *config.Config) (names []string) {
@@ -51,7 +57,10 @@ func (p *privateInterfaces) apply(r *revision) {
 	for name, iface := range p.byName {
 		if !slices.Contains(wanted, name) {
 			delete(p.byName, name)
-			r.afterwards(iface.Close)
+			r.afterwards(func() {
+				linger(p.running)
+				iface.Close()
+			})
 			continue
 		}
 		// NetworkManager, for one, takes the address when networking is switched off.
@@ -64,8 +73,18 @@ func (p *privateInterfaces) apply(r *revision) {
 
 func (*privateInterfaces) report(*status.State) {}
 
-func (p *privateInterfaces) stop(context.Context, parting) {
+func (p *privateInterfaces) stop(ctx context.Context, how parting) {
+	if how == sayGoodbye && len(p.byName) > 0 {
+		linger(ctx)
+	}
 	for _, iface := range p.byName {
 		iface.Close()
+	}
+}
+
+func linger(ctx context.Context) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(lingerTime):
 	}
 }

@@ -112,7 +112,7 @@ func TestALaptopsProgramsFollowItsHome(t *testing.T) {
 	if code := join.Stop(syscall.SIGTERM); code != 0 {
 		t.Errorf("the exit code is %d", code)
 	}
-	avahi.Expect(`-;[^;]*;IPv4;Office;`) // the interface may have no name by then
+	avahi.Expect(`-;[^;]*;IPv4;Office;`)
 	python.Expect(`Removed Office`)
 	tr.expectPrivateInterfaces()
 	expectLacks(t, join.Output(), `"level":"warn"`, `"level":"error"`)
@@ -127,7 +127,7 @@ func TestALaptopPrintsAtHome(t *testing.T) {
 	tr.laptop.Desktop()
 	cups := tr.laptop.CUPS("")
 	cups.Browse()
-	tr.join()
+	join := tr.join()
 
 	testnet.Eventually(t, "there is a queue", func() bool { return cups.Accepts("Office") })
 	tr.laptop.Run("lp", "-d", "Office", "-t", "minutes", tr.laptop.File("minutes.txt", "A page from the café\n"))
@@ -136,6 +136,10 @@ func TestALaptopPrintsAtHome(t *testing.T) {
 	if !rasterHeader.Match(page) {
 		t.Errorf("the printer got %.20q, want a raster: %v", page, err)
 	}
+
+	tr.laptop.Run("cancel", "-a") // cups-browsed keeps a queue that has a job
+	join.Stop(syscall.SIGTERM)
+	testnet.Eventually(t, "the queue has gone", func() bool { return !cups.Accepts("Office") })
 }
 
 func TestALaptopsNeighbourSeesNothing(t *testing.T) {
