@@ -117,6 +117,11 @@ func TestContainerImage(t *testing.T) {
 		e.expectAnswer("Office", "+tls", "-p8853", "_ipp._tcp.iot.home.arpa", "PTR")
 		e.expectHealthy()
 	}
+
+	e.run("podman cp $(podman create sdproxy):/usr/bin/sdproxy " + e.router.Dir)
+	invitation := parents(t, e.network, e.router, filepath.Join(e.router.Dir, "sdproxy"))
+	e.run(exampleInvitation.ReplaceAllLiteralString(installBlock(t, "container-join"), invitation))
+	expectJoined(t, e.router)
 }
 
 func TestDockerfile(t *testing.T) {

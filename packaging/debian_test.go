@@ -94,7 +94,18 @@ func testInstall(t *testing.T, d debian) {
 			d.expectAnswer("192.168.20.9", server, "-p5300", transport, "printer.iot.home.arpa")
 		}
 	}
+	d.joinByDropIn(t)
 	d.purge(t)
+}
+
+// joinByDropIn shows that the unit as shipped may not make an interface, and that the drop-in is enough.
+func (d debian) joinByDropIn(t *testing.T) {
+	recipe := exampleInvitation.ReplaceAllLiteralString(installBlock(t, "debian-join"), parents(t, d.network, d.router, "/proc/"+d.init+"/root/usr/bin/sdproxy"))
+	d.run("mountpoint -q /dev/net/tun || chmod 666 /dev/net/tun") // as udev does, but never to the real machine's
+	d.run("cp /run/shipped.toml " + conffile + "; systemctl reset-failed sdproxy\n" + recipe)
+	expectJoined(t, d.router)
+	d.run("rm -r /etc/systemd/system/sdproxy.service.d; systemctl daemon-reload; ! systemctl restart sdproxy")
+	d.await("journalctl -u sdproxy | grep CAP_NET_ADMIN")
 }
 
 func testUpgrade(t *testing.T, d debian) {

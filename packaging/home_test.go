@@ -25,6 +25,7 @@ func installBlock(t *testing.T, marker string) string {
 // served. Each of iot and eth7 has a printer.
 type home struct {
 	t              *testing.T
+	network        *testnet.Network
 	router, laptop *testnet.Host
 }
 
@@ -35,7 +36,7 @@ func newHome(t *testing.T) *home {
 	t.Helper()
 	testnet.Need(t, "dig", "dnsmasq", "avahi-browse")
 	n := testnet.New(t)
-	h := &home{t: t, router: n.Host("router").Plug("lan", "192.168.1.1/24").Plug("guest", "192.168.30.1/24")}
+	h := &home{t: t, network: n, router: n.Host("router").Plug("lan", "192.168.1.1/24").Plug("guest", "192.168.30.1/24")}
 	for link, subnet := range map[string]string{"iot": "192.168.20.", "eth7": "192.168.7."} {
 		h.router.Plug(link, subnet+"1/24")
 		socket := n.Host("printer-"+link).Plug(link, subnet+"9/24").Multicast(link)

@@ -55,6 +55,7 @@ func boot(t *testing.T, host *testnet.Host, dist string) *machine {
 		mount -t cgroup2 cgroup2 /sys/fs/cgroup
 		exec "$@"' sh "$@"`, cgroup,
 		"env", "SYSTEMD_NSPAWN_UNIFIED_HIERARCHY=1", "systemd-nspawn", "--directory=/run/machine/root", "--bind-ro="+dist+":/srv/dist",
+		"--capability=CAP_NET_ADMIN",
 		"--register=no", "--keep-unit", "--link-journal=no", "--resolv-conf=off", "--timezone=off", "--console=read-only",
 		"--boot", "systemd.unit=test.target")
 	nspawn.Expect("Reached target.*test.target")

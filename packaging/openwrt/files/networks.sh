@@ -41,7 +41,7 @@ find_networks() {
 	local clients
 	DECLARED_DOMAINS=$(config_foreach print_option printer domain; config_foreach print_option service domain) # one a line
 	SHARE_SOURCES=$(config_foreach print_option share from)
-	SHARE_TARGETS=$(config_foreach print_option share to)
+	SHARE_TARGETS=$(config_foreach print_option share to; config_foreach print_option join to)
 	RULED_NETWORKS=$(config_foreach print_option rule link)
 	LINK_NETWORKS=$({
 		config_foreach print_option link network

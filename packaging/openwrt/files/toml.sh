@@ -2,6 +2,7 @@
 # Turns the loaded /etc/config/sdproxy into sdproxy's own configuration.
 
 SHARE_OPTIONS="from to devices deny_devices services hosts deny_services instances deny_instances suffix allow_printing"
+JOIN_OPTIONS="invitation name to keep_names devices deny_devices services hosts deny_services instances deny_instances"
 PRINTER_OPTIONS="domain network uri name pin"
 SERVICE_OPTIONS="domain network name type subtypes host addresses port txt check"
 
@@ -127,10 +128,22 @@ toml_share() {
 	toml_option "$1" suffix
 }
 
+toml_join() {
+	local keep_names
+	printf '\n[[join]]\n'
+	toml_option "$1" invitation
+	toml_option "$1" name
+	toml_list "$1" to each_word toml_device
+	config_get_bool keep_names "$1" keep_names 0
+	[ "$keep_names" = 0 ] || echo 'keep_names = true'
+	toml_filters "$1"
+	toml_list "$1" hosts each_word toml_item
+}
+
 # is_closed SOURCE is true of a link or a declared domain without rules once there is a
-# share. It would otherwise be open to every share's networks, and through dnsmasq to all.
+# share or a join. It would otherwise be open to their networks, and through dnsmasq to all.
 is_closed() {
-	[ -n "$SHARE_SOURCES" ] || return 1
+	[ -n "$SHARE_TARGETS" ] || return 1
 	! is_among "$1" "$RULED_NETWORKS" || return 1
 	[ -n "$(link_section "$1")" ] || is_declared "$1"
 }
@@ -234,6 +247,14 @@ check_share() {
 	check_options "$1" share "$SHARE_OPTIONS"
 }
 
+# check_join requires "to", as the service may not make an interface.
+check_join() {
+	local to
+	config_get to "$1" to
+	case $to in "" | *[!A-Za-z0-9_.\ -]*) echo "a join is to '$to'; name each network, like 'lan'" ;; esac
+	check_options "$1" join "$JOIN_OPTIONS"
+}
+
 # check_options SECTION TYPE OPTIONS refuses an unknown option, as a misspelt
 # filter would show everything, and a misspelt pin would trust anyone.
 check_options() {
@@ -273,7 +294,7 @@ check_service() {
 # check_sections prints what is wrong, if anything.
 check_sections() {
 	local kind
-	for kind in rule share printer service; do config_foreach "check_$kind" "$kind"; done
+	for kind in rule share join printer service; do config_foreach "check_$kind" "$kind"; done
 }
 
 # toml_config DNS_PORT PUSH_PORT DHCP_DOMAIN CLIENT_SUBNET
@@ -313,4 +334,5 @@ EOF
 	config_foreach toml_service service
 	config_foreach toml_share share
 	config_foreach toml_mirror_as_share mirror
+	config_foreach toml_join join
 }
