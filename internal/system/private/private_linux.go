@@ -103,7 +103,7 @@ func configure(iface ifwatch.Interface, ifaces []ifwatch.Interface) error {
 	if err != nil {
 		return err
 	}
-	defer conn.Close()
+	defer func() { _ = conn.Close() }()
 	if len(iface.Addrs) == 0 {
 		address, err := freeAddress(iface.Index, ifaces)
 		if err != nil {
