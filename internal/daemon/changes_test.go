@@ -38,7 +38,7 @@ func TestOnlyTheHostsOfALostSubnetAreDoubted(t *testing.T) {
 func TestARemoteIsOpenedAnewWhenItsAuthorityChanges(t *testing.T) {
 	dir, cfg := t.TempDir(), config.Default()
 	p := &remotes{journal: journal{zerolog.Nop(), zerolog.Nop(), func(string) {}}}
-	d := &Daemon{parts: []part{p}, nextLook: time.NewTimer(routineTime)}
+	d := &Daemon{parts: []part{p}, remotes: p, nextLook: time.NewTimer(routineTime)}
 	cfg.Remotes = []config.Remote{{Domain: wire.MustName("far.example"), Server: "127.0.0.1:1", CA: filepath.Join(dir, certs.CertFile)}}
 	open := func(hostname string) *upstream {
 		if _, err := certs.Generated(dir, hostname, nil, zerolog.Nop()); err != nil {

@@ -92,7 +92,7 @@ func (p proxy) add(last hookedPart) { p.jobs <- func() { p.parts = append(p.part
 func TestAFailedSocketIsReportedAndOpenedAgain(t *testing.T) {
 	p := startProxy(t)
 	p.jobs <- func() {
-		l := p.parts[0].(*links).byName[p.config.Links[0].Interface]
+		l := p.parts[1].(*links).byName[p.config.Links[0].Interface]
 		l.opened = time.Now() // so the problem lasts for retryTime
 		_ = l.sockets[0].Close()
 	}
