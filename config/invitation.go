@@ -32,7 +32,7 @@ func (i Invitation) String() string {
 func ParseInvitation(text string) (Invitation, error) {
 	invitation, err := parseInvitation(strings.TrimSpace(text))
 	if err != nil {
-		return Invitation{}, fmt.Errorf(`the invitation %w%s; copy all that "sdproxy invite" prints, like sdproxy://10.8.0.1:853?pin=sha256/...`, err, invisibleIn(text))
+		return Invitation{}, fmt.Errorf(`the invitation %w%s; copy the whole line that "sdproxy invite" prints`, err, invisibleIn(text))
 	}
 	return invitation, nil
 }
