@@ -1,13 +1,16 @@
 package main
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/catalog"
@@ -25,8 +28,8 @@ func newBrowse() *cobra.Command {
 		Short: "List services, live",
 		Long: "List services as they appear (+), change (~) and go (-). TYPE is a service type,\n" +
 			"a subtype, or a set such as printers; the default is all. The default DOMAIN\n" +
-			"is all those of the proxy on this machine, or else those that the network says\n" +
-			"to browse.",
+			"is all those of the proxy and the joins on this machine, or else those that the\n" +
+			"network says to browse.",
 		Example: "  sdproxy browse _ipp._tcp br-iot.home.arpa --server 192.168.1.1 --pin sha256/...",
 		Args:    usageArgs(0, 2),
 		RunE:    func(cmd *cobra.Command, args []string) error { return browse(cmd, &flags, args) },
@@ -40,6 +43,45 @@ func browse(cmd *cobra.Command, flags *clientFlags, args []string) error {
 	if err != nil {
 		return err
 	}
+	var printing sync.Mutex
+	show := func(e catalog.Event) error {
+		printing.Lock()
+		defer printing.Unlock()
+		if flags.json {
+			return printJSON(cmd.OutOrStdout(), e)
+		}
+		_, err := fmt.Fprintln(cmd.OutOrStdout(), e)
+		return err
+	}
+	groups := [][]wire.Name{domains}
+	if len(domains) == 0 && flags.leavesServerOpen() {
+		groups = localDomains(cmd.Context())
+	}
+	work, ctx := errgroup.WithContext(cmd.Context())
+	cmd.SetContext(ctx)
+	for _, group := range groups {
+		work.Go(func() error { return browseServer(cmd, flags, types, group, show) })
+	}
+	return work.Wait()
+}
+
+// localDomains has a group for the proxy on this machine and for each join, or
+// else one that is empty.
+func localDomains(ctx context.Context) (groups [][]wire.Name) {
+	all, _ := local.FindAll(ctx) // connecting reports it
+	for _, running := range all {
+		if len(running.Domains) > 0 {
+			groups = append(groups, running.Domains)
+		}
+	}
+	if len(groups) == 0 {
+		return [][]wire.Name{nil}
+	}
+	return groups
+}
+
+// browseServer lists domains that are all on one server. With none, it looks for some.
+func browseServer(cmd *cobra.Command, flags *clientFlags, types []string, domains []wire.Name, show func(catalog.Event) error) error {
 	c, err := flags.connect(cmd, domains...)
 	if err != nil {
 		return err
@@ -65,13 +107,6 @@ func browse(cmd *cobra.Command, flags *clientFlags, args []string) error {
 		for _, list := range knownLists(c, domains) {
 			services.Browse(list)
 		}
-	}
-	show := func(e catalog.Event) error {
-		if flags.json {
-			return printJSON(cmd.OutOrStdout(), e)
-		}
-		_, err := fmt.Fprintln(cmd.OutOrStdout(), e)
-		return err
 	}
 	if !flags.once {
 		return errors.Join(services.Narrate(c.ctx, show), c.result(cmd))
@@ -132,11 +167,14 @@ func parseBrowseArgs(args []string) (types []string, domains []wire.Name, err er
 }
 
 func browseDomains(c *connection) ([]wire.Name, error) {
-	if c.running != nil {
-		if len(c.running.Domains) == 0 {
-			return nil, errors.New(`the proxy on this machine serves no domain yet; add a [[share]], or check its interfaces against "ip link"`)
-		}
+	switch {
+	case c.running == nil:
+	case len(c.running.Domains) > 0:
 		return c.running.Domains, nil
+	case len(c.running.Config.Joins) > 0:
+		return nil, errors.New(`nothing is offered to this machine's join yet; "sdproxy doctor" says why`)
+	default:
+		return nil, errors.New(`the proxy on this machine serves no domain yet; add a [[share]], or check its interfaces against "ip link"`)
 	}
 	// Like discovery, this only says where to look. What is found there is verified.
 	options := c.options

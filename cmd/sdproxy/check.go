@@ -43,18 +43,26 @@ func newCheck() *cobra.Command {
 			for _, r := range cfg.Remotes {
 				fmt.Fprintf(out, "remote  %s\n", catalog.Display(r.Domain))
 			}
+			for _, j := range p.Joins {
+				fmt.Fprintf(out, "join    %s: %s\n", j.Name, j.Describe())
+			}
 			for _, d := range p.Declared {
 				for _, e := range d.Entries {
 					fmt.Fprintf(out, "%s in %s\n", status.DescribeEntry(e), catalog.Display(d.Domain))
 				}
 			}
 			for _, m := range p.Bridge.Merges {
-				fmt.Fprintf(out, "merge   %s: %d domains\n", catalog.Display(m.Domain), len(m.From))
+				if p.JoinOf(m.Domain) == "" {
+					fmt.Fprintf(out, "merge   %s: %d domains\n", catalog.Display(m.Domain), len(m.From))
+				}
 			}
 			for _, line := range p.Sights() {
 				fmt.Fprintln(out, "access ", line)
 			}
 			if note := p.ResolverNote(cfg); note != "" {
+				fmt.Fprintln(out, "note   ", note)
+			}
+			for _, note := range p.TunnelNotes(cfg) {
 				fmt.Fprintln(out, "note   ", note)
 			}
 			for _, warning := range slices.Concat(p.BriefWarnings(), p.Advice(cfg)) {

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -52,22 +53,23 @@ func (f *trustFlags) given() bool {
 	return len(f.resolvers) > 0 || len(f.pins) > 0 || f.dane || f.trust != certs.Trust{}
 }
 
-// runningProxy returns the proxy on this machine if it serves all the names,
-// and otherwise nil.
-func runningProxy(cmd *cobra.Command, names ...wire.Name) *local.Proxy {
-	running, err := local.Find(cmd.Context())
+// runningProxies returns the proxy and the joins on this machine, and says why any cannot be used.
+func runningProxies(cmd *cobra.Command) []*local.Proxy {
+	all, err := local.FindAll(cmd.Context())
 	if err != nil {
-		if !errors.Is(err, local.ErrNotRunning) {
-			fmt.Fprintln(cmd.ErrOrStderr(), "sdproxy:", err)
-		}
-		return nil
+		fmt.Fprintln(cmd.ErrOrStderr(), "sdproxy:", err)
 	}
-	for _, name := range names {
-		if !running.Serves(cmd.Context(), name) {
-			return nil
+	return all
+}
+
+// runningProxy returns the first on this machine that serves all the names, or nil.
+func runningProxy(cmd *cobra.Command, names ...wire.Name) *local.Proxy {
+	for _, running := range runningProxies(cmd) {
+		if !slices.ContainsFunc(names, func(name wire.Name) bool { return !running.Serves(cmd.Context(), name) }) {
+			return running
 		}
 	}
-	return running
+	return nil
 }
 
 // clientFlags are those of the commands that subscribe.
@@ -93,6 +95,9 @@ func (f *clientFlags) registerLive(cmd *cobra.Command) {
 	f.register(cmd)
 	cmd.Flags().BoolVar(&f.once, "once", false, "print what is there after --wait, and exit")
 }
+
+// leavesServerOpen reports whether the proxy on this machine may be asked.
+func (f *clientFlags) leavesServerOpen() bool { return f.server == "" && !f.given() }
 
 // A connection is a client that reports how its subscriptions fare.
 type connection struct {
@@ -121,7 +126,7 @@ func (f *clientFlags) connect(cmd *cobra.Command, names ...wire.Name) (*connecti
 		options.Server, options.Resolvers = "", append(options.Resolvers, f.server)
 	}
 	c := &connection{answered: make(chan struct{}), notes: cmd.ErrOrStderr()}
-	if f.server == "" && !f.given() {
+	if f.leavesServerOpen() {
 		c.running = runningProxy(cmd, names...)
 	}
 	if c.running != nil {

@@ -154,10 +154,12 @@ func domainNames(cmd *cobra.Command) (names []string) {
 func servedDomains(cmd *cobra.Command) (domains []wire.Name) {
 	var flags configFlags
 	flags.file, _ = cmd.Flags().GetString("config")
-	if running, err := local.Find(cmd.Context()); err == nil && flags.file == "" {
-		domains = running.Domains
-		for _, m := range running.Config.Merges {
-			domains = append(domains, m.Domain)
+	if all, _ := local.FindAll(cmd.Context()); len(all) > 0 && flags.file == "" {
+		for _, running := range all {
+			domains = append(domains, running.Domains...)
+			for _, m := range running.Config.Merges {
+				domains = append(domains, m.Domain)
+			}
 		}
 		return domains
 	}

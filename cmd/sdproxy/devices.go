@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -44,9 +45,11 @@ func listDevices(cmd *cobra.Command, args []string, asJSON bool) error {
 		}
 		route = status.DevicesMatching(pattern)
 	}
-	running, err := local.Find(cmd.Context())
-	if err != nil {
-		return fmt.Errorf("cannot list devices: %w", err)
+	running, err := local.FindAll(cmd.Context())
+	if len(running) == 0 {
+		return fmt.Errorf("cannot list devices: %w", cmp.Or(err, local.ErrNotRunning))
+	} else if err != nil {
+		fmt.Fprintln(cmd.ErrOrStderr(), "sdproxy:", err)
 	}
 	devices, err := fetchList[status.Device](cmd.Context(), running, route)
 	if err != nil {
@@ -72,13 +75,20 @@ func listDevices(cmd *cobra.Command, args []string, asJSON bool) error {
 	return err
 }
 
-func fetchList[T any](ctx context.Context, running *local.Proxy, route string) (items []T, err error) {
-	body, err := local.Get(ctx, running.DialStatus, route)
-	if err != nil {
-		return nil, fmt.Errorf("cannot ask the proxy: %w", err)
+// fetchList puts together what the proxy and the joins have at a route.
+func fetchList[T any](ctx context.Context, running []*local.Proxy, route string) (all []T, err error) {
+	for _, p := range running {
+		body, err := local.Get(ctx, p.DialStatus, route)
+		if err != nil {
+			return nil, fmt.Errorf("cannot ask the proxy: %w", err)
+		}
+		var items []T
+		if err := json.Unmarshal(body, &items); err != nil {
+			return nil, err
+		}
+		all = append(all, items...)
 	}
-	err = json.Unmarshal(body, &items)
-	return items, err
+	return all, nil
 }
 
 func printDevice(w io.Writer, d status.Device) {
@@ -91,7 +101,7 @@ func printDevice(w io.Writer, d status.Device) {
 	for _, name := range d.Names {
 		names = append(names, escape.Quote(name))
 	}
-	fmt.Fprintf(w, "%s (%s)\n", escape.Relax(d.Name), d.Domain)
+	fmt.Fprintf(w, "%s (%s)\n", escape.Relax(d.Name), cmp.Or(d.Join, d.Domain))
 	line("names", names...)
 	line("addresses", addressesOf(d)...)
 	line("MAC", d.MACs...)
@@ -145,10 +155,10 @@ func addressesOf(d status.Device) (texts []string) {
 }
 
 func completeDevice(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
-	running, err := local.Find(cmd.Context())
-	if err != nil || len(args) > 0 {
+	if len(args) > 0 {
 		return nil, wholeWord
 	}
+	running, _ := local.FindAll(cmd.Context())
 	devices, _ := fetchList[status.Device](cmd.Context(), running, "/api/v1/devices")
 	var words []string
 	for _, d := range devices {

@@ -21,7 +21,7 @@ func newDoctor() *cobra.Command {
 		Use:   "doctor [DOMAIN]",
 		Short: "Say why a network does not see a device",
 		Long: "Say why a network does not see a device, and how to fix it.\n" +
-			"On the proxy's machine it follows each share and mirror from end to end.\n" +
+			"On the proxy's machine it follows each share, mirror and join from end to end.\n" +
 			"On any other, it looks by mDNS and DNS, and connects to the printers it finds.\n" +
 			"It exits with 0 unless it finds a fault.",
 		Example: "  sudo sdproxy doctor\n  sdproxy doctor iot.home.arpa --resolver 192.168.1.1",
@@ -38,9 +38,16 @@ func newDoctor() *cobra.Command {
 					return err
 				}
 			}
-			options.Running, err = proxyToExamine(cmd, options.Domain)
+			running, err := proxiesToExamine(cmd, options.Domain)
 			if err != nil {
 				return err
+			}
+			for _, p := range running {
+				if p.IsJoin() {
+					options.Joins = append(options.Joins, p)
+				} else {
+					options.Running = p
+				}
 			}
 			// A running proxy need not have read the default file.
 			isGiven := slices.ContainsFunc([]string{"config", "link", "share"}, cmd.Flags().Changed)
@@ -62,17 +69,19 @@ func newDoctor() *cobra.Command {
 }
 
 func servesNothing(cfg *config.Config) bool {
-	return cfg == nil || len(cfg.Shares)+len(cfg.Links)+len(plan.Make(cfg, nil).Bridge.Zones) == 0
+	return cfg == nil || len(cfg.Shares)+len(cfg.Joins)+len(cfg.Links)+len(plan.Make(cfg, nil).Bridge.Zones) == 0
 }
 
-// proxyToExamine returns nil if no proxy runs here, or if domain is another's.
-func proxyToExamine(cmd *cobra.Command, domain wire.Name) (*local.Proxy, error) {
+// proxiesToExamine returns the proxy and the joins that run here, or the one that has domain.
+func proxiesToExamine(cmd *cobra.Command, domain wire.Name) ([]*local.Proxy, error) {
 	if !domain.IsRoot() {
-		return runningProxy(cmd, domain), nil
+		return slices.DeleteFunc(runningProxies(cmd), func(p *local.Proxy) bool { return !p.Serves(cmd.Context(), domain) }), nil
 	}
-	running, err := local.Find(cmd.Context())
-	if err != nil && !errors.Is(err, local.ErrNotRunning) {
+	running, err := local.FindAll(cmd.Context())
+	if err != nil && len(running) == 0 {
 		return nil, fmt.Errorf("cannot examine the proxy: %w", err)
+	} else if err != nil {
+		fmt.Fprintln(cmd.ErrOrStderr(), "sdproxy: not examined:", err)
 	}
 	return running, nil
 }

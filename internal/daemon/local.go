@@ -47,8 +47,11 @@ type localSockets struct {
 
 func newLocalSockets(s *server, presence Presence) *localSockets {
 	p := &localSockets{server: s}
-	p.sockets = local.Server{Info: p.info, Serves: s.bridge.Serves, IsPublic: p.hasStatusPage, Status: s.page.ForOperator(), ServePush: s.push.ServeOperator}
-	if presence.isFindable && presence.instance == "" {
+	p.sockets = local.Server{
+		Instance: presence.instance, Info: p.info, Serves: s.bridge.Serves, IsPublic: p.hasStatusPage,
+		Status: s.page.ForOperator(), ServePush: s.push.ServeOperator,
+	}
+	if presence.isFindable {
 		p.state = localUntried
 	}
 	return p
@@ -77,7 +80,7 @@ func (p *localSockets) hasStatusPage() bool { return p.setup.Load().config.Liste
 
 func (p *localSockets) info() local.Info {
 	current, addrs := p.setup.Load(), p.server.listeners.addrs.Load()
-	info := local.Info{Config: local.Config{Config: current.config}, DNS: addrs.DNS, TLS: addrs.TLS, Pin: p.server.pin()}
+	info := local.Info{Config: local.Config{Config: current.config}, DNS: addrs.DNS, TLS: addrs.TLS, Pin: p.server.pin(), Offers: current.offers}
 	for _, zone := range current.plan.Bridge.Zones {
 		info.Domains = append(info.Domains, zone.Domain)
 	}

@@ -36,12 +36,13 @@ func (p *page) report(state *status.State) {
 	current := p.current
 	if current.plan == nil {
 		none := func() []string { return nil }
-		state.Absent, state.Advice = none, none
+		state.Absent, state.Advice, state.Notes = none, none, none
 		return
 	}
-	state.PlanWarnings = current.plan.Warnings
+	state.PlanWarnings, state.AbsenceOf = current.plan.Warnings, current.plan.AbsenceOf
 	state.Absent = sync.OnceValue(current.absentAudiences)
 	state.Advice = sync.OnceValue(func() []string { return current.plan.Advice(current.config) })
+	state.Notes = sync.OnceValue(func() []string { return current.plan.TunnelNotes(current.config) })
 	for _, l := range p.links.planned {
 		state.Interfaces = append(state.Interfaces, l.State)
 	}

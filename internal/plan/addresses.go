@@ -38,6 +38,11 @@ func (p *Plan) ClientInterfaces() (ifaces []ifwatch.Interface) {
 
 func isLoopback(iface ifwatch.Interface) bool { return iface.Flags&net.FlagLoopback != 0 }
 
+// IsTunnel reports whether an interface leads to other machines, but not by multicast.
+func IsTunnel(iface ifwatch.Interface) bool {
+	return iface.Index != 0 && !iface.CarriesMulticast() && !isLoopback(iface)
+}
+
 // Addresses returns those at which clients are likely to reach the proxy: the
 // configured ones, or else its own on the [Plan.ClientInterfaces].
 func (p *Plan) Addresses() (addrs []netip.Addr) {

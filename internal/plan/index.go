@@ -32,8 +32,6 @@ type index struct {
 	// written has the rules of each of Bridge.Zones, and denied the words in deny.
 	written [][]writtenRule
 	denied  []string
-	// absent are the links and targets that match no interface now.
-	absent []string
 	// accounts works them out when they are first wanted.
 	accounts func() []*account
 }

@@ -127,6 +127,35 @@ func (p *Plan) TakesFrom(remote wire.Name) bool {
 	return isTaken
 }
 
+// Title returns what the user calls a domain: its interface, its join, or itself.
+func (p *Plan) Title(domain wire.Name) string { return p.nameOf(domain) }
+
+// JoinOf returns the name of the join that has or brings a domain, or nothing.
+func (p *Plan) JoinOf(domain wire.Name) string {
+	for _, j := range p.Joins {
+		if domain.Within(j.Domain()) {
+			return j.Name
+		}
+	}
+	return ""
+}
+
+// Describe says what a join would show and to whom, whatever is offered.
+func (j Join) Describe() string {
+	s, who, names := j.Share(), "this machine sees", "under the devices' own names"
+	if !j.IsLocal() {
+		var targets []string
+		for _, target := range j.To {
+			targets = append(targets, wire.Printable(target))
+		}
+		who = sees(targets)
+	}
+	if s.Suffix != "" {
+		names = `with names like "Printer (` + s.Suffix + `)"`
+	}
+	return who + " " + describe(ruleOf(s)) + " from what the proxy at " + wire.Printable(j.Invitation.Server) + " offers, " + names
+}
+
 func (p *Plan) isJoin(domain wire.Name) bool {
 	return slices.ContainsFunc(p.Joins, func(j Join) bool { return j.Domain().Equal(domain) })
 }

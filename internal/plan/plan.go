@@ -40,6 +40,8 @@ type Plan struct {
 	Reconfirm reconfirm.Options
 	// Warnings are about what is legal but probably not meant.
 	Warnings []string
+	// AbsenceOf has the name or pattern of each of Warnings that is about a missing interface.
+	AbsenceOf map[string]string
 
 	index
 }
@@ -61,7 +63,7 @@ func Make(cfg *config.Config, ifaces []ifwatch.Interface) *Plan {
 
 // MakeWithOffers is Make for a running proxy.
 func MakeWithOffers(cfg *config.Config, ifaces []ifwatch.Interface, offers Offers) *Plan {
-	p := &planner{Plan: Plan{index: newIndex()}, offers: offers, shares: cfg.Shares}
+	p := &planner{Plan: Plan{index: newIndex(), AbsenceOf: map[string]string{}}, offers: offers, shares: cfg.Shares}
 	p.remotes, p.imported = map[wire.Name]config.Remote{}, map[wire.Name]bool{}
 	for _, iface := range ifaces {
 		p.ifaces.add(iface.Name, iface)
@@ -101,22 +103,23 @@ func (p *planner) warn(format string, args ...any) {
 	p.Warnings = append(p.Warnings, fmt.Sprintf(format, args...))
 }
 
-const absentWarning = "there is no interface %s now; it will be served when it appears"
-
 func (p *planner) warnOfAbsent(pattern string) {
-	p.absent = append(p.absent, pattern)
-	p.warn(absentWarning, pattern)
+	warning := fmt.Sprintf("there is no interface %s now; it will be served when it appears", pattern)
+	p.Warnings, p.AbsenceOf[warning] = append(p.Warnings, warning), pattern
 }
 
 // BriefWarnings returns Warnings with one in place of many for absent interfaces.
 func (p *Plan) BriefWarnings() []string {
-	absent, replaced := distinct(slices.Clone(p.absent)), map[string]bool{}
-	if len(absent) < Many {
+	if len(p.AbsenceOf) < Many {
 		return p.Warnings
 	}
-	for _, name := range absent {
-		replaced[fmt.Sprintf(absentWarning, name)] = true
+	var absent, others []string
+	for _, warning := range p.Warnings {
+		if pattern, isAbsence := p.AbsenceOf[warning]; isAbsence {
+			absent = append(absent, pattern)
+		} else {
+			others = append(others, warning)
+		}
 	}
-	others := slices.DeleteFunc(slices.Clone(p.Warnings), func(warning string) bool { return replaced[warning] })
 	return append(others, fmt.Sprintf("there are no interfaces %s now; each will be served when it appears", List(absent)))
 }

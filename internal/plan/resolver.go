@@ -35,7 +35,7 @@ func (p *Plan) unmatched(client lookup.Client, shared bool) (names []string) {
 			rules = append(rules, access.Rule{Clients: r.Clients, Interfaces: r.Interfaces, Shared: r.Shared})
 		}
 		grant := p.Gate.Machine.Decide(rules, client)
-		if grant.IsNothing() && slices.ContainsFunc(z.Rules, func(r bridge.Rule) bool { return r.Shared == shared }) {
+		if grant.IsNothing() && p.JoinOf(z.Domain) == "" && slices.ContainsFunc(z.Rules, func(r bridge.Rule) bool { return r.Shared == shared }) {
 			names = append(names, p.nameOf(z.Domain))
 		}
 	}
@@ -64,8 +64,25 @@ func (p *Plan) resolverAdvice(cfg *config.Config) (advice []string) {
 			`put it in trusted_resolvers and have it send Client Subnet ("sdproxy resolver-config dnsmasq --client-subnet"), `+
 			"or give it a rule with what all of its clients may see", client.Subnet.Addr(), List(hidden)))
 	}
-	if slices.ContainsFunc(cfg.Listen.DNS, func(address string) bool { return Port(address) == 53 }) {
-		return advice // clients can ask the proxy itself
+	if len(cfg.Listen.TLS) == 0 {
+		return append(advice, p.tunnelAdvice(cfg, "clients there")...)
+	}
+	return advice
+}
+
+// TunnelNotes are for a tunnel's clients that cannot join, as phones cannot.
+func (p *Plan) TunnelNotes(cfg *config.Config) []string {
+	if len(cfg.Listen.TLS) == 0 {
+		return nil // as nobody can join, it is advice
+	}
+	return p.tunnelAdvice(cfg, `clients there that do not run "sdproxy join"`)
+}
+
+func (p *Plan) tunnelAdvice(cfg *config.Config, clients string) (advice []string) {
+	client, ok := p.localResolver(cfg)
+	isAskedDirectly := slices.ContainsFunc(cfg.Listen.DNS, func(address string) bool { return Port(address) == 53 })
+	if !ok || isAskedDirectly {
+		return nil
 	}
 	hidden := setOf(p.unmatched(client, true))
 	isHidden := func(domain wire.Name) bool { return hidden[p.nameOf(domain)] }
@@ -76,9 +93,9 @@ func (p *Plan) resolverAdvice(cfg *config.Config) (advice []string) {
 		}
 	}
 	for _, s := range tunnels.statements() {
-		advice = append(advice, fmt.Sprintf("%s no multicast, so clients there need DNS, and a resolver on this machine sees nothing on %s; "+
+		advice = append(advice, fmt.Sprintf("%s no multicast, so %s need DNS, and a resolver on this machine sees nothing on %s; "+
 			"add this machine's address on %s with port 53 to listen.dns, or put the resolver in trusted_resolvers and have it send Client Subnet",
-			subject(s.who, "has", "have"), s.where, List(s.who)))
+			subject(s.who, "has", "have"), clients, s.where, List(s.who)))
 	}
 	return advice
 }

@@ -77,16 +77,14 @@ func (p *planner) planShares(shares []config.Share) {
 	sources := p.sourceInterfaces()
 	for _, s := range shares {
 		targets := p.targetsOf(s)
-		written := config.Rule{
-			Services: s.Services, DenyServices: s.DenyServices, Instances: s.Instances, DenyInstances: s.DenyInstances,
-			Devices: s.Devices, DenyDevices: s.DenyDevices, Hosts: s.Hosts,
-		}
+		written := ruleOf(s)
 		rule := filterOf(written)
 		rule.Shared = true
 		if rule.Hosts == nil && !filtersServices(rule) {
 			rule.Hosts = []string{"*"}
 		}
 		for _, source := range p.sourcesOf(s, sources) {
+			p.warnIfTunnel(source)
 			for _, domain := range p.members(source) {
 				p.addSharedRule(domain, rule, written, targets)
 			}
@@ -103,9 +101,27 @@ func (p *planner) planShares(shares []config.Share) {
 	}
 }
 
+// ruleOf returns a share's filters.
+func ruleOf(s config.Share) config.Rule {
+	return config.Rule{
+		Services: s.Services, DenyServices: s.DenyServices, Instances: s.Instances, DenyInstances: s.DenyInstances,
+		Devices: s.Devices, DenyDevices: s.DenyDevices, Hosts: s.Hosts,
+	}
+}
+
+// warnIfTunnel is about a share's source on which no device can be heard.
+func (p *planner) warnIfTunnel(source wire.Name) {
+	i, isLink := p.linkByDomain[source.Fold()]
+	if isLink && IsTunnel(p.Links[i].State) && !p.hasDeclared(source) {
+		p.warn(`%s has no multicast, so a share from it finds no devices; to see those beyond a tunnel, run "sdproxy invite" `+
+			`on the proxy at its other end, and "sdproxy join" here`, p.nameOf(source))
+	}
+}
+
 func (p *planner) targetsOf(s config.Share) (targets []ifwatch.Interface) {
 	for _, pattern := range s.To {
-		if len(p.ifaces.matching(pattern)) == 0 {
+		isMadeAtStart := p.isJoin(s.FromDomain) && isPrivate(pattern)
+		if len(p.ifaces.matching(pattern)) == 0 && !isMadeAtStart {
 			p.warnOfAbsent(pattern)
 		}
 		targets = append(targets, p.resolve(pattern)...)

@@ -57,7 +57,7 @@ func (p *proxy) accessCause(domain wire.Name, resolver netip.AddrPort, isNamed b
 	zones := p.zonesOf(domain)
 	for _, z := range zones {
 		if grant := p.grant(z.Rules, client); grant.IsNothing() {
-			causes = append(causes, "on "+p.nameOf(z.Domain)+", "+grant.Explain(access.Subject{}).String())
+			causes = append(causes, "on "+p.plan.Title(z.Domain)+", "+grant.Explain(access.Subject{}).String())
 		}
 	}
 	isAdmitted := p.plan.Gate.Admits(client)

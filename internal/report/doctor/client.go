@@ -75,9 +75,11 @@ func examineClient(ctx context.Context, r *report, o Options, ifaces []ifwatch.I
 	if len(domains) == 0 {
 		r.print(ctx, section{"by DNS", []finding{judgeNoDomain(isMirrored)}})
 	}
-	r.print(ctx, section{"printing", inParallel(printersAmong(found), func(p printer) finding {
-		return judgePrinter(p, connect(ctx, p.endpoints))
-	})})
+	var summaries []catalog.Summary
+	for _, s := range found {
+		summaries = append(summaries, s.Summary())
+	}
+	r.print(ctx, section{"printing", tryPrinters(ctx, summaries)})
 }
 
 func browseDomains(ctx context.Context, options pushclient.Options) []wire.Name {

@@ -29,6 +29,8 @@ type Options struct {
 	Out io.Writer
 	// Running is the proxy on this machine, if there is one.
 	Running *local.Proxy
+	// Joins run beside it.
+	Joins []*local.Proxy
 	// Expected is what a proxy on this machine ought to serve, if that is known.
 	Expected *config.Config
 	// Domain, if not the root, is the only one to examine.
@@ -60,8 +62,12 @@ func Run(ctx context.Context, options Options) error {
 			fault("proxy", "is not running", startProxy),
 		}})
 		r.print(ctx, examineDeclared(ctx, plan.Make(options.Expected, ifaces), options.Domain)...)
-	default:
+	case len(options.Joins) == 0:
 		examineClient(ctx, r, options, ifaces)
+	}
+	for _, join := range options.Joins {
+		options.Running, options.Expected = join, nil
+		examineProxy(ctx, r, options, ifaces)
 	}
 	if ctx.Err() != nil {
 		return ctx.Err()

@@ -43,6 +43,7 @@ func (p *proxy) gather(ctx context.Context, sources []string, feeds []plan.Feed)
 	for i, h := range inParallel(ifaces, func(iface ifwatch.Interface) hearing { return p.hear(ctx, iface) }) {
 		p.hearings[ifaces[i].Name] = h
 	}
+	err = errors.Join(err, p.knockOnTunnels(ctx, feeds))
 	if len(ifaces) == 0 {
 		pause(ctx, askEvery) // for remotes and declared printers
 	}
@@ -93,16 +94,18 @@ func (p *proxy) readServices(ctx context.Context) error {
 	return err
 }
 
-// problems repeats the proxy's own, and says if it left a request unanswered.
-func (p *proxy) problems(ctx context.Context, unanswered error) (findings []finding) {
-	var problems []status.Problem
-	err := errors.Join(unanswered, p.get(ctx, "/api/v1/problems", &problems))
+// judgeProblems repeats the proxy's own, and says if it left a request unanswered.
+// Those of a join are left to its walk.
+func judgeProblems(problems []status.Problem, err error) (findings []finding) {
 	if err != nil {
 		findings = append(findings, warning("proxy", "does not say all that it knows: "+escape.Error(err).Error(),
 			"run this again; after an upgrade, restart the proxy first"))
 	}
 	grades := map[status.Severity]grade{status.SeverityProblem: gradeFault, status.SeverityWarning: gradeWarning, status.SeverityNote: gradeNote}
 	for _, problem := range problems {
+		if problem.Join != "" {
+			continue
+		}
 		findings = append(findings, finding{grade: grades[problem.Severity], step: "proxy", what: problem.Text, fix: problem.Remedy})
 	}
 	return findings

@@ -20,7 +20,9 @@ func (p *proxy) judgeNetworks(sources []string, feeds []plan.Feed) (findings []f
 		case wasHeard:
 			findings = append(findings, h.judge("target").about(name))
 		case isTarget && !iface.CarriesMulticast():
-			findings = append(findings, p.judgeListeners().about(name))
+			for _, f := range p.judgeUnicastTarget(iface) {
+				findings = append(findings, f.about(name))
+			}
 		}
 	}
 	return findings
@@ -32,12 +34,4 @@ func (p *proxy) isCutOff(name string) bool {
 	h, wasHeard := p.hearings[name]
 	hasIPv4 := slices.ContainsFunc(h.families, func(family passage) bool { return family.name == "IPv4" })
 	return !wasHeard || !hasIPv4 || h.judge("").isFault()
-}
-
-// judgeListeners is for a target without multicast, which only DNS and Push reach.
-func (p *proxy) judgeListeners() finding {
-	if !p.running.DNS.IsValid() && !p.running.TLS.IsValid() {
-		return fault("unicast", "there is no multicast on "+them+", and the proxy has no listener", "set listen.dns")
-	}
-	return note("unicast", "only DNS and Push serve "+them+`; run "sdproxy doctor" on a client there`)
 }

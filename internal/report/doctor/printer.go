@@ -22,18 +22,23 @@ type printer struct {
 	endpoints []netip.AddrPort
 }
 
+// tryPrinters connects to the first few among services.
+func tryPrinters(ctx context.Context, services []catalog.Summary) []finding {
+	return inParallel(printersAmong(services), func(p printer) finding { return judgePrinter(p, connect(ctx, p.endpoints)) })
+}
+
 // printersAmong returns the first few.
-func printersAmong(services []catalog.Service) (printers []printer) {
+func printersAmong(services []catalog.Summary) (printers []printer) {
 	const mostPrinters, mostAddresses = 8, 4
 	for _, serviceType := range printerTypes {
 		for _, s := range services {
-			summary, endpoints := s.Summary(), endpointsOf(s)
-			if summary.Type != serviceType || len(endpoints) == 0 {
+			endpoints := endpointsOf(s)
+			if s.Type != serviceType || len(endpoints) == 0 {
 				continue
 			}
 			isSame := func(p printer) bool { return p.endpoints[0].Addr() == endpoints[0].Addr() }
 			if !slices.ContainsFunc(printers, isSame) && len(printers) < mostPrinters {
-				printers = append(printers, printer{label(summary), endpoints[:min(len(endpoints), mostAddresses)]})
+				printers = append(printers, printer{label(s), endpoints[:min(len(endpoints), mostAddresses)]})
 			}
 		}
 	}

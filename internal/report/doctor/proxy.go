@@ -2,6 +2,7 @@ package doctor
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"reflect"
@@ -25,6 +26,7 @@ type proxy struct {
 	ifaces  []ifwatch.Interface
 
 	hearings map[string]hearing // by interface
+	knocks   map[string]knock   // by tunnel
 	// The rest is what the proxy says.
 	services map[wire.Name][]status.Service // by folded domain
 	copies   map[copyKey]string             // their names, which are empty while held back
@@ -35,7 +37,7 @@ type copyKey struct{ iface, source string }
 
 func examineProxy(ctx context.Context, r *report, o Options, ifaces []ifwatch.Interface) {
 	cfg := o.Running.Config.Config
-	p := &proxy{running: o.Running, config: cfg, plan: plan.Make(cfg, ifaces), ifaces: ifaces}
+	p := &proxy{running: o.Running, config: cfg, plan: plan.MakeWithOffers(cfg, ifaces, o.Running.Offers), ifaces: ifaces}
 	r.print(ctx, section{"this machine", p.judgeItself(o.Expected)})
 
 	domains, feeds := domainsOf(p.plan), p.plan.Feeds
@@ -53,7 +55,11 @@ func examineProxy(ctx context.Context, r *report, o Options, ifaces []ifwatch.In
 		}
 	}
 	err := p.gather(ctx, sources, feeds)
-	r.print(ctx, section{"what the proxy reports", p.problems(ctx, err)})
+	var problems []status.Problem
+	unanswered := errors.Join(err, p.get(ctx, "/api/v1/problems", &problems))
+	r.print(ctx, section{"what the proxy reports", judgeProblems(problems, unanswered)})
+	joins := slices.DeleteFunc(slices.Clone(p.plan.Joins), func(j plan.Join) bool { return !o.Domain.IsRoot() && !o.Domain.Within(j.Domain()) })
+	r.print(ctx, inParallel(joins, func(j plan.Join) section { return p.walkJoin(ctx, j, problems) })...)
 	r.print(ctx, section{"networks", p.judgeNetworks(sources, feeds)})
 	r.print(ctx, examineDeclared(ctx, p.plan, o.Domain)...)
 	if err == nil {
@@ -65,12 +71,18 @@ func examineProxy(ctx context.Context, r *report, o Options, ifaces []ifwatch.In
 	}
 	var walks []*walk
 	for _, domain := range domains {
+		if p.plan.JoinOf(domain) != "" {
+			continue // no resolver is meant to know it
+		}
 		walks = append(walks, &walk{Options: o, proxy: p, domain: domain, optional: len(o.Client.Resolvers) == 0 && !p.needsResolver(domain)})
 	}
 	r.print(ctx, runAll(ctx, walks))
 }
 
 func (p *proxy) judgeItself(expected *config.Config) []finding {
+	if p.running.IsJoin() {
+		return []finding{ok("join", p.config.Joins[0].Name+" is running")}
+	}
 	what := "is running"
 	if p.running.DNS.IsValid() {
 		what += ", DNS on " + p.running.DNS.String()
@@ -153,14 +165,6 @@ func (p *proxy) linkOf(domain wire.Name) (plan.Link, bool) {
 		}
 	}
 	return plan.Link{}, false
-}
-
-// nameOf returns what the user calls a domain.
-func (p *proxy) nameOf(domain wire.Name) string {
-	if l, isLink := p.linkOf(domain); isLink {
-		return wire.Printable(l.Interface)
-	}
-	return catalog.Display(domain)
 }
 
 // needsResolver reports whether clients depend on a resolver for a domain. With

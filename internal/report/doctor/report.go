@@ -107,9 +107,9 @@ type section struct {
 
 // A report prints sections and keeps the score.
 type report struct {
-	out    io.Writer
-	broken []string // steps, each once
-	warned bool
+	out             io.Writer
+	broken          []string // steps, each once
+	warned, skipped bool
 }
 
 // print drops sections that an interruption may have falsified.
@@ -131,6 +131,7 @@ func (r *report) print(ctx context.Context, sections ...section) {
 				r.broken = append(r.broken, f.step)
 			}
 			r.warned = r.warned || f.grade == gradeWarning
+			r.skipped = r.skipped || f.grade == gradeSkip
 		}
 	}
 }
@@ -144,6 +145,8 @@ func (r *report) conclude() error {
 		return fmt.Errorf("broken: %s; each has its fix above", strings.Join(r.broken, ", "))
 	case r.warned:
 		fmt.Fprintln(r.out, "Nothing is broken, but read the warnings.")
+	case r.skipped:
+		fmt.Fprintln(r.out, "Nothing is broken in the steps that can be checked from here.")
 	default:
 		fmt.Fprintln(r.out, "Every step works.")
 	}

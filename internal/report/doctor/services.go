@@ -76,11 +76,11 @@ func (a answers) assemble(domain wire.Name) (services []catalog.Service, open []
 	return services, append(lists[:min(len(lists), most)], parts[:min(len(parts), most)]...)
 }
 
-func endpointsOf(s catalog.Service) (endpoints []netip.AddrPort) {
-	for _, addr := range s.Addrs() {
+func endpointsOf(s catalog.Summary) (endpoints []netip.AddrPort) {
+	for _, addr := range s.Addresses {
 		// Port 0 only holds the name (RFC 6763 §8).
-		if addr.IsGlobalUnicast() && s.SRV.Port() != 0 {
-			endpoints = append(endpoints, netip.AddrPortFrom(addr, s.SRV.Port()))
+		if addr.IsGlobalUnicast() && s.Port != 0 {
+			endpoints = append(endpoints, netip.AddrPortFrom(addr, s.Port))
 		}
 	}
 	return endpoints

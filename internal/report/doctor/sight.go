@@ -68,7 +68,7 @@ func (t tally) outcomes() []outcome {
 // will, it also says from whom that is hidden.
 func (p *proxy) judgeDevices(zone wire.Name) []finding {
 	const step = "devices"
-	source, services := p.nameOf(zone), p.services[zone.Fold()]
+	source, services := p.plan.Title(zone), p.services[zone.Fold()]
 	l, isLink := p.linkOf(zone)
 	isCutOff := isLink && p.isCutOff(l.Interface)
 	switch {
@@ -129,7 +129,7 @@ func (p *proxy) judgeFeeds(zone wire.Name) (findings []finding) {
 		for _, o := range t.outcomes() {
 			isExplainedAbove := o.fate == unusable || o.fate == uncopied && p.isCutOff(target)
 			if !isExplainedAbove {
-				findings = append(findings, t.judge(o, p.nameOf(zone)).about(wire.Printable(target)))
+				findings = append(findings, t.judge(o, p.plan.Title(zone)).about(wire.Printable(target)))
 			}
 		}
 	}

@@ -42,7 +42,7 @@ func runAll(ctx context.Context, walks []*walk) section {
 		domains = append(domains, catalog.Display(walks[i].domain))
 		subject := domains[i]
 		if p := walks[i].proxy; p != nil {
-			subject = p.nameOf(walks[i].domain)
+			subject = p.plan.Title(walks[i].domain)
 		}
 		for _, f := range findings {
 			if len(walks) > 1 {
@@ -66,7 +66,7 @@ func (w *walk) run(ctx context.Context) []finding {
 	defer func() { w.resolver.Close() }()
 	first := w.forwarding(ctx)
 	if first.isFault() && w.optional {
-		return []finding{note("unicast", "not walked: the resolver does not serve the domain to this machine, which a mirror does not need")}
+		return []finding{note("unicast", "not walked: the resolver does not serve the domain to this machine, which a mirror or a join does not need")}
 	}
 	findings := []finding{first}
 	if first.grade != gradeOK {

@@ -233,7 +233,11 @@ func TestPrinters(t *testing.T) {
 		heard[r.Question().Fold()] = append(heard[r.Question().Fold()], r)
 	}
 	services, _ := heard.assemble(dnssd.Local)
-	printers := printersAmong(slices.Concat(services, services))
+	var summaries []catalog.Summary
+	for _, s := range services {
+		summaries = append(summaries, s.Summary())
+	}
+	printers := printersAmong(slices.Concat(summaries, summaries))
 	if len(printers) != 1 {
 		t.Fatalf("found %v", printers)
 	}
@@ -256,7 +260,7 @@ func TestOnlyAFaultFails(t *testing.T) {
 		r := &report{out: &out}
 		r.print(context.Background(), section{"title", []finding{f}})
 		err := r.conclude()
-		allWell := f.grade != gradeWarning && !f.isFault()
+		allWell := f.grade == gradeOK || f.grade == gradeNote
 		if (err != nil) != f.isFault() || strings.Contains(out.String(), "Every step works") != allWell {
 			t.Errorf("%s: %v\n%s", f.grade, err, &out)
 		}

@@ -86,15 +86,18 @@ func (h *Handler) links() []LinkJSON {
 
 type remoteJSON struct {
 	Domain        string `json:"domain"`
+	Join          string `json:"join,omitempty"`
 	Subscriptions int    `json:"subscriptions"`
 	Problem       string `json:"problem,omitempty"`
 }
 
 func (h *Handler) remotes() []remoteJSON {
 	remotes := []remoteJSON{}
-	for _, r := range h.daemon.State().Remotes {
+	state := h.daemon.State()
+	for _, r := range state.Remotes {
 		s := r.Status()
-		item := remoteJSON{Domain: catalog.Display(r.Domain), Subscriptions: s.Subscriptions}
+		j, _ := state.joinAt(r.Domain)
+		item := remoteJSON{Domain: catalog.Display(r.Domain), Join: j.Name, Subscriptions: s.Subscriptions}
 		if s.Err != nil {
 			item.Problem = s.Err.Error()
 		}

@@ -17,8 +17,10 @@ import (
 // those who see any of them.
 type Device struct {
 	// Name is the one that its owner would know.
-	Name      string       `json:"name"`
-	Domain    string       `json:"domain"`
+	Name   string `json:"name"`
+	Domain string `json:"domain"`
+	// Join names the one that brings it, if any.
+	Join      string       `json:"join,omitempty"`
 	Host      string       `json:"host"`
 	Addresses []netip.Addr `json:"addresses"`
 	// Names and MACs are what else a pattern would match, with its host's name last.
@@ -39,7 +41,9 @@ func (s survey) devices(printers map[wire.Name]string) []Device {
 	devices := []Device{}
 	for _, found := range s.found() {
 		if z, ok := s.zones[found.Domain.Fold()]; ok { // a reload may be between the bridge and the page
-			devices = append(devices, z.describe(found, printers))
+			d := z.describe(found, printers)
+			d.Join = s.Plan.JoinOf(found.Domain)
+			devices = append(devices, d)
 		}
 	}
 	slices.SortFunc(devices, func(a, b Device) int {

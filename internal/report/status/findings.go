@@ -75,8 +75,9 @@ const (
 
 // AbandonedHandshakes is the problem of clients that keep giving up on TLS.
 var AbandonedHandshakes = Problem{
-	SeverityProblem, "clients keep abandoning the TLS handshake, so they may refuse the certificate and list no services",
-	"set tls.cert and tls.key to a certificate that they trust, or set push.advertise = false so that they poll",
+	Severity: SeverityProblem,
+	Text:     "clients keep abandoning the TLS handshake, so they may refuse the certificate and list no services",
+	Remedy:   "set tls.cert and tls.key to a certificate that they trust, or set push.advertise = false so that they poll",
 }
 
 // ReflectorWarning says what to do about a reflector.
@@ -95,7 +96,7 @@ func (k *kind) of(f finding) Problem {
 	if f.reason != "" {
 		text += ": " + f.reason
 	}
-	return Problem{k.severity, text, k.remedy}
+	return Problem{Severity: k.severity, Text: text, Remedy: k.remedy}
 }
 
 // maxNamed is how many things of a kind are named. More make one problem.
@@ -110,7 +111,7 @@ func (k *kind) ofMany(all []finding) Problem {
 	if all[0].reason != "" {
 		text += "; the first: " + all[0].reason
 	}
-	return Problem{k.severity, text, k.remedy}
+	return Problem{Severity: k.severity, Text: text, Remedy: k.remedy}
 }
 
 // findings are kept by kind, in the order in which the kinds were first found.
@@ -129,12 +130,8 @@ func (f *findings) add(k *kind, subject, reason string) {
 	f.byKind[k] = append(f.byKind[k], finding{subject, reason})
 }
 
-// covers reports whether a warning of the plan is about an interface that has
-// been found absent.
-func (f *findings) covers(warning string) bool {
-	return slices.ContainsFunc(f.byKind[absentInterface], func(absent finding) bool {
-		return strings.HasPrefix(warning, absentInterface.of(absent).Text+" ")
-	})
+func (f *findings) has(k *kind, subject string) bool {
+	return slices.ContainsFunc(f.byKind[k], func(one finding) bool { return one.subject == subject })
 }
 
 func (f *findings) grouped() []Problem {

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/escape"
 	"github.com/sdproxy/sdproxy/internal/source/declared"
@@ -31,6 +32,8 @@ type Problem struct {
 	Severity Severity `json:"severity"`
 	Text     string   `json:"text"`
 	Remedy   string   `json:"remedy"`
+	// Join names the one that it is about, if any.
+	Join string `json:"join,omitempty"`
 }
 
 // String returns p as one sentence, as for the log.
@@ -44,8 +47,12 @@ func (h *Handler) problems() []Problem {
 		found.add(rejectedReload, "", escape.Unseen(reason))
 	}
 	found.addLinks(s)
+	var ofJoins []Problem
 	for _, r := range s.Remotes {
-		if err := r.Status().Err; err != nil {
+		err := r.Status().Err
+		if j, isJoin := s.joinAt(r.Domain); isJoin {
+			ofJoins = append(ofJoins, s.joinProblems(j, err)...)
+		} else if err != nil {
 			found.add(remoteDown, catalog.Display(r.Domain), err.Error())
 		}
 	}
@@ -55,11 +62,14 @@ func (h *Handler) problems() []Problem {
 	if err := s.MemoryProblem(); err != nil {
 		found.add(noMemory, "", escape.Error(err).Error())
 	}
-	problems := append(found.grouped(), s.tlsProblems()...)
+	problems := append(found.grouped(), slices.Concat(ofJoins, s.tlsProblems())...)
 	for _, sentence := range slices.Concat(s.PlanWarnings, s.Advice()) {
-		if !found.covers(sentence) {
+		if !found.has(absentInterface, wire.Printable(s.AbsenceOf[sentence])) {
 			problems = append(problems, fromSentence(SeverityWarning, sentence, "correct the configuration and reload, unless it is meant"))
 		}
+	}
+	for _, sentence := range s.Notes() {
+		problems = append(problems, fromSentence(SeverityNote, sentence, ""))
 	}
 	for _, sentence := range h.unmatchedFilters() {
 		problems = append(problems, fromSentence(SeverityNote, sentence, `switch the device on, or write the filter with a name from "sdproxy devices"`))
@@ -74,9 +84,9 @@ func fromSentence(severity Severity, sentence, usualRemedy string) Problem {
 	sentence = escape.Unseen(sentence)
 	i := strings.LastIndex(sentence, "; ")
 	if i < 0 {
-		return Problem{severity, sentence, usualRemedy}
+		return Problem{Severity: severity, Text: sentence, Remedy: usualRemedy}
 	}
-	return Problem{severity, sentence[:i], sentence[i+len("; "):]}
+	return Problem{Severity: severity, Text: sentence[:i], Remedy: sentence[i+len("; "):]}
 }
 
 // warnings are those of /api/v1/status.
@@ -104,9 +114,9 @@ func (s State) tlsProblems() (problems []Problem) {
 	switch {
 	case end.IsZero():
 	case time.Until(end) <= 0:
-		problems = append(problems, Problem{SeverityProblem, "the certificate expired on " + date + ", so clients that check it refuse it", remedy})
+		problems = append(problems, Problem{Severity: SeverityProblem, Text: "the certificate expired on " + date + ", so clients that check it refuse it", Remedy: remedy})
 	case time.Until(end) < notice:
-		problems = append(problems, Problem{SeverityWarning, "the certificate expires on " + date, remedy})
+		problems = append(problems, Problem{Severity: SeverityWarning, Text: "the certificate expires on " + date, Remedy: remedy})
 	}
 	return problems
 }
@@ -173,7 +183,7 @@ func missingFamilyOf(iface ifwatch.Interface) *kind {
 	hasIPv4 := slices.ContainsFunc(iface.Addrs, func(p netip.Prefix) bool { return p.Addr().Is4() })
 	hasIPv6 := slices.ContainsFunc(iface.Addrs, func(p netip.Prefix) bool { return p.Addr().Is6() })
 	switch {
-	case !iface.CarriesMulticast():
+	case !iface.CarriesMulticast(), strings.HasPrefix(iface.Name, config.PrivatePrefix):
 	case !hasIPv4 && len(iface.Subnets()) == 0:
 		return onlyLinkLocal
 	case !hasIPv4:

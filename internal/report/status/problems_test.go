@@ -34,7 +34,7 @@ func healthy() State {
 		Links: []Link{{
 			Interface: "iot", Domain: wire.MustName("iot.example"), Reflectors: giving[[]netip.Addr](nil), Proxies: giving[[]netip.Addr](nil),
 		}},
-		Advice: giving[[]string](nil), MemoryProblem: giving[error](nil), HandshakesAbandoned: giving(false),
+		Advice: giving[[]string](nil), Notes: giving[[]string](nil), MemoryProblem: giving[error](nil), HandshakesAbandoned: giving(false),
 		CertificateEnd: giving(time.Now().AddDate(0, 1, 0)),
 	}
 }
@@ -80,10 +80,11 @@ func TestEachTroubleIsOneProblemWithARemedy(t *testing.T) {
 			s.Remotes = []Remote{{wire.MustName("far"), giving(remote.Status{Err: errors.New("refused")})}}
 		},
 		"problem: there are no interfaces vlan0, vlan1, vlan2 and 27 more": func(s *State) {
+			s.AbsenceOf = map[string]string{}
 			for i := range 30 {
 				name := fmt.Sprint("vlan", i)
 				s.Interfaces = append(s.Interfaces, ifwatch.Interface{Interface: net.Interface{Name: name}})
-				s.PlanWarnings = append(s.PlanWarnings, "there is no interface "+name+" now; it will be served when it appears")
+				s.PlanWarnings, s.AbsenceOf["no "+name] = append(s.PlanWarnings, "no "+name), name
 			}
 		},
 	} {

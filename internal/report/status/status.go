@@ -51,13 +51,18 @@ type State struct {
 	Remotes  []Remote
 	Declared []Declared
 	Mirrors  []Mirror
+	// Joins are also among the Remotes, under their domains.
+	Joins []plan.Join
+	Reach Reach
 
 	// Interfaces are those of the links and of the shares' targets.
 	Interfaces []ifwatch.Interface
 	// Absent names the interfaces that a share, mirror or rule is for, and that do not exist.
 	Absent       func() []string
 	PlanWarnings []string
-	Advice       func() []string
+	// AbsenceOf has the interface of each of PlanWarnings that is about a missing one.
+	AbsenceOf     map[string]string
+	Advice, Notes func() []string
 
 	Reloads, FailedReloads uint64
 	// RejectedReload is the error of the last reload, if it had one.

@@ -16,31 +16,65 @@ import (
 // ErrNotRunning means that no proxy has the sockets.
 var ErrNotRunning = errors.New("no proxy is running on this machine")
 
-// A Proxy is the one that runs on this machine.
+// A Proxy is the one that runs on this machine, or a join that runs beside it.
 type Proxy struct {
 	Info
-	stateDir string
+	place place
 }
 
-// Find returns the running proxy. The error is [ErrNotRunning], or says why
-// the one that runs cannot be used.
+// IsJoin reports whether p is a process that only joins another network.
+func (p *Proxy) IsJoin() bool { return p.place.instance != "" }
+
+// Find returns the running proxy, and never a join. The error is [ErrNotRunning],
+// or says why the one that runs cannot be used.
 func Find(ctx context.Context) (*Proxy, error) {
 	for _, dir := range stateDirs() {
-		p := &Proxy{stateDir: dir}
-		err := p.getJSON(ctx, infoRoute, &p.Info)
-		switch {
-		case errors.Is(err, ErrNotRunning):
-			continue
-		case errors.Is(err, errNoResponse):
-			return nil, errors.New("the proxy on this machine did not answer; while listen.status is off, it admits only root and its own user")
-		case err != nil:
-			return nil, err
-		case p.Config.Config == nil:
-			return nil, errors.New("the proxy on this machine gave no configuration; restart it if it is another version")
+		p, err := findAt(ctx, place{stateDir: dir})
+		if !errors.Is(err, ErrNotRunning) {
+			return p, err
 		}
-		return p, nil
 	}
 	return nil, ErrNotRunning
+}
+
+// FindAll returns the proxy, if it runs, and then the joins. The error is about
+// those that run and cannot be used, so it may come with others that can.
+func FindAll(ctx context.Context) (all []*Proxy, err error) {
+	add := func(p *Proxy, failure error) {
+		if failure == nil {
+			all = append(all, p)
+		} else if !errors.Is(failure, ErrNotRunning) {
+			err = errors.Join(err, failure)
+		}
+	}
+	add(Find(ctx))
+	for _, at := range instances() {
+		add(findAt(ctx, at))
+	}
+	return all, err
+}
+
+func findAt(ctx context.Context, at place) (*Proxy, error) {
+	p := &Proxy{place: at}
+	err := p.getJSON(ctx, infoRoute, &p.Info)
+	switch {
+	case errors.Is(err, errNoResponse) && p.IsJoin():
+		return nil, fmt.Errorf("%s did not answer; it admits only root and its own user", at.who())
+	case errors.Is(err, errNoResponse):
+		return nil, fmt.Errorf("%s did not answer; while listen.status is off, it admits only root and its own user", at.who())
+	case err != nil:
+		return nil, err
+	case p.Config.Config == nil:
+		return nil, fmt.Errorf("%s gave no configuration; restart it if it is another version", at.who())
+	}
+	return p, nil
+}
+
+func (at place) who() string {
+	if at.instance == "" {
+		return "the proxy on this machine"
+	}
+	return wire.Printable(at.instance) + " on this machine"
 }
 
 // Serves reports whether a name is in one of the proxy's zones.
@@ -63,13 +97,13 @@ func (p *Proxy) ClientOptions() pushclient.Options {
 func (p *Proxy) DialStatus(ctx context.Context) (net.Conn, error) { return p.dial(ctx, httpSocket) }
 
 func (p *Proxy) dial(ctx context.Context, s socket) (net.Conn, error) {
-	conn, err := new(net.Dialer).DialContext(ctx, "unix", s.address(p.stateDir).Name)
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", s.address(p.place).Name)
 	if err != nil {
 		return nil, ErrNotRunning
 	}
 	uid, err := peerUser(conn.(*net.UnixConn))
 	if err == nil && !isBelieved(uid) {
-		err = fmt.Errorf("the proxy on this machine is run by another person (user %d); to trust it, pass --server and --pin", uid)
+		err = fmt.Errorf("%s is run by another person (user %d); to trust it, pass --server and --pin", p.place.who(), uid)
 	}
 	if err != nil {
 		_ = conn.Close()
@@ -84,7 +118,7 @@ func (p *Proxy) getJSON(ctx context.Context, route string, into any) error {
 		return err
 	}
 	if err := json.Unmarshal(body, into); err != nil {
-		return fmt.Errorf("read from the proxy on this machine: %w; restart it if it is another version", err)
+		return fmt.Errorf("read from %s: %w; restart it if it is another version", p.place.who(), err)
 	}
 	return nil
 }

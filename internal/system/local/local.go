@@ -4,8 +4,12 @@
 package local
 
 import (
+	"net"
 	"net/netip"
+	"slices"
+	"strconv"
 
+	"github.com/sdproxy/sdproxy/internal/offer"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -16,6 +20,13 @@ const (
 	pushSocket socket = "push" // DNS Push, for the operator
 	httpSocket socket = "http" // the status routes, and those below
 )
+
+// A place is where one process has its sockets.
+type place struct {
+	stateDir string
+	// instance is empty for the proxy, and otherwise names a process beside it.
+	instance string
+}
 
 // These routes are not on the status listener.
 const (
@@ -33,4 +44,17 @@ type Info struct {
 	DNS, TLS netip.AddrPort
 	// Pin is that of the TLS listeners, if there are any.
 	Pin string
+	// Offers are what its joins and remotes are offered now.
+	Offers map[wire.Name][]offer.Offer
+}
+
+// TLSAddresses returns listen.tls with the port that was really bound in place of
+// a first port of 0. The other ports that the system chose are not known.
+func (i Info) TLSAddresses() []string {
+	addresses := slices.Clone(i.Config.Listen.TLS)
+	if i.TLS.IsValid() && len(addresses) > 0 {
+		host, _, _ := net.SplitHostPort(addresses[0])
+		addresses[0] = net.JoinHostPort(host, strconv.Itoa(int(i.TLS.Port())))
+	}
+	return addresses
 }

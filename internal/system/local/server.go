@@ -20,8 +20,11 @@ import (
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-// A Server is the proxy's end. All fields must be set.
+// A Server is the proxy's end. All fields but Instance must be set.
 type Server struct {
+	// Instance names a process that runs beside the proxy, and leaves it its sockets.
+	Instance string
+
 	Info   func() Info
 	Serves func(wire.Name) bool
 	// IsPublic reports whether every user of the machine is admitted. Root and
@@ -39,11 +42,12 @@ func (s *Server) Listen(stateDir string) (serve func(context.Context), err error
 	if err != nil {
 		return nil, err
 	}
-	push, err := pushSocket.listen(stateDir)
+	at := place{stateDir, s.Instance}
+	push, err := pushSocket.listen(at)
 	if err != nil {
 		return nil, err
 	}
-	status, err := httpSocket.listen(stateDir)
+	status, err := httpSocket.listen(at)
 	if err != nil {
 		_ = push.Close()
 		return nil, err

@@ -6,19 +6,33 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/sdproxy/sdproxy/config"
 )
 
-func (s socket) address(stateDir string) *net.UnixAddr {
-	return &net.UnixAddr{Net: "unix", Name: filepath.Join(stateDir, string(s)+".sock")}
+func (s socket) address(at place) *net.UnixAddr {
+	return &net.UnixAddr{Net: "unix", Name: filepath.Join(at.stateDir, at.instance, string(s)+".sock")}
 }
 
-func (s socket) listen(stateDir string) (*net.UnixListener, error) {
-	if err := os.MkdirAll(stateDir, 0o700); err != nil {
+// instances returns the places of the processes beside the proxy.
+func instances() (places []place) {
+	for _, dir := range stateDirs() {
+		sockets, _ := filepath.Glob(httpSocket.address(place{dir, "*"}).Name)
+		for _, file := range sockets {
+			if at := (place{dir, filepath.Base(filepath.Dir(file))}); !slices.Contains(places, at) {
+				places = append(places, at)
+			}
+		}
+	}
+	return places
+}
+
+func (s socket) listen(at place) (*net.UnixListener, error) {
+	address := s.address(at)
+	if err := os.MkdirAll(filepath.Dir(address.Name), 0o700); err != nil {
 		return nil, err
 	}
-	address := s.address(stateDir)
 	if conn, err := net.DialUnix("unix", nil, address); err == nil {
 		_ = conn.Close()
 	} else {

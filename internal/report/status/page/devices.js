@@ -46,7 +46,7 @@ function deviceCard(d) {
       ...fields("TXT", services.flatMap((s) => s.txt)), ...fields("service", services.map((s) => s.name)),
     ],
     body: () => [
-      dim(d.addresses.join(", "), d.domain),
+      dim(d.addresses.join(", "), d.join ?? d.domain),
       el("div", "", ...audiences(services, state)),
       details(count(services.length, "service"), [
         dim(d.host, d.macs?.join(", ")),

@@ -54,9 +54,9 @@ const views = [
   }],
   [["devices", "declared"], showDevices],
   [["links", "remotes"], (links, remotes) => fill("links", [...links, ...remotes], "None.", (l) => l.interface ?? l.domain, (l) => [
-    el("strong", "", l.interface ?? "remote"),
+    el("strong", "", l.interface ?? (l.join ? "join" : "remote")),
     el("span", `badge ${l.problem ? "bad" : "good"}`, l.problem ? "down" : "up"),
-    l.domain ? el("div", "", l.domain) : dim("only receives shares"),
+    l.domain ? el("div", "", l.join ?? l.domain) : dim("only receives shares"),
     l.interface && dim(l.addresses.filter((a) => !a.startsWith("fe80:")).join(", ")),
     dim(l.interface ? count(l.records, "record") : count(l.subscriptions, "upstream subscription")),
     l.problem && el("div", "dim bad", l.problem)])],
