@@ -33,11 +33,12 @@ func (o *Options) clientFrom(origin arrival.Origin) (client lookup.Client, ok bo
 // admits reports whether a session may go on. It may not once its interface has
 // gone or has another name, since its subscriptions were granted by the old one.
 func (o *Options) admits(c *session) bool {
+	return !o.hasLostInterface(c) && o.gate.Admits(c.client) && !c.distrusted.Load()
+}
+
+func (o *Options) hasLostInterface(c *session) bool {
 	client, known := o.clientFrom(c.origin)
-	if c.client.Role == lookup.Operator {
-		return o.gate.Admits(c.client)
-	}
-	return known && client == c.client && o.gate.Admits(client) && !c.distrusted.Load()
+	return c.client.Role != lookup.Operator && (!known || client != c.client)
 }
 
 // verifyClient stops admitting a session whose certificate does not pass.

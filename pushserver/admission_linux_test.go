@@ -1,12 +1,15 @@
 package pushserver_test
 
 import (
+	"bytes"
 	"context"
 	"net"
 	"testing"
+	"time"
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/internal/rig/testnet"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/pushserver"
@@ -63,10 +66,28 @@ func TestClientsInATunnel(t *testing.T) {
 		}
 	}
 
+	waiting := dial("tcp")
+	defer waiting.Close()
+	if _, err := waiting.Write(simnet.Hex(keepalive)); err != nil {
+		t.Fatal(err)
+	}
+	next := func() []byte {
+		_ = waiting.SetReadDeadline(time.Now().Add(10 * second))
+		msg, err := waiting.ReadMsgHeader(nil)
+		if err != nil {
+			t.Fatal(err)
+		}
+		return msg
+	}
+	next()
+
 	options.Interfaces = []lookup.Interface{{Name: "other", Index: tunnel.Index + 1}}
 	options.Allow = prefixes("0.0.0.0/0")
 	server.Configure(options)
 	if isAnswered(session) || isAnswered(datagrams) {
 		t.Error("a client on an unknown interface was answered")
+	}
+	if got, backInASecond := next(), "0000 3000"+counts+"0002 0004 000003e8"; !bytes.Equal(got, simnet.Hex(backInASecond)) {
+		t.Errorf("a session whose tunnel was made anew got %x", got)
 	}
 }

@@ -71,9 +71,13 @@ func (s *Server) Configure(options Options) {
 	o := options.withDefaults()
 	s.options.Store(o)
 	for _, c := range s.openSessions() {
-		if o.admits(c) {
+		switch {
+		case o.admits(c):
 			c.limitTimeouts(o.Timeouts)
-		} else {
+		case o.hasLostInterface(c):
+			// A tunnel that restarts is a new interface. REFUSED would keep its peers away for minutes.
+			c.dismiss(dns.RcodeSuccess, time.Second)
+		default:
 			c.dismissAsRefused()
 		}
 	}
