@@ -79,7 +79,8 @@ func (r *replica) serviceGroup(local, host wire.Name) mdns.Group {
 }
 
 // localTXT has the URLs that name r's host follow it to its name on the link. A
-// proxy from before [lookup.Copy] gives them in its own domain.
+// proxy from before [lookup.Copy] gives them in its own domain. Other hosts in .local
+// get the suffix, or a URL could lead to a device here of the same name.
 func (r *replica) localTXT(host wire.Name) wire.Record {
 	target, _ := r.shown.SRV.Target()
 	txt, given := r.shown.TXT, target
@@ -91,7 +92,10 @@ func (r *replica) localTXT(host wire.Name) wire.Record {
 	}
 	return dnssd.RewriteURLs(txt, func(urlHost string) (string, bool) {
 		isRenamed := strings.EqualFold(urlHost, dnssd.URLHost(given)) && !host.Equal(given)
-		return dnssd.URLHost(host), isRenamed || r.zone.IsRemote && strings.EqualFold(urlHost, dnssd.URLHost(target))
+		if isRenamed || r.zone.IsRemote && strings.EqualFold(urlHost, dnssd.URLHost(target)) {
+			return dnssd.URLHost(host), true
+		}
+		return suffixedURLHost(urlHost, r.zone.suffix)
 	})
 }
 

@@ -47,6 +47,19 @@ func withoutSuffix(name wire.Name, word string) (wire.Name, bool) {
 	return bare, err == nil
 }
 
+// suffixedURLHost fails for a host that is not in .local, or if there is no suffix.
+func suffixedURLHost(urlHost, word string) (string, bool) {
+	if word == "" || !strings.HasSuffix(dnssd.Fold(urlHost), ".local") {
+		return "", false
+	}
+	host, err := wire.Name{}.Child(strings.Split(urlHost, ".")...)
+	if err != nil {
+		return "", false
+	}
+	suffixed := withSuffix(host, word)
+	return dnssd.URLHost(suffixed), !suffixed.IsRoot()
+}
+
 // withCastSuffix adds word to fn, which Cast's senders list in place of the
 // service's name.
 func withCastSuffix(txt wire.Record, word string) wire.Record {

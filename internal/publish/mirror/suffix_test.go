@@ -30,6 +30,16 @@ func TestASuffixIsInEveryNameThatPeopleSee(t *testing.T) {
 	})
 }
 
+func TestAURLOfASuffixedCopyNeverLeadsToALocalDevice(t *testing.T) {
+	simulate(t, func(h *house) {
+		h.suffix = "parents"
+		h.links["a"].Device(simnet.Quirks{}, printerWithTXT("10.0.0.9", "adminurl=http://NAS.local.:631/", "help=http://nas.example/")...)
+		h.proxy("a>b")
+		pass(5 * second)
+		h.expect("b", []uint16{dns.TypeTXT}, `P (parents)._ipp._tcp.local. "adminurl=http://NAS-parents.local.:631/" "help=http://nas.example/"`)
+	})
+}
+
 func TestOnlyTheSuffixedNameFindsADevice(t *testing.T) {
 	simulate(t, func(h *house) {
 		h.types, h.hosts, h.suffix = []string{"_device-info._tcp"}, []string{"nas"}, "parents"
