@@ -88,6 +88,10 @@ type Options struct {
 // ErrClosed is returned after [Client.Close].
 var ErrClosed = errors.New("push client closed")
 
+// ErrTurnedAway means that a server reset a connection before it was set up, as
+// one does that does not allow the client.
+var ErrTurnedAway = errors.New("the server turned this client away")
+
 // A RefusedError is a server's "no".
 type RefusedError struct {
 	Rcode int

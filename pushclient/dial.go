@@ -3,7 +3,10 @@ package pushclient
 import (
 	"context"
 	"crypto/tls"
+	"errors"
+	"fmt"
 	"net"
+	"syscall"
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/escape"
@@ -18,6 +21,9 @@ func (c *Client) dialTLS(ctx context.Context, server Server) (net.Conn, error) {
 		conn, err := c.handshake(ctx, server, address)
 		if err == nil {
 			return conn, nil
+		}
+		if errors.Is(err, syscall.ECONNRESET) {
+			err = fmt.Errorf("%w: %w", ErrTurnedAway, err)
 		}
 		if !isUntrusted(worst) {
 			worst = escape.Error(err)

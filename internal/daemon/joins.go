@@ -50,22 +50,34 @@ func (p *remotes) offers() plan.Offers {
 
 // joinReporter tells the log and the status page how a join fares.
 func (p *remotes) joinReporter(j config.Join) func(error) {
-	subject := "join " + j.Name
+	subject, server := "join "+j.Name, j.Invitation.Server
 	return func(err error) {
-		_, isStranger := errors.AsType[remote.StrangerError](err)
-		switch {
-		case err == nil:
+		warn := func(text string) { p.event(p.sampled.Warn().Err(err), subject+text) }
+		switch remote.ConditionOf(err) {
+		case remote.Serving:
 			p.event(p.sampled.Info(), subject+" is back")
-		case isStranger:
-			err = fmt.Errorf(`%s: the key of the proxy at %s does not match the invitation's pin; run "sdproxy invite" there again`, subject, j.Invitation.Server)
-			select {
-			case p.strangers <- err:
-			default:
-				p.event(p.sampled.Error(), err.Error())
+		case remote.Down:
+			warn(" is waiting for " + server + ", which is not reachable (is the tunnel up?)")
+		case remote.Refusing:
+			warn(": the proxy at " + server + " refuses this machine; share something with the tunnel there, and check its allow, deny and tls.client_ca")
+		case remote.NotAuthoritative:
+			warn(": the proxy at " + server + " is too old to be joined; upgrade it, and the join will ask again within five minutes")
+		case remote.Untrusted:
+			mismatch := fmt.Errorf(`%s: the key of the proxy at %s does not match the invitation's pin; run "sdproxy invite" there again`, subject, server)
+			if _, isStranger := errors.AsType[remote.StrangerError](err); !isStranger || !p.giveUp(mismatch) {
+				p.event(p.sampled.Error(), mismatch.Error())
 			}
-		default:
-			p.event(p.sampled.Warn().Err(err), subject+" is waiting for "+j.Invitation.Server+", which is not reachable (is the tunnel up?)")
 		}
+	}
+}
+
+// giveUp reports whether the daemon's caller will stop it and show err.
+func (p *remotes) giveUp(err error) bool {
+	select {
+	case p.strangers <- err:
+		return true
+	default:
+		return false
 	}
 }
 

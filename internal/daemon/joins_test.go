@@ -2,20 +2,28 @@ package daemon_test
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
+	"net"
 	"net/netip"
 	"slices"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/miekg/dns"
 	"github.com/rs/zerolog"
 
+	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/daemon"
 	"github.com/sdproxy/sdproxy/internal/offer"
+	"github.com/sdproxy/sdproxy/internal/system/certs"
+	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/pushclient"
+	"github.com/sdproxy/sdproxy/pushserver"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -24,13 +32,41 @@ type home struct {
 	*testing.T
 	*daemon.Daemon
 	stateDir string
+	log      transcript
+}
+
+// A transcript is a log that can be read while it is written.
+type transcript struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (t *transcript) Write(line []byte) (int, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.text.Write(line)
+}
+
+func (t *transcript) String() string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.text.String()
+}
+
+func (h *home) expectLog(want string) {
+	h.Helper()
+	for deadline := time.Now().Add(20 * time.Second); !strings.Contains(h.log.String(), want); time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			h.Fatalf("%q is not in the log:\n%s", want, &h.log)
+		}
+	}
 }
 
 func startHome(t *testing.T, text string) *home {
 	h := &home{T: t, stateDir: t.TempDir()}
 	cfg, err := h.parse(text)
 	if err == nil {
-		h.Daemon, err = daemon.Start(cfg, zerolog.Nop(), daemon.Private)
+		h.Daemon, err = daemon.Start(cfg, zerolog.New(&h.log), daemon.Private)
 	}
 	if err != nil {
 		t.Fatal(err)
@@ -53,7 +89,10 @@ func (h *home) reload(text string) {
 }
 
 func (h *home) joinedAs(name string) string {
-	invitation := config.Invitation{Server: h.Addrs().TLS.String(), Pin: h.State().Pin()}
+	return join(config.Invitation{Server: h.Addrs().TLS.String(), Pin: h.State().Pin()}, name)
+}
+
+func join(invitation config.Invitation, name string) string {
 	return fmt.Sprintf("[[join]]\ninvitation = %q\nname = %q\nto = 'LOOPBACK'\n", invitation, name)
 }
 
@@ -142,4 +181,106 @@ func TestAShareFromARemotesMergeFindsMembersOutsideItsDomain(t *testing.T) {
 func (h *home) serves(domain string) bool {
 	reply, err := dns.Exchange(new(dns.Msg).SetQuestion(domain, dns.TypeSOA), h.Addrs().DNS.String())
 	return err == nil && reply.Rcode == dns.RcodeSuccess
+}
+
+func TestAJoinRenamesRichTextDomainsAndTheirHosts(t *testing.T) {
+	t.Parallel()
+	they := startHome(t, "[[link]]\ninterface = 'absent'\ndomain = 'Großes Haus.example'\nhost_domain = 'haus.example'\n"+
+		wiki("Großes Haus.example", "Wiki", theirNAS)+"txt = ['adminurl=http://nas.local./x']\n")
+	we := startHome(t, they.joinedAs("Old Mill"))
+	const under = ".old-mill.joined.home.arpa."
+	service := wire.MustName("Wiki._http._tcp.Großes Haus.example" + under)
+	we.expect(question("_http._tcp"+under, dns.TypePTR), wire.NewPTR(service, 0, service).DataText())
+	we.expect(wire.Question{Name: service, Type: dns.TypeSRV}, "0 0 80 nas.haus.example"+under)
+	we.expect(wire.Question{Name: service, Type: dns.TypeTXT}, `"adminurl=http://nas.haus.example`+under+`/x"`)
+	we.expect(question("nas.haus.example"+under, dns.TypeA), theirNAS.String())
+}
+
+func TestAReloadChangesAndRemovesAJoin(t *testing.T) {
+	t.Parallel()
+	first := startHome(t, wiki("lan.home.arpa", "Wiki", theirNAS)+wiki("lan.home.arpa", "Payroll", theirNAS))
+	second := startHome(t, wiki("iot.home.arpa", "Camera", theirNAS))
+	we := startHome(t, first.joinedAs("parents")+"deny_instances = ['Payroll']\n")
+	const parents = "parents.joined.home.arpa."
+	list := question("_http._tcp."+parents, dns.TypePTR)
+	we.expect(list, "Wiki._http._tcp.lan.home.arpa."+parents)
+	we.reload(second.joinedAs("parents"))
+	we.expect(list, "Camera._http._tcp.iot.home.arpa."+parents)
+	we.reload(wiki("lan.home.arpa", "Wiki", ourNAS))
+	if we.serves("iot.home.arpa."+parents) || len(we.State().Remotes) > 0 {
+		t.Error("the join is still there")
+	}
+}
+
+func TestAJoinSaysThatItIsRefused(t *testing.T) {
+	t.Parallel()
+	const refuses, deny = "refuses this machine", "deny = ['127.0.0.0/8']\n"
+	theirs := wiki("lan.home.arpa", "Wiki", theirNAS)
+	startHome(t, startHome(t, deny+theirs).joinedAs("parents")).expectLog(refuses)
+
+	they := startHome(t, theirs)
+	we := startHome(t, they.joinedAs("parents"))
+	we.expectLog("join parents shows")
+	they.reload(deny + theirs)
+	we.expectLog(refuses)
+}
+
+// beforeJoins has no zone for the question that a join asks.
+type beforeJoins struct{ *bridge.Bridge }
+
+func (beforeJoins) Subscribe(wire.Question, lookup.Client, func(*lookup.Update)) (func(), error) {
+	return nil, lookup.ErrNotAuthoritative
+}
+
+// A farProxy is a server whose key can change.
+type farProxy struct {
+	config.Invitation
+	cert     atomic.Pointer[tls.Certificate]
+	sessions chan net.Conn
+}
+
+func startFarProxy(t *testing.T, backend pushserver.Backend) *farProxy {
+	t.Helper()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	p := &farProxy{sessions: make(chan net.Conn, 64)}
+	p.changeKey(t)
+	p.Server, p.Pin = listener.Addr().String(), pushclient.Pin(p.cert.Load().Leaf)
+	server := pushserver.New(backend, pushserver.Options{Allow: []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}})
+	go server.ServeTLS(listener, &tls.Config{GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+		p.sessions <- hello.Conn
+		return p.cert.Load(), nil
+	}}, nil)
+	t.Cleanup(func() { server.Shutdown(t.Context()) })
+	return p
+}
+
+// changeKey also ends the sessions, as a new installation would.
+func (p *farProxy) changeKey(t *testing.T) {
+	t.Helper()
+	cert, err := certs.Generated(t.TempDir(), "far.example", nil, zerolog.Nop())
+	if err != nil {
+		t.Fatal(err)
+	}
+	p.cert.Store(cert.Get())
+	for range len(p.sessions) {
+		(<-p.sessions).Close()
+	}
+}
+
+func TestAJoinSaysThatTheOtherProxyIsTooOld(t *testing.T) {
+	t.Parallel()
+	far := startFarProxy(t, beforeJoins{bridge.New(bridge.Config{})})
+	startHome(t, join(far.Invitation, "parents")).expectLog("upgrade it")
+}
+
+func TestAJoinSaysThatTheOtherProxysKeyHasChanged(t *testing.T) {
+	t.Parallel()
+	far := startFarProxy(t, bridge.New(bridge.Config{Zones: []bridge.Zone{{Domain: wire.MustName("lan.home.arpa")}}}))
+	we := startHome(t, join(far.Invitation, "parents"))
+	we.expectLog("join parents shows")
+	far.changeKey(t)
+	we.expectLog("does not match the invitation's pin")
 }

@@ -3,6 +3,7 @@ package remote
 import (
 	"crypto/tls"
 	"errors"
+	"net"
 	"time"
 
 	"github.com/miekg/dns"
@@ -30,27 +31,42 @@ type health struct {
 	live     int   // subscriptions
 	refusals map[*follow]error
 	// reported is what the source's owner was last told.
-	reported  condition
+	reported  Condition
 	hasServed bool
 }
 
-// A condition is how an upstream fares, in as much detail as is worth a log line.
-type condition int
+// A Condition is how an upstream fares, in as much detail as is worth a log line.
+type Condition int
 
+// The conditions of an upstream.
 const (
-	serving condition = iota
-	down
-	untrusted
+	Serving Condition = iota
+	Down
+	// Untrusted fails verification.
+	Untrusted
+	// Refusing does not allow this client.
+	Refusing
+	// NotAuthoritative has a zone for none of our questions.
+	NotAuthoritative
 )
 
-func conditionOf(err error) condition {
-	switch _, isUntrusted := errors.AsType[*tls.CertificateVerificationError](err); {
+// ConditionOf takes an error that a [Source] has reported.
+func ConditionOf(err error) Condition {
+	_, isUntrusted := errors.AsType[*tls.CertificateVerificationError](err)
+	refused, isRefusal := errors.AsType[*pushclient.RefusedError](err)
+	op, isOp := errors.AsType[*net.OpError](err)
+	isAlert := isOp && op.Op == "remote error" // as when it wants a client certificate
+	switch {
 	case err == nil:
-		return serving
+		return Serving
 	case isUntrusted:
-		return untrusted
+		return Untrusted
+	case isRefusal && refused.Rcode == dns.RcodeNotAuth:
+		return NotAuthoritative
+	case isRefusal && refused.Rcode == dns.RcodeRefused, isAlert, errors.Is(err, pushclient.ErrTurnedAway):
+		return Refusing
 	}
-	return down
+	return Down
 }
 
 // A StrangerError is from an upstream that fails verification and has never passed
@@ -133,13 +149,13 @@ func (s *Source) check(zone wire.Name) {
 
 func (s *Source) reportHealth() {
 	err := s.health.problem()
-	now := conditionOf(err)
-	s.health.hasServed = s.health.hasServed || now == serving
+	now := ConditionOf(err)
+	s.health.hasServed = s.health.hasServed || now == Serving
 	if now == s.health.reported || errors.Is(err, errUnchecked) || s.ctx.Err() != nil {
 		return
 	}
 	s.health.reported = now
-	if now == untrusted && !s.health.hasServed {
+	if now == Untrusted && !s.health.hasServed {
 		err = StrangerError{err}
 	}
 	s.changed(escape.Error(err))
