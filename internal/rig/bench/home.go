@@ -40,13 +40,12 @@ bytes_per_name = 131072
 // as a host of its own. Its router shares iot.
 type home struct {
 	*rig
-	network *testnet.Network
-	proxy   server
+	proxy server
 }
 
 // newHome returns once the printers' copies have been announced on lan.
 func newHome(s *scope, o options, hasGuests bool) *home {
-	h := &home{rig: &rig{scope: s, options: o}, network: testnet.New(s)}
+	h := &home{rig: &rig{scope: s, options: o, network: testnet.New(s)}}
 	h.router = h.host("router").Plug("iot", routerOnIoT+"/24").Plug("lan", routerAddress+"/24")
 	h.devices = h.host("printers").Plug("iot", deviceAddress+"/24")
 	h.clients = h.host("quiet").Plug("lan", clientAddress+"/24")

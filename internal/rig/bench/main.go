@@ -21,6 +21,7 @@ var scenarios = map[string]func(*rig){
 	"handshakes": handshakes,
 	"hub":        wholeSiteThroughHub,
 	"idle":       idleCosts,
+	"join":       joinOverASlowLink,
 	"latency":    latency,
 	"mesh":       mesh,
 	"mirror":     mirrorAndReflector,

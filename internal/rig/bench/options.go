@@ -35,7 +35,7 @@ func parseFlags() (o options, err error) {
 	flag.IntVar(&o.sessions, "sessions", 10_000, "how many TLS sessions to hold, from 10 to 60000")
 	services := flag.String("services", "100,1000,10000", "the `sizes` of mix")
 	flag.IntVar(&o.links, "links", 1, "how many links the services of mix are on, from 1 to 100")
-	flag.IntVar(&o.rounds, "rounds", 7, "how many turns each server gets in udp, mix and handshakes")
+	flag.IntVar(&o.rounds, "rounds", 7, "how many turns each server gets in udp, mix and handshakes, and how often join times each step")
 	flag.DurationVar(&o.turn, "turn", 2*time.Second, "how long a turn of udp or mix lasts")
 	flag.IntVar(&o.outstanding, "outstanding", 32, "how many queries dnsperf has under way")
 	chosen := flag.String("neighbours", strings.Join(neighbourNames(), ","), "the `neighbours` of noisy")

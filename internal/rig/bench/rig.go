@@ -36,12 +36,13 @@ const (
 type rig struct {
 	*scope
 	options
+	network                  *testnet.Network
 	router, devices, clients *testnet.Host
 }
 
 func newRig(s *scope, o options) *rig {
 	n := testnet.New(s)
-	r := &rig{s, o, n.Host("router"), n.Host("printer"), n.Host("clients")}
+	r := &rig{s, o, n, n.Host("router"), n.Host("printer"), n.Host("clients")}
 	// With IPv4 alone, Avahi has no AAAA and no NSEC to say so: the slow case.
 	disableIPv6(r.router)
 	disableIPv6(r.devices)

@@ -9,9 +9,11 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"strings"
 )
 
-const wireGuardPort = "51820"
+// WireGuardPort is the UDP port of every tunnel.
+const WireGuardPort = "51820"
 
 // A Tunnel is one end of a WireGuard tunnel.
 type Tunnel struct {
@@ -32,15 +34,17 @@ func (h *Host) WireGuard(name, address string) *Tunnel {
 	}
 	encode := base64.StdEncoding.EncodeToString
 	h.Start("env", "LOG_LEVEL=verbose", "wireguard-go", "--foreground", name).Expect("UAPI listener started")
-	h.Run("wg", "set", name, "listen-port", wireGuardPort, "private-key", h.File(name+".key", encode(key.Bytes())))
+	h.Run("wg", "set", name, "listen-port", WireGuardPort, "private-key", h.File(name+".key", encode(key.Bytes())))
 	h.Batch(fmt.Sprintf("address add %[2]s dev %[1]s\nlink set %[1]s up\n", name, address))
 	return &Tunnel{host: h, name: name, publicKey: encode(key.PublicKey().Bytes())}
 }
 
-// Peer routes a network through the tunnel to its other end, which is at the
+// Peer routes networks through the tunnel to its other end, which is at the
 // address endpoint.
-func (t *Tunnel) Peer(other *Tunnel, endpoint, network string) {
+func (t *Tunnel) Peer(other *Tunnel, endpoint string, networks ...string) {
 	t.host.T.Helper()
-	t.host.Run("wg", "set", t.name, "peer", other.publicKey, "endpoint", net.JoinHostPort(endpoint, wireGuardPort), "allowed-ips", network)
-	t.host.Run("ip", "route", "replace", network, "dev", t.name)
+	t.host.Run("wg", "set", t.name, "peer", other.publicKey, "endpoint", net.JoinHostPort(endpoint, WireGuardPort), "allowed-ips", strings.Join(networks, ","))
+	for _, network := range networks {
+		t.host.Run("ip", "route", "replace", network, "dev", t.name)
+	}
 }
