@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/report/status"
-	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/internal/rig/testnet"
 )
 
@@ -66,15 +65,11 @@ signal.pause()`).Expect("registered")
 	expectContains(t, p.get("/api/v1/mirrors"), `"local":"Bridge._ipp._tcp.local"`)
 }
 
-func TestAnotherHomesPrinterCarriesTheSuffix(t *testing.T) {
-	t.Parallel()
-	n := testnet.New(t)
-	printer, phone := n.Host("printer").Plug("lan", "10.1.0.9/24"), n.Host("phone").Plug("eth0", "10.2.0.9/24")
-	simnet.NewDevice(printer.Multicast("lan"), simnet.Quirks{}, simnet.Printer("Printer", "prn", "10.1.0.9")...)
-	parents := startProxy(n.Host("parents").Plug("wg0", "10.8.0.1/24").Plug("lan", "10.1.0.1/24"), "[[share]]\nfrom = 'lan'\nto = 'wg0'\n")
-	config := strings.Replace(documented(t, "sharing.md", "suffix"), "sha256/...", parents.pin, 1)
-	startProxy(n.Host("cabin").Plug("wg0", "10.8.0.2/24").Plug("eth0", "10.2.0.1/24"), config)
-	listPrinters(phone).Expect(`Added Printer \(parents\)._ipp._tcp.local. prn-parents.local. \['10.1.0.9'\]`)
+func TestACopyCarriesItsSharesSuffix(t *testing.T) {
+	h := newHome(t)
+	h.device()
+	startProxy(h.router, documented(t, "sharing.md", "suffix"))
+	listPrinters(h.laptop).Expect(`Added Office \(shed\)._ipp._tcp.local. printer-shed.local. \['192.168.20.9'\]`)
 }
 
 func TestADeviceOnBothLinksIsListedOnce(t *testing.T) {
