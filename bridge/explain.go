@@ -42,6 +42,8 @@ type Reason struct {
 	// Unusable is what is wrong with the thing itself, and Denied why the clients
 	// would not see it anyway.
 	Unusable, Denied string
+	// IsByShare is set if a share's own filters deny it, and not a rule or the lack of one.
+	IsByShare bool
 }
 
 // IsShown reports whether there is no reason.
@@ -91,7 +93,7 @@ func (x Explainer) forAll(judge func(*scope) (access.Verdict, string)) Reason {
 		case verdict.IsShown():
 			reason = Reason{Unusable: unusable}
 		case i == 0:
-			reason = Reason{unusable, verdict.String()}
+			reason = Reason{Unusable: unusable, Denied: verdict.String(), IsByShare: verdict.IsByShare()}
 		}
 	}
 	return reason

@@ -13,6 +13,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/escape"
+	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/internal/report/status"
 	"github.com/sdproxy/sdproxy/internal/system/local"
 )
@@ -118,33 +119,19 @@ func printDevice(w io.Writer, d status.Device) {
 		}
 	}
 	line("seen by", d.SeenBy...)
-	if slices.ContainsFunc(d.HiddenFrom, func(text string) bool { return strings.HasSuffix(text, ", as "+d.Hidden) }) {
+	if slices.ContainsFunc(d.Hidings, func(h status.Hiding) bool { return h.Reason == d.Hidden }) {
 		line("seen by", "nobody")
 	} else if d.Hidden != "" {
 		line("seen by", "nobody", "as "+d.Hidden)
 	}
-	for _, group := range groupByReason(d.HiddenFrom) {
-		line("hidden from", group)
+	var audiences plan.Alike[string]
+	for _, hiding := range d.Hidings {
+		audiences.Add(hiding.Reason, hiding.From)
+	}
+	for reason, names := range audiences.All() {
+		line("hidden from", append(names, "as "+reason)...)
 	}
 	fmt.Fprintln(w)
-}
-
-// groupByReason makes one "WHO, as REASON" of those with the same reason.
-func groupByReason(texts []string) (groups []string) {
-	const as = ", as "
-	var reasons []string
-	audiences := map[string][]string{}
-	for _, text := range texts {
-		who, reason, _ := strings.Cut(text, as)
-		if audiences[reason] == nil {
-			reasons = append(reasons, reason)
-		}
-		audiences[reason] = append(audiences[reason], who)
-	}
-	for _, reason := range reasons {
-		groups = append(groups, strings.Join(audiences[reason], ", ")+as+reason)
-	}
-	return groups
 }
 
 func addressesOf(d status.Device) (texts []string) {

@@ -47,6 +47,9 @@ const (
 // IsShown reports whether the subject is seen.
 func (v Verdict) IsShown() bool { return v.Cause == Shown }
 
+// IsByShare reports whether a share's own filters hide the subject.
+func (v Verdict) IsByShare() bool { return v.Rule == 0 && v.Cause > NoRule }
+
 // String returns the reason, to follow "hidden, as". It is safe to print.
 func (v Verdict) String() string {
 	who := "the share"

@@ -4,9 +4,7 @@ import (
 	"cmp"
 	"maps"
 	"slices"
-	"strings"
 
-	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/plan"
@@ -38,15 +36,15 @@ type outcome struct {
 	reason string
 }
 
-// outcomeOf sorts a reason by whom it blames, which [access.Verdict] names first.
-func outcomeOf(reason string) outcome {
-	switch {
-	case strings.HasPrefix(reason, "the share "):
+func outcomeOf(by status.Culprit, reason string) outcome {
+	switch by {
+	case status.ByShare:
 		return outcome{filtered, reason}
-	case strings.HasPrefix(reason, "rule "), reason == access.Verdict{Cause: access.NoRule}.String():
+	case status.ByRules:
 		return outcome{ruledOut, reason}
+	default:
+		return outcome{unusable, reason}
 	}
-	return outcome{unusable, reason}
 }
 
 // A tally has the labels of services by their outcome.
@@ -85,11 +83,11 @@ func (p *proxy) judgeDevices(zone wire.Name) []finding {
 	hidden := tally{}
 	for _, s := range services {
 		all = append(all, label(s.Summary))
-		if o := outcomeOf(s.Hidden); s.Hidden != "" && o.fate == unusable {
+		if o := outcomeOf(s.HiddenBy, s.Hidden); s.Hidden != "" && o.fate == unusable {
 			hidden.add(o, label(s.Summary))
 		} else if !isFed {
-			for _, whoAndWhy := range s.HiddenFrom {
-				hidden.add(outcome{ruledOut, whoAndWhy}, label(s.Summary))
+			for _, hiding := range s.Hidings {
+				hidden.add(outcome{ruledOut, hiding.String()}, label(s.Summary))
 			}
 		}
 	}
@@ -166,17 +164,18 @@ func (p *proxy) follow(s status.Service, feeds []plan.Feed, names []string) (out
 	if !slices.ContainsFunc(feeds, takes) {
 		return outcome{filtered, "the proxy passes on only " + feeds[0].What}, text
 	}
-	for _, whoAndWhy := range s.HiddenFrom {
-		if who, why, _ := strings.Cut(whoAndWhy, ", as "); slices.Contains(names, who) {
-			if o := outcomeOf(why); o.fate != unusable || why == s.Hidden {
-				return o, text
-			}
-			return outcome{filtered, why}, text // others are shown it
+	for _, hiding := range s.Hidings {
+		switch {
+		case !slices.Contains(names, hiding.From):
+		case hiding.By == status.ByDevice && hiding.Reason != s.Hidden: // others are shown it
+			return outcome{filtered, hiding.Reason}, text
+		default:
+			return outcomeOf(hiding.By, hiding.Reason), text
 		}
 	}
 	switch {
 	case s.Hidden != "":
-		return outcomeOf(s.Hidden), text
+		return outcomeOf(s.HiddenBy, s.Hidden), text
 	case feeds[0].Multicast:
 		return outcome{fate: uncopied}, text
 	}

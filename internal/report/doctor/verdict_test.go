@@ -87,9 +87,9 @@ const (
 )
 
 // printerOn returns what the proxy says of a printer on iot.
-func printerOn(instance, hidden string, hiddenFrom ...string) status.Service {
+func printerOn(instance, hidden string, hidings ...status.Hiding) status.Service {
 	name, _ := iot.Child(instance, "_ipp", "_tcp")
-	return status.Service{Summary: catalog.Service{Name: name}.Summary(), Visibility: status.Visibility{Hidden: hidden, HiddenFrom: hiddenFrom}}
+	return status.Service{Summary: catalog.Service{Name: name}.Summary(), Visibility: status.Visibility{Hidden: hidden, Hidings: hidings}}
 }
 
 func TestTheProxysReasonsAreGraded(t *testing.T) {
@@ -108,13 +108,17 @@ func TestTheProxysReasonsAreGraded(t *testing.T) {
 		{share + "services = [\"cast\"]\n", "guest", access.Verdict{Cause: access.NoRule}, "warn filter" + hidden + "the proxy passes on only cast"},
 		{share, "guest", access.Verdict{Cause: access.NoRule}, "warn mirror had no copy of Office"},
 	} {
-		p := router(t, test.config, printerOn("Office", "", test.who+", as "+test.verdict.String()))
+		hiding := status.Hiding{From: test.who, By: status.ByRules, Reason: test.verdict.String()}
+		if test.verdict.IsByShare() {
+			hiding.By = status.ByShare
+		}
+		p := router(t, test.config, printerOn("Office", "", hiding))
 		expect(t, test.want, p.judgeFeeds(iot)...)
 	}
 }
 
 func TestToHideSomeIsANote(t *testing.T) {
-	p := router(t, share, printerOn("Office", ""), printerOn("Payroll", "", `lan, as rule 1 denies "pay*"`))
+	p := router(t, share, printerOn("Office", ""), printerOn("Payroll", "", status.Hiding{From: "lan", By: status.ByRules, Reason: `rule 1 denies "pay*"`}))
 	p.copies = map[copyKey]string{{"lan", "office._ipp._tcp.iot.home.arpa"}: "Office._ipp._tcp.local"}
 	expect(t, "note rules Payroll (_ipp._tcp) on iot: hidden from lan, as rule 1", p.judgeFeeds(iot)...)
 	p = router(t, link, p.services[iot]...)

@@ -48,6 +48,39 @@ type Visibility struct {
 	Hidden string `json:"hidden,omitempty"`
 	// HiddenFrom says which clients do not, and why.
 	HiddenFrom []string `json:"hidden_from,omitempty"`
+
+	// HiddenBy and Hidings are Hidden and HiddenFrom for programs.
+	HiddenBy Culprit  `json:"hidden_by,omitempty"`
+	Hidings  []Hiding `json:"hidings,omitempty"`
+}
+
+// A Hiding says why one audience does not see something.
+type Hiding struct {
+	From   string  `json:"from"`
+	By     Culprit `json:"by"`
+	Reason string  `json:"reason"`
+}
+
+func (h Hiding) String() string { return h.From + ", as " + h.Reason }
+
+// A Culprit is what hides something.
+type Culprit string
+
+// The culprits.
+const (
+	ByDevice Culprit = "device" // its own records
+	ByShare  Culprit = "share"
+	ByRules  Culprit = "rules" // one of them, or that none includes it
+)
+
+func culpritOf(reason bridge.Reason) Culprit {
+	switch {
+	case reason.Denied == "":
+		return ByDevice
+	case reason.IsByShare:
+		return ByShare
+	}
+	return ByRules
 }
 
 const noRule = "no share or rule includes it"
@@ -55,26 +88,28 @@ const noRule = "no share or rule includes it"
 // visibility puts what the bridge says of each audience into words.
 func (z zone) visibility(judge func(bridge.Explainer) bridge.Reason) Visibility {
 	v := Visibility{SeenBy: []string{}}
-	var unusable, denied string
+	var unusable, denied bridge.Reason
 	reasons := map[string]bridge.Reason{}
 	for _, a := range z.audiences() {
 		reason := judge(a.Explainer)
-		reasons[a.name], unusable = reason, cmp.Or(unusable, reason.Unusable)
+		reasons[a.name], unusable = reason, cmp.Or(unusable, bridge.Reason{Unusable: reason.Unusable})
 		if reason.IsShown() {
 			v.SeenBy = append(v.SeenBy, a.name)
 		} else if reason.Denied != noRule {
-			denied = cmp.Or(denied, reason.Denied)
+			denied = cmp.Or(denied, reason)
 		}
 	}
 	for _, a := range z.audiences() {
 		// What is wrong for all is said once.
 		if reason := reasons[a.name]; reason.Denied != "" || reason.Unusable != "" && len(v.SeenBy) > 0 {
-			v.HiddenFrom = append(v.HiddenFrom, a.name+", as "+reason.String())
+			hiding := Hiding{a.name, culpritOf(reason), reason.String()}
+			v.Hidings, v.HiddenFrom = append(v.Hidings, hiding), append(v.HiddenFrom, hiding.String())
 		}
 	}
 	switch {
 	case len(v.SeenBy) == 0:
-		v.Hidden = cmp.Or(unusable, denied, noRule)
+		reason := cmp.Or(unusable, denied, bridge.Reason{Denied: noRule})
+		v.Hidden, v.HiddenBy = reason.String(), culpritOf(reason)
 	case len(v.HiddenFrom) == 0 && slices.Contains(v.SeenBy, plan.EveryoneElse):
 		v.SeenBy = []string{plan.Everyone}
 	}
