@@ -255,7 +255,7 @@ func TestDoctorOnAHealthyHub(t *testing.T) {
 	site := startProxy(h.router, "addresses = [\""+gateway+"\"]\n"+iotLink)
 	startProxy(h.laptop, fmt.Sprintf("hostname = \"hub.home.arpa\"\n[[remote]]\ndomain = \"iot.home.arpa\"\nserver = \"%s:853\"\npin = %q\n", gateway, site.pin))
 	wrongPin := diagnose(t, h.laptop, "--pin", "sha256/"+strings.Repeat("A", 43)+"=")
-	diagnose(t, h.laptop).healthy("iot.home.arpa has Office", "ok TLS", "Every step works")
+	diagnose(t, h.laptop).healthy("iot.home.arpa has Office", "ok TLS", "skip SUBSCRIBE", "Nothing is broken in the steps that can be checked")
 	wrongPin.broken("FAIL TLS", "not the pinned one")
 }
 

@@ -3,8 +3,8 @@
 package e2e
 
 import (
+	"fmt"
 	"strings"
-	"syscall"
 	"testing"
 
 	"github.com/sdproxy/sdproxy/internal/rig/testnet"
@@ -131,10 +131,13 @@ func TestJoinsRunBesideTheProxy(t *testing.T) {
 	second.Expect("the join idle is offered nothing")
 	expectContains(t, h.laptop.Run(binary(t), "devices"), "Office (home)")
 
-	own := startProxy(h.laptop, "[[link]]\ninterface = \"lan\"\n")
+	const join = "[[join]]\ninvitation = \"sdproxy://%s?pin=sha256/%s=\"\nname = %q\n"
+	wrongPin := strings.Repeat("A", 43)
+	own := startProxy(h.laptop, fmt.Sprintf(join, "10.8.0.1:853", wrongPin, "stranger")+fmt.Sprintf(join, "10.8.0.1:854", wrongPin, "closed"))
+	d := diagnose(t, h.laptop)
 	expectLacks(t, own.Output(), "need --server")
 	expectContains(t, h.laptop.Run(binary(t), "browse", "printers", "--once"), "Office")
-
-	home.Stop(syscall.SIGTERM)
-	diagnose(t, h.laptop).broken("ok proxy is running", "ok join home is running", "FAIL connect TCP to 10.8.0.1:853 is refused", "ok join idle is running")
+	expectContains(t, own.get("/api/v1/problems"), "the join stranger is down")
+	d.broken("ok proxy is running", "FAIL pin the other proxy's key has the pin "+home.pin, "FAIL connect TCP to 10.8.0.1:854 is refused",
+		"ok join home is running", "ok join idle is running", "warn offer the join idle is offered nothing")
 }
