@@ -101,7 +101,7 @@ func (w *joinWalk) pin(ctx context.Context) finding {
 	ctx, cancel := context.WithTimeout(ctx, joinPatience)
 	defer cancel()
 	conn := tls.Client(w.conn, &tls.Config{InsecureSkipVerify: true}) //nolint:gosec // the key is compared below
-	defer conn.Close()
+	defer func() { _ = conn.Close() }()
 	if err := conn.HandshakeContext(ctx); err != nil {
 		return fault(step, "the other end gave no key: "+escape.Error(err).Error(),
 			"the other proxy hangs up on those it does not allow; share a network with the tunnel there, like --share iot:wg0")

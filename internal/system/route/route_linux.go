@@ -14,7 +14,7 @@ func lookUp(addr netip.Addr) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	defer conn.Close()
+	defer func() { _ = conn.Close() }()
 	request := &rtnetlink.RouteMessage{Family: unix.AF_INET6, DstLength: uint8(addr.BitLen()), Attributes: rtnetlink.RouteAttributes{Dst: addr.AsSlice()}}
 	if addr.Is4() {
 		request.Family = unix.AF_INET
