@@ -86,7 +86,7 @@ func runDaemon(ctx context.Context, load loader, logFormat logging.Format, prese
 		return err
 	case <-handOver:
 		notifySystemd("STOPPING=1")
-		log.Info().Msg("stopping; the next start takes over the copies")
+		log.Info().Msg("stopping")
 		d.HandOver(context.WithoutCancel(ctx))
 	case <-ctx.Done():
 		notifySystemd("STOPPING=1")

@@ -82,7 +82,7 @@ func Start(cfg *config.Config, log zerolog.Logger, presence Presence) (*Daemon, 
 		&page{handler: handler, links: links, zones: zones, started: time.Now()},
 		d.server,
 		newLocalSockets(d.server, presence),
-		&mirrors{links: links, bridge: b, memories: memories{journal: d.journal, dir: memoryDir(), instance: presence.instance}},
+		&mirrors{journal: d.journal, links: links, bridge: b, memories: memories{journal: d.journal, dir: memoryDir(), instance: presence.instance}},
 	}
 	d.publish()
 
@@ -157,7 +157,8 @@ func (d *Daemon) reload(cfg *config.Config, err error) error {
 // and sooner if ctx ends.
 func (d *Daemon) Stop(ctx context.Context) { d.stop(ctx, sayGoodbye) }
 
-// HandOver is Stop without goodbyes. The next start takes over the copies.
+// HandOver is Stop without goodbyes. The next start takes over the copies, but for
+// those on a private interface, which get their goodbyes.
 func (d *Daemon) HandOver(ctx context.Context) { d.stop(ctx, handOver) }
 
 func (d *Daemon) stop(ctx context.Context, how parting) {

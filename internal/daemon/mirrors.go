@@ -2,9 +2,11 @@ package daemon
 
 import (
 	"context"
+	"strings"
 	"sync"
 
 	"github.com/sdproxy/sdproxy/bridge"
+	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/internal/publish/mirror"
 	"github.com/sdproxy/sdproxy/internal/report/status"
@@ -16,6 +18,7 @@ import (
 // mirrors is the part that publishes copies on the links.
 type mirrors struct {
 	infallible
+	journal
 	links      *links
 	bridge     *bridge.Bridge
 	memories   memories
@@ -56,7 +59,7 @@ func (p *mirrors) update(r *revision) {
 	r.afterwards(func() {
 		ctx, cancel := context.WithTimeout(context.Background(), goodbyeTime)
 		defer cancel()
-		stopMirrors(ctx, former, sayGoodbye)
+		p.leave(ctx, former, sayGoodbye)
 	})
 }
 
@@ -124,22 +127,22 @@ func (p *mirrors) report(state *status.State) {
 }
 
 func (p *mirrors) stop(ctx context.Context, how parting) {
-	stopMirrors(ctx, p.byLink, how)
+	p.leave(ctx, p.byLink, how)
 	p.byLink = nil
 	p.retracting.Wait()
 }
 
-// stopMirrors leaves all the links at once.
-func stopMirrors(ctx context.Context, mirrors map[string]*mirror.Mirror, how parting) {
+// leave leaves all the links at once. A private interface ends with this process,
+// so its copies cannot be handed over.
+func (p *mirrors) leave(ctx context.Context, byLink map[string]*mirror.Mirror, how parting) {
 	var leaving sync.WaitGroup
-	for _, m := range mirrors {
-		leaving.Go(func() {
-			if how == handOver {
-				m.HandOver()
-			} else {
-				m.Stop(ctx)
-			}
-		})
+	for name, m := range byLink {
+		if how == handOver && !strings.HasPrefix(name, config.PrivatePrefix) {
+			p.log.Info().Str("link", name).Msg("the next start takes over the copies")
+			leaving.Go(m.HandOver)
+		} else {
+			leaving.Go(func() { m.Stop(ctx) })
+		}
 	}
 	leaving.Wait()
 }

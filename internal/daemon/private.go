@@ -73,8 +73,8 @@ func (p *privateInterfaces) apply(r *revision) {
 
 func (*privateInterfaces) report(*status.State) {}
 
-func (p *privateInterfaces) stop(ctx context.Context, how parting) {
-	if how == sayGoodbye && len(p.byName) > 0 {
+func (p *privateInterfaces) stop(ctx context.Context, _ parting) {
+	if len(p.byName) > 0 {
 		linger(ctx)
 	}
 	for _, iface := range p.byName {

@@ -220,3 +220,25 @@ func TestJoinsInAFileFollowItsReloads(t *testing.T) {
 		t.Errorf("a reload disturbed the join that stayed:\n%s", avahi.Output())
 	}
 }
+
+// Its interface goes with it, so there is nothing for a next start to take over.
+func TestALaptopsJoinSaysGoodbyeOnSIGUSR2(t *testing.T) {
+	tr := newTrip(t)
+	tr.addOffice()
+	tr.laptop.Desktop()
+	avahi := browsePrinters(tr.laptop)
+	join := tr.join("--as", "home")
+	avahi.Expect(`=;sdp-home;IPv4;Office;`)
+	testnet.Need(t, "tcpdump")
+	capture := tr.laptop.Start("tcpdump", "-lnvvv", "--immediate-mode", "-i", "sdp-home", "udp port 5353")
+	capture.Expect("listening on")
+
+	if code := join.Stop(syscall.SIGUSR2); code != 0 {
+		t.Errorf("the exit code is %d", code)
+	}
+	if log := join.Output(); strings.Contains(log, "takes over") {
+		t.Errorf("the log promises a handover:\n%s", log)
+	}
+	capture.Expect(`\[0s\] PTR Office\.`)
+	tr.expectPrivateInterfaces()
+}
