@@ -147,9 +147,15 @@ func (f *findings) addLinks(s State) {
 			continue // nothing is taken from it
 		}
 		for _, addr := range l.Proxies() {
-			f.add(otherProxy, addr.String()+" on "+name, "")
+			if !l.hasAddress(addr) { // a join may run beside the proxy
+				f.add(otherProxy, addr.String()+" on "+name, "")
+			}
 		}
 	}
+}
+
+func (l Link) hasAddress(addr netip.Addr) bool {
+	return slices.ContainsFunc(l.Addresses, func(p netip.Prefix) bool { return p.Addr() == addr.WithZone("") })
 }
 
 func (s State) unserved() []string {

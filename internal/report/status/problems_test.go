@@ -112,3 +112,14 @@ func TestASessionCountsAllItsSubscriptions(t *testing.T) {
 		t.Errorf("%s, %v", got, err)
 	}
 }
+
+func TestAJoinBesideTheProxyIsNoFinding(t *testing.T) {
+	s := healthy()
+	s.Links[0].Addresses = s.Interfaces[0].Addrs
+	s.Links[0].Proxies = giving([]netip.Addr{netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("fe80::1%iot")})
+	var f findings
+	f.addLinks(s)
+	if got := f.grouped(); len(got) > 0 {
+		t.Errorf("got %v", got)
+	}
+}
