@@ -75,7 +75,7 @@ func invite(cmd *cobra.Command, flags *configFlags, name string) error {
 		warn(`TLS does not listen on %s, so a join cannot connect; add "%s" to listen.tls`, name, endpoint)
 	}
 	if !p.IsShownAnything(iface.Name) {
-		warn(`%s is shown nothing, so a join will find no devices; share a network with it, like --share iot:%[1]s, and see "sdproxy check"`, name)
+		warn(`%s is shown nothing, so a join will find no devices; share a network with it, like --share iot:%[1]s`, name)
 	}
 	if proxy.Config.TLS.ClientCA != "" {
 		warn("tls.client_ca is set, and a join has no client certificate; the other end needs a [[remote]] with cert and key")
