@@ -107,7 +107,7 @@ func judgePrinter(p printer, outcomes []error) finding {
 	case errors.Is(err, errPortClosed):
 		return note(step, what+"passes the router and is then refused: printing is switched off on the printer, or a second firewall rejects it")
 	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, os.ErrDeadlineExceeded):
-		return fault(step, what+"is dropped", allow+"; if that is there, check the printer's default gateway")
+		return fault(step, what+"is dropped", allow+"; if that is there, check the printer's default gateway, and across WireGuard, AllowedIPs at both ends")
 	case errors.Is(err, syscall.ECONNREFUSED):
 		return fault(step, what+"is rejected", allow+"; if that is there, the printer has closed the port")
 	case errors.Is(err, syscall.EHOSTUNREACH), errors.Is(err, os.ErrPermission):
