@@ -37,6 +37,8 @@ type Bridge struct {
 	lookedAt   time.Time
 	lookTimer  *time.Timer
 	stats      Stats
+	// isReloading is set while subscriptions move to a new layout.
+	isReloading bool
 }
 
 // New returns a bridge that serves config.

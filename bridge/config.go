@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/sdproxy/sdproxy/internal/opening"
 	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/lookup"
 	"github.com/sdproxy/sdproxy/wire"
@@ -56,6 +57,8 @@ type Survey struct {
 	FindMACs func(ctx context.Context, iface string, addrs []netip.Addr) map[netip.Addr]net.HardwareAddr
 	// Note, if not nil, is told of each service that appears or leaves.
 	Note func(text string)
+	// Firewall is needed by [Rule.Open].
+	Firewall opening.Firewall
 }
 
 // A Server is a proxy as NS and DNS Push SRV records name it.
@@ -121,6 +124,9 @@ type Rule struct {
 	// people see, a host name, an address, a subnet or a MAC. Nil means all. With
 	// DenyDevices, a new device shows only when it has had time to give its names.
 	Devices, DenyDevices []string
+	// Open, which only this module can set, has [Survey.Firewall] admit the Interfaces
+	// of a Shared rule to what it shows.
+	Open opening.Width
 }
 
 // A Merge is one browse domain over several zones.

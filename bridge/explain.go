@@ -28,12 +28,17 @@ func (b *Bridge) Explain(domain wire.Name, clients []lookup.Client) Explainer {
 	var x Explainer
 	for _, client := range clients {
 		grant := b.layout.classes.Machine.Decide(z.origin.rules, client)
-		key := b.layout.scopeKeyOf(z.origin, &grant, client)
-		if !slices.ContainsFunc(x.scopes, func(s *scope) bool { return s.scopeKey == key }) {
-			x.scopes = append(x.scopes, &scope{scopeKey: key, layout: b.layout, grant: grant, restricted: !grant.IsEverything()})
+		added := b.layout.detachedScope(z.origin, grant, client)
+		if !slices.ContainsFunc(x.scopes, func(s *scope) bool { return s.scopeKey == added.scopeKey }) {
+			x.scopes = append(x.scopes, added)
 		}
 	}
 	return x
+}
+
+// detachedScope returns one that only judges.
+func (l *layout) detachedScope(o *origin, grant access.Grant, client lookup.Client) *scope {
+	return &scope{scopeKey: l.scopeKeyOf(o, &grant, client), layout: l, grant: grant, restricted: !grant.IsEverything()}
 }
 
 // A Reason says why something is hidden, to follow "hidden, as". It is empty for

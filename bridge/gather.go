@@ -24,6 +24,8 @@ func (p *poll) readyAt(wait time.Duration) time.Time {
 		return time.Time{}
 	case len(v.inputs) == 0 || v.scope.hidesHost(v.key.Question):
 		return deadline // a hidden host takes as long as an absent one
+	case v.awaitsOpening():
+		return deadline
 	case v.inputs[0].denied, isAddressType(v.key.Type) && v.inputs[0].records > 0:
 		return time.Time{}
 	case p.host != nil && p.host.heardAny() && !v.asked().IsZero():

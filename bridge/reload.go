@@ -26,7 +26,9 @@ func (b *Bridge) Configure(config Config) {
 		b.pollers[i].setRoom(max(64, b.layout.Questions/4))
 	}
 	b.configureSurveys()
+	b.isReloading = true
 	b.moveSubscriptions()
+	b.isReloading = false
 	b.prepared.reset(b.layout)
 	for p := range b.polls {
 		p.wake()

@@ -16,14 +16,15 @@ import (
 // A scope holds the views of all clients that see a zone alike.
 type scope struct {
 	scopeKey
-	bridge     *Bridge // sources read it without the lock, and a reload changes layout
-	layout     *layout
-	grant      access.Grant
-	restricted bool                              // the grant hides something
-	browsed    smallmap.Map[wire.Name, struct{}] // types in which it has seen services
-	survey     *survey                           // nil unless the grant filters devices
-	members    []*scope                          // of a merge
-	views      map[viewKey]*view
+	bridge         *Bridge // sources read it without the lock, and a reload changes layout
+	layout         *layout
+	grant          access.Grant
+	restricted     bool // the grant hides something
+	filtersDevices bool
+	browsed        smallmap.Map[wire.Name, struct{}] // types in which it has seen services
+	survey         *survey                           // nil unless the grant filters devices or opens the firewall
+	members        []*scope                          // of a merge
+	views          map[viewKey]*view
 }
 
 type scopeKey struct {
@@ -35,6 +36,8 @@ type scopeKey struct {
 	source.Relay
 	// passive views show what is known already and cause no queries.
 	passive bool
+	// opens is set if the firewall follows what its clients see.
+	opens bool
 }
 
 const (
@@ -52,14 +55,15 @@ func (l *layout) scopeOf(o *origin, client lookup.Client, passive bool) *scope {
 	key.passive = passive
 	s := l.intern(key)
 	s.grant, s.restricted = grant, !grant.IsEverything()
-	if grant.FiltersDevices() {
+	s.filtersDevices = grant.FiltersDevices()
+	if s.filtersDevices || s.opens {
 		s.survey = l.bridge.surveys[o.Domain.Fold()]
 	}
 	return s
 }
 
 func (l *layout) scopeKeyOf(o *origin, grant *access.Grant, client lookup.Client) scopeKey {
-	key := scopeKey{origin: o, class: grant.Key()}
+	key := scopeKey{origin: o, class: grant.Key(), opens: grant.Opens() && l.Survey.Firewall != nil}
 	spelt := grant.SpeltHosts()
 	if client.Role == lookup.WholeLink {
 		spelt = slices.Concat(spelt, o.SpeltHosts[client.Interface])

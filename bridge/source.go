@@ -92,6 +92,8 @@ func (s outsideSource) Reconfirm(r wire.Record, o source.Options) error {
 	return s.Source.Reconfirm(r, o.Hops)
 }
 
+func (outsideSource) Provenance(wire.Record) source.Provenance { return source.Provenance{} }
+
 func (s outsideSource) Watch(q wire.Question, o source.Options) source.Watch {
 	options := mdns.WatchOptions{Notify: o.Notify, Effort: o.Effort, Asker: o.Asker.Asker(), Statements: o.Statements}
 	return outsideWatch{s.Source.Watch(q, o.Hops, options)}

@@ -25,7 +25,7 @@ const surveying = ^lookup.Purpose(0)
 var surveyor = lookup.Client{Role: lookup.Operator, Purpose: surveying}
 
 // A survey is a zone's running inventory. There is one while a rule filters the
-// zone's devices or someone looks, and it outlasts reloads.
+// zone's devices or opens the firewall, or someone looks, and it outlasts reloads.
 type survey struct {
 	*inventory.Inventory
 	hostDomain wire.Name
@@ -67,7 +67,7 @@ func (b *Bridge) tendSurveys() {
 	isLookedAt := time.Since(b.lookedAt) < lookFor
 	needed := map[wire.Name]*origin{}
 	for _, z := range b.layout.Zones {
-		if o := b.layout.zones[z.Domain.Fold()].origin; isLookedAt || o.filtersDevices() {
+		if o := b.layout.zones[z.Domain.Fold()].origin; isLookedAt || o.filtersDevices() || o.opensFirewall() {
 			needed[z.Domain.Fold()] = o
 		}
 	}
@@ -119,8 +119,9 @@ func (b *Bridge) startSurvey(o *origin) *survey {
 func (l *layout) surveyed(o *origin) inventory.Zone {
 	z := inventory.Zone{
 		Domain: o.Domain, HostDomain: o.HostDomain, IsRemote: o.Remote, Subnets: o.Subnets,
-		Types: slices.Clone(l.Survey.Types), Note: l.Survey.Note,
+		Types: slices.Clone(l.Survey.Types), Note: l.Survey.Note, Guard: l.guardOf(o),
 	}
+	z.NeedsMACs = z.Guard != nil
 	for _, r := range o.rules {
 		z.Types = slices.Concat(z.Types, r.Services, r.DenyServices)
 		z.NeedsMACs = z.NeedsMACs || slices.ContainsFunc(slices.Concat(r.Devices, r.DenyDevices), access.IsMAC)

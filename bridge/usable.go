@@ -95,7 +95,7 @@ func (e *entry) isOnLink() bool {
 
 // mayShow reports whether e has what it waits for, and no better address.
 func (e *entry) mayShow() bool {
-	if e.gate != nil && e.gate.visible == 0 && !e.isPresumed() {
+	if e.gate != nil && e.gate.visible == 0 && !e.isPresumed() || e.awaitsOpening() {
 		return false
 	}
 	s := e.view.scope

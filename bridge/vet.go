@@ -35,7 +35,7 @@ func (s *scope) subjectOf(r wire.Record) (subject inventory.Subject, ok bool) {
 
 // vets reports whether the device filters, if any, let r show.
 func (s *scope) vets(r wire.Record) bool {
-	if s.survey == nil {
+	if !s.filtersDevices {
 		return true
 	}
 	subject, ok := s.subjectOf(r)
@@ -77,7 +77,7 @@ func (s *scope) verdictOnHost(services []catalog.Service, d *access.Device) acce
 
 // hidesDevice reports whether q is about a device that is not known to be shown.
 func (s *scope) hidesDevice(q wire.Question) bool {
-	return s.survey != nil && !dnssd.IsReverse(q.Name) && !s.vets(wire.Record{Name: q.Name, Type: subjectType(q.Type)})
+	return s.filtersDevices && !dnssd.IsReverse(q.Name) && !s.vets(wire.Record{Name: q.Name, Type: subjectType(q.Type)})
 }
 
 // subjectType returns a type whose record is about its owner and needs no data.

@@ -65,6 +65,8 @@ type entry struct {
 	copies  int32 // different records at the source can translate to one
 	visible bool
 	isLent  bool // one of its copies is a presumption's
+	// isUnopened is set until it first shows, if the firewall must come before that.
+	isUnopened bool
 }
 
 // hold keeps other open for v's sake.
@@ -212,7 +214,7 @@ func (v *view) add(r wire.Record, gate condition) {
 	if r.Name == v.key.Name {
 		r.Name = v.key.Name // one copy of the bytes
 	}
-	s, e := v.scope, &entry{Record: r, view: v, copies: 1}
+	s, e := v.scope, &entry{Record: r, view: v, copies: 1, isUnopened: v.needsOpening(r)}
 	v.entries.Set(key, e)
 	if r.Type == dns.TypeSRV && s.restricted && gate.key.kind != vouchersView {
 		target, _ := r.Target()
@@ -257,7 +259,7 @@ func (e *entry) show(visible bool) {
 	if e.visible == visible {
 		return
 	}
-	e.visible = visible
+	e.visible, e.isUnopened = visible, false
 	if e.view.outlet != nil {
 		e.view.emit(wire.Change{Record: e.Record, Removed: !visible})
 	}

@@ -46,6 +46,7 @@ func (c *Config) check(d *document) {
 	d.checkPair("tls", c.TLS.Cert, c.TLS.Key)
 	c.checkListeners(d)
 	c.checkLimits(d)
+	c.checkFirewall(d)
 	c.checkDomains(d)
 	c.checkEntries(d)
 	for i, r := range c.Remotes {

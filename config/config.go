@@ -39,6 +39,7 @@ type Config struct {
 	Limits      Limits      `toml:"limits"`
 	DNSSEC      DNSSEC      `toml:"dnssec"`
 	Enumeration Enumeration `toml:"enumeration"`
+	Firewall    Firewall    `toml:"firewall"`
 
 	Shares  []Share  `toml:"share"`
 	Joins   []Join   `toml:"join"`

@@ -33,6 +33,9 @@ type Share struct {
 
 	// Suffix is as in a [Mirror].
 	Suffix string `toml:"suffix"`
+
+	// Open is [OpenNone], [OpenPorts] or [OpenDevices]. Empty is the first.
+	Open string `toml:"open"`
 }
 
 // Interfaces are names or patterns, written as a list or as one string.
@@ -175,6 +178,7 @@ func (c *Config) checkShares(d domains, links linkIndex, served domainSet) {
 		s.Devices = d.parseDevices(at+".devices", s.Devices)
 		s.DenyDevices = d.parseDevices(at+".deny_devices", s.DenyDevices)
 		d.checkSuffix(at+".suffix", s.Suffix)
+		c.checkOpen(d.document, at+".open", *s)
 	}
 }
 

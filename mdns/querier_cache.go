@@ -44,6 +44,7 @@ type cached struct {
 	wire.Record
 	set    *rrset
 	sender sender // who first gave it
+	latest sender // who last did
 	lifetime
 }
 
@@ -196,6 +197,7 @@ func (l *Link) learn(records []record, from sender, f family, announced bool, no
 		// Service PTRs are shared whatever a device says, or one faulty
 		// device would evict all the others.
 		e.unique = r.flush && (r.Type != dns.TypePTR || !isLocal)
+		e.latest = from
 		heard.note(e)
 		l.renew(e, f, jitter, now)
 		if e.unique {
@@ -249,7 +251,7 @@ func (l *Link) insert(r wire.Record, from sender) *cached {
 	if r.Name == set.node.name {
 		r.Name = set.node.name // one copy of the bytes
 	}
-	e := &cached{Record: r, set: set, sender: from}
+	e := &cached{Record: r, set: set, sender: from, latest: from}
 	set.members.add(e, byData)
 	set.node.name, set.node.announced = r.Name, true
 	if target, ok := referent(r); ok {

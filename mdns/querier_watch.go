@@ -199,6 +199,17 @@ func (l *Link) Lookup(q wire.Question) []wire.Record {
 	return records
 }
 
+// Senders returns the addresses from which a cached record came first and last.
+func (l *Link) Senders(r wire.Record) []netip.Addr {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	e := l.find(r)
+	if e == nil {
+		return nil
+	}
+	return slices.Compact([]netip.Addr{e.sender.Value(), e.latest.Value()})
+}
+
 // Hosts returns the names that have addresses in the cache, in no order. It
 // sends no query.
 func (l *Link) Hosts() (hosts []wire.Name) {

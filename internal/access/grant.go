@@ -3,6 +3,8 @@ package access
 import (
 	"fmt"
 	"slices"
+
+	"github.com/sdproxy/sdproxy/internal/opening"
 )
 
 // A Grant is what one client sees of one zone: what all of its bound rules
@@ -67,6 +69,17 @@ func (g *Grant) ShowsHost(host string) bool { return g.Explain(Subject{Host: hos
 // FiltersDevices reports whether a verdict can depend on [Subject.Device].
 func (g *Grant) FiltersDevices() bool {
 	return !g.IsEverything() && g.some(slices.Concat(g.bound, g.shares), (*Rule).FiltersDevices)
+}
+
+// Opens reports whether one of its shares has the firewall opened.
+func (g *Grant) Opens() bool {
+	return g.some(g.shares, func(r *Rule) bool { return r.Open != opening.None })
+}
+
+// Opening returns what g shows through its shares of one width alone.
+func (g *Grant) Opening(width opening.Width) Grant {
+	shares := slices.DeleteFunc(slices.Clone(g.shares), func(i int) bool { return g.rules[i].Open != width })
+	return Grant{rules: g.rules, bound: g.bound, shares: shares, spelt: g.spelt}
 }
 
 // Types returns all the service types that can be seen, and perhaps more. It is

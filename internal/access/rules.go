@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/opening"
 	"github.com/sdproxy/sdproxy/lookup"
 )
 
@@ -17,6 +18,7 @@ type Rule struct {
 	Hosts                    []string
 	Shared                   bool
 	Devices, DenyDevices     []string
+	Open                     opening.Width
 }
 
 func (r *Rule) group() Group { return Group{r.Clients, r.Interfaces} }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/opening"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -32,6 +33,9 @@ type assembly struct {
 	unheard, unlocated map[*host]struct{}
 	changed            map[*host]struct{}
 	changes            map[Subject]*Device // nil for what has gone
+
+	firewall       opening.Firewall
+	opened, closed []opening.Opening
 }
 
 // A hostless service has no SRV.
@@ -52,6 +56,8 @@ type host struct {
 	isHeardOut bool
 	location
 	memory
+	witnesses map[wire.Key]witness
+	openings  []opening.Opening
 }
 
 func newAssembly(began time.Time) *assembly {
@@ -190,10 +196,12 @@ func (a *assembly) takeChanges() map[Subject]*Device {
 		a.noteComingOrGoing(h)
 		if h.arrived.IsZero() {
 			a.changes[h.subject] = nil
+			a.reopen(h, nil)
 			continue
 		}
 		d := a.describe(h)
 		a.changes[h.subject] = d
+		a.reopen(h, d)
 		for key := range h.services {
 			a.changes[Subject{key, dnssd.Instance}] = d
 		}
@@ -258,6 +266,7 @@ func (a *assembly) describe(h *host) *Device {
 		d.ShorterHosts = dnssd.ShorterHosts(d.Host)
 	}
 	h.describeMACs(&d.Device, a.zone)
+	d.Ties = h.tie(d, a.zone)
 	return d
 }
 

@@ -20,6 +20,7 @@ type Device struct {
 	// Domain is its zone's. HostName is the root for a service that names no host.
 	Domain, HostName wire.Name
 	Services         []catalog.Service
+	Ties
 }
 
 // With returns what a pattern can match of d, had it also given r.

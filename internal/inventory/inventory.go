@@ -36,10 +36,12 @@ type Zone struct {
 	Subnets  []netip.Prefix
 	// FindMACs is nil without a link. It may take a second or two.
 	FindMACs func(context.Context, []netip.Addr) map[netip.Addr]net.HardwareAddr
-	// NeedsMACs is set if a filter has one, and DeniesIPv4 if one denies such an address.
+	// NeedsMACs is set if a filter has one or there is a Guard, and DeniesIPv4 if one denies such an address.
 	NeedsMACs, DeniesIPv4 bool
 	// Note, if not nil, is told of each service that appears or leaves.
 	Note func(text string)
+	// Guard is nil unless a share has the firewall opened. Its Firewall must always be the same.
+	Guard *Guard
 }
 
 // A Subject is the folded name of a list, an instance or a host.
@@ -130,6 +132,7 @@ func (inv *Inventory) Run(ctx context.Context, source Source, client lookup.Clie
 	c := catalog.Of(source, client)
 	defer c.Close()
 	a := newAssembly(inv.Began)
+	defer a.closeAll()
 	held, hearing, macs := leases{catalog: c}, hearing{source: source}, newFinder()
 	timer := time.NewTimer(0)
 	defer timer.Stop()
@@ -154,8 +157,13 @@ func (inv *Inventory) Run(ctx context.Context, source Source, client lookup.Clie
 		}
 		held.seek(wanted)
 		a.apply(c.Changes(), c.ChangedHosts())
+		for h := range a.changed {
+			h.hearWitnesses(zone.Guard)
+		}
 		macs.find(ctx, a)
-		if subjects := inv.publish(a.takeChanges()); len(subjects) > 0 {
+		changes := a.takeChanges()
+		a.changeFirewall()
+		if subjects := inv.publish(changes); len(subjects) > 0 {
 			changed(subjects)
 		}
 		if hearing.wakesFor(a) {

@@ -64,8 +64,12 @@ func (f *finder) find(ctx context.Context, a *assembly) {
 	for h := range a.unlocated {
 		delete(a.unlocated, h)
 		all := slices.Concat(h.neighbours(zone))
-		isUntried := func(addr netip.Addr) bool { _, isTried := h.macs[addr]; return !isTried }
-		if slices.ContainsFunc(all, isUntried) || h.isDueForRetry() {
+		for _, w := range h.witnesses {
+			all = append(all, w.Senders...)
+		}
+		slices.SortFunc(all, netip.Addr.Compare)
+		all = slices.Compact(all)
+		if slices.ContainsFunc(all, h.isUntried) || h.isDueForRetry() {
 			batch[h], addrs = all, append(addrs, all...)
 		}
 		if len(addrs) >= maxBatch {
@@ -88,9 +92,14 @@ func (f *finder) apply(a *assembly, found map[netip.Addr]net.HardwareAddr) {
 		for _, addr := range addrs {
 			h.macs[addr] = cmp.Or(found[addr].String(), former[addr]) // a device may doze
 		}
-		a.changed[h] = struct{}{}
+		a.touch(h) // it may have a new sender by now
 	}
 	f.batch = nil
+}
+
+func (l *location) isUntried(addr netip.Addr) bool {
+	_, isTried := l.macs[addr]
+	return !isTried
 }
 
 func (l *location) isDueForRetry() bool { return l.retryIn > 0 && time.Since(l.triedAt) >= l.retryIn }

@@ -8,6 +8,7 @@ import (
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/opening"
 	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -71,6 +72,8 @@ func (p *planner) addMirror(m config.Mirror, source wire.Name, target string) {
 	})
 }
 
+var widths = map[string]opening.Width{config.OpenPorts: opening.Ports, config.OpenDevices: opening.Devices}
+
 // planShares turns each share into a rule on its source's zones, and a mirror on
 // each target that has multicast.
 func (p *planner) planShares(shares []config.Share) {
@@ -79,7 +82,7 @@ func (p *planner) planShares(shares []config.Share) {
 		targets := p.targetsOf(s)
 		written := ruleOf(s)
 		rule := filterOf(written)
-		rule.Shared = true
+		rule.Shared, rule.Open = true, widths[s.Open]
 		if rule.Hosts == nil && !filtersServices(rule) {
 			rule.Hosts = []string{"*"}
 		}
@@ -176,6 +179,10 @@ func (p *planner) addSharedRule(domain wire.Name, rule bridge.Rule, filters conf
 		}
 	}
 	if i, ok := p.zoneByDomain[domain.Fold()]; ok {
+		if rule.Open != opening.None && p.Bridge.Zones[i].Remote {
+			p.warn("nothing is opened for %s, as no address on another proxy's network can be tied to its device; write a firewall rule for it", p.nameOf(domain))
+			rule.Open = opening.None
+		}
 		p.Bridge.Zones[i].Rules, p.written[i] = append(p.Bridge.Zones[i].Rules, rule), append(p.written[i], written)
 	}
 }

@@ -37,6 +37,9 @@ func (l Link) Reconfirm(r wire.Record, o Options) error {
 	return err
 }
 
+// Provenance implements [Source].
+func (l Link) Provenance(r wire.Record) Provenance { return Provenance{Senders: l.Cache.Senders(r)} }
+
 type linkWatch struct{ *mdns.Watch }
 
 func (w linkWatch) Take() ([]wire.Change, Progress) {

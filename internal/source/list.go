@@ -25,6 +25,16 @@ func (l List) Reconfirm(r wire.Record, o Options) (err error) {
 	return err
 }
 
+// Provenance implements [Source].
+func (l List) Provenance(r wire.Record) Provenance {
+	for _, s := range l {
+		if p := s.Provenance(r); p.IsDeclared || len(p.Senders) > 0 {
+			return p
+		}
+	}
+	return Provenance{}
+}
+
 // Watch implements [Source].
 func (l List) Watch(q wire.Question, o Options) Watch {
 	if len(l) == 1 {

@@ -160,3 +160,9 @@ func (w *SetWatch) Close() {
 		w.owner.ClosedLocked(w)
 	}
 }
+
+// Has reports whether r is in the set.
+func (s *Set) Has(r wire.Record) bool {
+	_, has := s.records.Get(setKey{r.FoldedData(), r.Type})
+	return has
+}

@@ -8,6 +8,7 @@
 package source
 
 import (
+	"net/netip"
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/fair"
@@ -22,6 +23,16 @@ type Source interface {
 	Watch(q wire.Question, options Options) Watch
 	// Reconfirm has a record verified, for the client that options describe.
 	Reconfirm(r wire.Record, options Options) error
+	// Provenance is zero for a record that the source does not have, or cannot vouch for.
+	Provenance(r wire.Record) Provenance
+}
+
+// Provenance says who gave a record.
+type Provenance struct {
+	// IsDeclared is set if the configuration did.
+	IsDeclared bool
+	// Senders are hosts on the link.
+	Senders []netip.Addr
 }
 
 // A Watch follows one question.

@@ -174,3 +174,11 @@ func (s *Source) Reconfirm(r wire.Record, _ source.Options) error {
 	}
 	return nil
 }
+
+// Provenance implements [source.Source].
+func (s *Source) Provenance(r wire.Record) source.Provenance {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	n := s.nodes[r.Name.Fold()]
+	return source.Provenance{IsDeclared: n != nil && n.Has(r)}
+}

@@ -128,3 +128,6 @@ func (s *Source) Reconfirm(r wire.Record, o source.Options) error {
 	})
 	return nil
 }
+
+// Provenance implements [source.Source]. DNS Push does not carry it.
+func (s *Source) Provenance(wire.Record) source.Provenance { return source.Provenance{} }

@@ -72,6 +72,9 @@ func (z Renamed) Reconfirm(r wire.Record, options source.Options) error {
 	return z.Upstream.Reconfirm(far, options)
 }
 
+// Provenance implements [source.Source].
+func (z Renamed) Provenance(wire.Record) source.Provenance { return source.Provenance{} }
+
 type renamedWatch struct {
 	source.Watch
 	zone *Renamed
