@@ -36,7 +36,16 @@ type Share struct {
 
 	// Open is [OpenNone], [OpenPorts] or [OpenDevices]. Empty is the first.
 	Open string `toml:"open"`
+
+	// Address is [AddressDevice] or [AddressSelf]. Empty is the first.
+	Address string `toml:"address"`
 }
+
+// The values of [Share.Address].
+const (
+	AddressDevice = "device"
+	AddressSelf   = "self"
+)
 
 // Interfaces are names or patterns, written as a list or as one string.
 type Interfaces []string
@@ -179,6 +188,16 @@ func (c *Config) checkShares(d domains, links linkIndex, served domainSet) {
 		s.DenyDevices = d.parseDevices(at+".deny_devices", s.DenyDevices)
 		d.checkSuffix(at+".suffix", s.Suffix)
 		c.checkOpen(d.document, at+".open", *s)
+		checkShareAddress(d.document, at+".address", *s)
+	}
+}
+
+func checkShareAddress(d *document, path string, s Share) {
+	switch {
+	case s.Address != "" && s.Address != AddressDevice && s.Address != AddressSelf:
+		d.report(path, "%q is not one of %s, %s", s.Address, AddressDevice, AddressSelf)
+	case s.Address == AddressSelf && s.Opens():
+		d.report(path, `sends clients to this machine, while "open" admits them to the device's own address; remove "open", and publish the port`)
 	}
 }
 
