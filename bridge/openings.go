@@ -71,26 +71,28 @@ func (o *origin) provenance(r wire.Record) source.Provenance {
 
 // openings may list one several times.
 func (g gateway) openings(d *inventory.Device) (openings []opening.Opening) {
-	add := func(addrs []netip.Addr, protocol opening.Protocol, port uint16) {
+	add := func(addrs []netip.Addr, protocol opening.Protocol, port uint16, judge func(*access.Device) access.Verdict) {
+		if !judge(&d.Device).IsShown() {
+			return
+		}
 		for _, addr := range addrs {
 			o := opening.Opening{Interface: g.iface, Addr: addr, Protocol: protocol, Port: port}
 			isRepeat := slices.Contains(openings[max(0, len(openings)-len(addrs)):], o) // as for a print server's queues
-			if !isRepeat && g.gets(d, addr) {
+			if !isRepeat && g.gets(d, addr) && judge(d.Selves[addr]).IsShown() {
 				openings = append(openings, o)
 			}
 		}
 	}
-	if g.width == opening.Devices && g.scope.verdictOnHost(nil, &d.Device).IsShown() {
-		add(d.Own, 0, 0)
-		return openings
+	if g.width == opening.Devices {
+		add(d.Own, 0, 0, func(as *access.Device) access.Verdict { return g.scope.verdictOnHost(nil, as) })
 	}
 	for i, service := range d.Services {
+		judge := func(as *access.Device) access.Verdict { return g.scope.verdictOn(service.Name, as) }
 		switch {
-		case !g.scope.verdictOn(service.Name, &d.Device).IsShown():
 		case g.width == opening.Devices:
-			add(d.Served[i], 0, 0)
+			add(d.Served[i], 0, 0, judge)
 		case service.SRV.Port() != 0:
-			add(d.Served[i], protocolOf(service), service.SRV.Port())
+			add(d.Served[i], protocolOf(service), service.SRV.Port(), judge)
 		}
 	}
 	return openings

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -208,5 +209,90 @@ func TestSettingOpenTakesNothingFromASubscriber(t *testing.T) {
 		list.has(pushed)
 		list.saw(1)
 		f.has("guest 10.0.0.9 6/631")
+	})
+}
+
+func TestADeviceCannotMakeItsNeighbourPassForASharedOne(t *testing.T) {
+	for name, test := range map[string]struct {
+		pattern string
+		claims  []wire.Record
+	}{
+		"by a service's name": {"TV", simnet.Service("TV", "_http._tcp", "victim")},
+		"by a TXT":            {"TV", simnet.Records(`Hidden._ssh._tcp.local. 4500 TXT "fn=TV"`)},
+		"by an address":       {"fd00::9", simnet.Records("victim.local. 120 AAAA fd00::9")},
+		"by a MAC":            {"02:00:00:00:00:09", simnet.Service("TV", "_http._tcp", "victim", "10.0.0.9")},
+	} {
+		for _, width := range []opening.Width{opening.Ports, opening.Devices} {
+			t.Run(name, func(t *testing.T) {
+				simulate(t, func(w *world) {
+					f := w.withFirewall()
+					f.setMACs(map[string]byte{"10.0.0.8": 8, "10.0.0.9": 9})
+					w.deviceAt("10.0.0.8", simnet.Service("Hidden", "_ssh._tcp", "victim", "10.0.0.8")...)
+					w.shareWithGuest(bridge.Rule{Devices: []string{test.pattern}, Hosts: []string{"*"}, Open: width})
+					w.pass(5 * second)
+					w.deviceAt("10.0.0.9", test.claims...).Announce()
+					w.pass(3 * second)
+					f.mu.Lock()
+					defer f.mu.Unlock()
+					for opened := range f.counts {
+						if strings.Contains(opened, "10.0.0.8") {
+							w.Errorf("%s is open", opened)
+						}
+					}
+				})
+			})
+		}
+	}
+}
+
+func TestADeviceIsOpenedByAnyOfItsOwnNames(t *testing.T) {
+	for _, pattern := range []string{"TV", "Cast-7", "tv7", "10.0.0.7", "02:00:00:00:00:07"} {
+		t.Run(pattern, func(t *testing.T) {
+			simulate(t, func(w *world) {
+				f := w.withFirewall()
+				f.setMACs(map[string]byte{"10.0.0.7": 7, "fd00::7": 7})
+				cast := castOf(7, "TV")
+				tv := w.deviceAt("10.0.0.7", slices.Concat(cast, speakerOf(7, "Speaker"), simnet.Records("tv7.local. 120 AAAA fd00::7"))...)
+				w.shareWithGuest(bridge.Rule{Devices: []string{pattern}, Open: opening.Devices})
+				w.pass(5 * second)
+				f.has("guest 10.0.0.7 0/0", "guest fd00::7 0/0")
+				tv.Goodbye(cast[:3]...) // its name outlasts the service that gave it
+				w.pass(10 * second)
+				f.has("guest 10.0.0.7 0/0", "guest fd00::7 0/0")
+			})
+		})
+	}
+}
+
+func TestAnAddressThatADeviceLeftAndStillClaimsIsClosed(t *testing.T) {
+	simulate(t, func(w *world) {
+		f := w.withFirewall()
+		f.setMACs(map[string]byte{"10.0.0.9": 9})
+		w.shareWithGuest(bridge.Rule{Open: opening.Ports})
+		before := w.deviceAt("10.0.0.9", printer()...)
+		w.pass(5 * second)
+		f.has("guest 10.0.0.9 6/631")
+
+		before.Unplug()
+		w.deviceAt("10.0.0.20", printer()...).Announce()
+		w.pass(second)
+		f.setMACs(map[string]byte{"10.0.0.9": 8, "10.0.0.20": 9})
+		w.pass(70 * second)
+		f.has()
+	})
+}
+
+func TestANewAddressWhoseMACIsLateIsSoonOpened(t *testing.T) {
+	simulate(t, func(w *world) {
+		f := w.withFirewall()
+		f.setMACs(map[string]byte{"10.0.0.9": 9})
+		w.shareWithGuest(bridge.Rule{Open: opening.Ports})
+		d := w.deviceAt("10.0.0.9", printer()...)
+		w.pass(300 * second)
+		d.Announce(simnet.Record("host.local. 120 AAAA fd00::9"))
+		w.pass(second)
+		f.setMACs(map[string]byte{"10.0.0.9": 9, "fd00::9": 9})
+		w.pass(7 * second)
+		f.has("guest 10.0.0.9 6/631", "guest fd00::9 6/631")
 	})
 }

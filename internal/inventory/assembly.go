@@ -57,6 +57,7 @@ type host struct {
 	location
 	memory
 	witnesses map[wire.Key]witness
+	namers    map[string][]witness
 	openings  []opening.Opening
 }
 

@@ -87,6 +87,9 @@ func (f *finder) apply(a *assembly, found map[netip.Addr]net.HardwareAddr) {
 		if h.arrived.IsZero() {
 			continue
 		}
+		if slices.ContainsFunc(addrs, h.isUntried) { // a new address may be slow to answer
+			h.retryIn = 0
+		}
 		former := h.macs
 		h.macs, h.triedAt, h.retryIn = map[netip.Addr]string{}, time.Now(), min(2*h.retryIn+time.Second, maxRetry)
 		for _, addr := range addrs {

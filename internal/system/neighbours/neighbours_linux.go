@@ -41,18 +41,20 @@ func find(ctx context.Context, name string, addrs []netip.Addr) map[netip.Addr]n
 	defer func() { _ = conn.Close() }()
 	l := link{conn, ifaces[i]}
 
-	known, isStale := l.read()
-	var unknown, stale []netip.Addr
+	known, staleMACs := l.read()
+	var unknown, stale, hurried []netip.Addr
 	for _, addr := range slices.Compact(slices.SortedFunc(slices.Values(addrs), netip.Addr.Compare)) {
 		switch {
-		case isStale[addr]:
+		case staleMACs[addr] != nil && known[addr] == nil && l.probe(addr, staleMACs[addr]):
+			hurried = append(hurried, addr)
+		case staleMACs[addr] != nil:
 			stale = append(stale, addr)
 		case known[addr] == nil && (addr.IsGlobalUnicast() || addr.IsLinkLocalUnicast()):
 			unknown = append(unknown, addr)
 		}
 	}
 	l.solicit(sample(stale, maxStale))
-	awaited := l.solicit(sample(unknown, maxUnknown))
+	awaited := slices.Concat(hurried, l.solicit(sample(unknown, maxUnknown)))
 	for pause := firstPause; pause <= lastPause && len(awaited) > 0; pause *= 2 {
 		select {
 		case <-ctx.Done():
@@ -78,17 +80,19 @@ type link struct {
 	ifwatch.Interface
 }
 
-// read returns the MACs that can be believed, and the addresses that the kernel
-// would check if they were used.
-func (l link) read() (known map[netip.Addr]net.HardwareAddr, isStale map[netip.Addr]bool) {
-	known, isStale = map[netip.Addr]net.HardwareAddr{}, map[netip.Addr]bool{}
+// read returns the MACs that can be believed, and those that the kernel would check
+// if they were used.
+func (l link) read() (known, stale map[netip.Addr]net.HardwareAddr) {
+	known, stale = map[netip.Addr]net.HardwareAddr{}, map[netip.Addr]net.HardwareAddr{}
 	entries, _ := l.conn.Neigh.List() // a failure leaves every address unknown
 	for _, entry := range entries {
 		if int(entry.Index) != l.Index || entry.Attributes == nil {
 			continue
 		}
 		addr, _ := netip.AddrFromSlice(entry.Attributes.Address)
-		isStale[addr] = entry.State == unix.NUD_STALE
+		if entry.State == unix.NUD_STALE {
+			stale[addr] = entry.Attributes.LLAddress
+		}
 		if isBelieved(entry) {
 			known[addr] = entry.Attributes.LLAddress
 		}
@@ -96,7 +100,7 @@ func (l link) read() (known map[netip.Addr]net.HardwareAddr, isStale map[netip.A
 	for _, own := range l.Addrs {
 		known[own.Addr()] = l.HardwareAddr
 	}
-	return known, isStale
+	return known, stale
 }
 
 func isBelieved(entry rtnetlink.NeighMessage) bool {

@@ -1,9 +1,11 @@
 package neighbours
 
 import (
+	"net"
 	"net/netip"
 
 	"github.com/jsimonetti/rtnetlink/v2"
+	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -54,4 +56,18 @@ func (l link) routesDirectly(addr netip.Addr) bool {
 	}
 	route := routes[0].Attributes
 	return int(route.OutIface) == l.Index && route.Gateway == nil
+}
+
+// probe has the kernel check a stale entry now, which a datagram makes it do only
+// after 5 s. It takes CAP_NET_ADMIN, as does the firewall that waits for the answer.
+func (l link) probe(addr netip.Addr, mac net.HardwareAddr) (isProbed bool) {
+	entry := &rtnetlink.NeighMessage{
+		Family: unix.AF_INET6, Index: uint32(l.Index), State: unix.NUD_PROBE,
+		Attributes: &rtnetlink.NeighAttributes{Address: addr.AsSlice(), LLAddress: mac},
+	}
+	if addr.Is4() {
+		entry.Family = unix.AF_INET
+	}
+	_, err := l.conn.Execute(entry, unix.RTM_NEWNEIGH, netlink.Request|netlink.Acknowledge)
+	return err == nil
 }
