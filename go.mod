@@ -8,6 +8,7 @@ require (
 	github.com/chromedp/cdproto v0.161.4
 	github.com/chromedp/chromedp v0.24.8
 	github.com/google/go-cmp v0.7.0
+	github.com/google/nftables v0.3.0
 	github.com/hashicorp/mdns v1.0.7
 	github.com/jsimonetti/rtnetlink/v2 v2.3.0
 	github.com/mattn/go-isatty v0.0.20

@@ -70,7 +70,8 @@ func Start(cfg *config.Config, log zerolog.Logger, presence Presence) (*Daemon, 
 	d.remotes = newRemotes(d.journal, presence)
 	declared := &declarations{journal: d.journal, checks: declared.NewPool()}
 	b := bridge.New(bridge.Config{})
-	zones := &zones{note: handler.Note, bridge: b, links: links, remotes: d.remotes, declared: declared}
+	firewall := newFirewall(d.running, d.journal)
+	zones := &zones{note: handler.Note, bridge: b, firewall: firewall.keeper, links: links, remotes: d.remotes, declared: declared}
 	d.server = &server{journal: d.journal, push: pushserver.New(b, pushserver.Options{}), bridge: b, page: handler}
 	d.parts = []part{
 		d.private,
@@ -78,6 +79,7 @@ func Start(cfg *config.Config, log zerolog.Logger, presence Presence) (*Daemon, 
 		d.remotes,
 		&joinWarnings{journal: d.journal, remotes: d.remotes},
 		declared,
+		firewall,
 		zones,
 		&page{handler: handler, links: links, zones: zones, started: time.Now()},
 		d.server,

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/sdproxy/sdproxy/bridge"
+	"github.com/sdproxy/sdproxy/internal/opening"
 	"github.com/sdproxy/sdproxy/internal/report/status"
 )
 
@@ -14,6 +15,7 @@ type zones struct {
 	remotes  *remotes
 	declared *declarations
 	bridge   *bridge.Bridge
+	firewall opening.Firewall
 	note     func(text string)
 	served   []bridge.Zone // with their sources
 }

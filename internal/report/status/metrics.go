@@ -43,6 +43,9 @@ func (h *Handler) serveMetrics(w http.ResponseWriter, _ *http.Request) {
 		services := slices.DeleteFunc(m.Copies(), func(c mirror.Copy) bool { return c.IsHost })
 		s.add("mirrored_services", uint64(len(services)), label("link", wire.Printable(m.Interface)))
 	}
+	for _, set := range state.firewallSets() {
+		s.add("firewall_elements", uint64(set.Elements), label("set", string(set.Name)))
+	}
 	w.Header().Set("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
 	s.addProcess()
 	s.write(w)

@@ -63,6 +63,9 @@ func (h *Handler) problems() []Problem {
 		found.add(noMemory, "", escape.Error(err).Error())
 	}
 	problems := append(found.grouped(), slices.Concat(ofJoins, s.tlsProblems())...)
+	for _, p := range s.firewall().Problems {
+		problems = append(problems, FirewallProblem(p))
+	}
 	for _, sentence := range slices.Concat(s.PlanWarnings, s.Advice()) {
 		if !found.has(absentInterface, wire.Printable(s.AbsenceOf[sentence])) {
 			problems = append(problems, fromSentence(SeverityWarning, sentence, "correct the configuration and reload, unless it is meant"))

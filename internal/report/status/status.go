@@ -54,6 +54,8 @@ type State struct {
 	// Joins are also among the Remotes, under their domains.
 	Joins []plan.Join
 	Reach Reach
+	// Firewall may be nil.
+	Firewall Firewall
 
 	// Interfaces are those of the links and of the shares' targets.
 	Interfaces []ifwatch.Interface
@@ -163,6 +165,7 @@ func New(daemon Daemon) *Handler {
 	h.mux.HandleFunc("GET /api/v1/remotes", serveJSON(h.remotes))
 	h.mux.HandleFunc("GET /api/v1/declared", serveJSON(h.declared))
 	h.mux.HandleFunc("GET /api/v1/mirrors", serveJSON(h.mirrors))
+	h.mux.HandleFunc("GET /api/v1/firewall", serveJSON(h.firewall))
 	h.mux.HandleFunc("GET /api/v1/sessions", serveJSON(h.sessions))
 	h.mux.HandleFunc("GET /api/v1/events", serveJSON(h.events.recent))
 	h.mux.HandleFunc("GET /metrics", h.serveMetrics)
