@@ -127,6 +127,9 @@ type Rule struct {
 	// Open, which only this module can set, has [Survey.Firewall] admit the Interfaces
 	// of a Shared rule to what it shows.
 	Open opening.Width
+	// StandIn is an IPv4 address that the Interfaces of a Shared rule are given in place
+	// of those of every host in the zone, whichever rule shows it.
+	StandIn netip.Addr
 }
 
 // A Merge is one browse domain over several zones.

@@ -123,8 +123,7 @@ func (s *scope) whyUnresolvable(service catalog.Service) string {
 func (s *scope) whyUnreachable(addresses []wire.Record) string {
 	worst := noAddress
 	for _, r := range addresses {
-		addr, _ := r.Addr()
-		fault := cmp.Or(s.faultOf(addr), s.faultOfClaim(r))
+		fault := s.faultOfOriginal(r)
 		if fault == noFault {
 			return ""
 		}

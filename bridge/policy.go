@@ -81,7 +81,7 @@ func (s *scope) faultOfClaim(r wire.Record) addressFault {
 	case slices.ContainsFunc(names, s.spellsOut):
 	case access.IsReservedHost(names[0]):
 		return reservedName
-	case isAddress && !s.layout.classes.Machine.MayClaim(s.origin.Subnets, s.layout.Mirrored, addr):
+	case isAddress && !s.isStandIn(addr) && !s.layout.classes.Machine.MayClaim(s.origin.Subnets, s.layout.Mirrored, addr):
 		return notItsOwn
 	}
 	return noFault

@@ -51,19 +51,20 @@ func (s *scope) reconfirm(record wire.Record, client lookup.Client) error {
 		return nil
 	}
 	o, options := s.origin, source.Options{Asker: s.layout.partyOf(client), Relay: s.Relay}
-	if o.Remote {
+	isReplaced := s.standIn.IsValid() && isAddressType(record.Type)
+	if o.Remote && !isReplaced {
 		return o.sources.Reconfirm(record, options)
 	}
 	name, ok := o.toSource(record.Name)
 	if !ok {
 		return nil
 	}
-	if record.Type != dns.TypeTXT {
+	if record.Type != dns.TypeTXT && !isReplaced {
 		original, _ := record.MapNames(o.toSource)
 		original.Name = name
 		return o.sources.Reconfirm(original, options)
 	}
-	// The translation of a TXT cannot be undone, so look for what gives it.
+	// The translation of a TXT or a stand-in cannot be undone, so look for what gives it.
 	w := s.watch(wire.Question{Name: name, Type: record.Type}, source.Options{Effort: source.Overhear})
 	cached, _ := w.Take()
 	w.Close()

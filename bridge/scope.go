@@ -2,6 +2,7 @@ package bridge
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 
@@ -38,6 +39,8 @@ type scopeKey struct {
 	passive bool
 	// opens is set if the firewall follows what its clients see.
 	opens bool
+	// standIn, if valid, is given in place of every host's addresses.
+	standIn netip.Addr
 }
 
 const (
@@ -63,7 +66,8 @@ func (l *layout) scopeOf(o *origin, client lookup.Client, passive bool) *scope {
 }
 
 func (l *layout) scopeKeyOf(o *origin, grant *access.Grant, client lookup.Client) scopeKey {
-	key := scopeKey{origin: o, class: grant.Key(), opens: grant.Opens() && l.Survey.Firewall != nil}
+	key := scopeKey{origin: o, class: grant.Key(), standIn: grant.StandIn()}
+	key.opens = grant.Opens() && l.Survey.Firewall != nil && !key.standIn.IsValid()
 	spelt := grant.SpeltHosts()
 	if client.Role == lookup.WholeLink {
 		spelt = slices.Concat(spelt, o.SpeltHosts[client.Interface])
@@ -139,7 +143,7 @@ func (b *Bridge) Sight(domain wire.Name, client lookup.Client) string {
 	var sight []byte
 	for _, o := range origins {
 		if s := b.layout.scopeOf(o, client, true); s != nil {
-			sight = fmt.Appendf(sight, "%s %s %s %v", s.class, s.realms, s.spelt, s.Relay)
+			sight = fmt.Appendf(sight, "%s %s %s %v %v", s.class, s.realms, s.spelt, s.Relay, s.standIn)
 		}
 		sight = append(sight, ';')
 	}

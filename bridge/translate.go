@@ -53,8 +53,16 @@ func (o *origin) toSource(name wire.Name) (wire.Name, bool) {
 }
 
 // fromSource translates a record that answers a question about asked. It fails
-// if a name grows too long.
+// if a name grows too long, or for an address that the stand-in may not replace.
 func (s *scope) fromSource(r wire.Record, asked wire.Name) (wire.Record, bool) {
+	r, ok := s.translateNames(r, asked)
+	if ok && s.standIn.IsValid() && isAddressType(r.Type) {
+		return s.withStandIn(r)
+	}
+	return r, ok
+}
+
+func (s *scope) translateNames(r wire.Record, asked wire.Name) (wire.Record, bool) {
 	o := s.origin
 	if r.Type == dns.TypeTXT && !s.isSurveying() { // a filter may need a name that is dropped
 		r = dnssd.DropKeys(r, o.DropTXTKeys)

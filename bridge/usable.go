@@ -16,8 +16,10 @@ const (
 	noFault addressFault = iota
 	noAddress
 	linkLocal
+	onlyIPv6
 	loopback
 	otherRealm
+	thisMachine
 	notItsOwn
 	reservedName
 )
@@ -26,6 +28,8 @@ func (f addressFault) String() string {
 	return [...]string{
 		noAddress:    "its host gives no address",
 		linkLocal:    "its host has only link-local addresses, which other subnets cannot reach",
+		onlyIPv6:     `its host has no IPv4 address, which address = "self" needs`,
+		thisMachine:  "its host is this machine, which speaks for itself",
 		loopback:     "its host has a loopback address, which other machines cannot reach",
 		otherRealm:   "its host's addresses are in a realm of other clients",
 		notItsOwn:    "its host claims an address that cannot be its own; name it in hosts if it is",
@@ -39,7 +43,7 @@ func (s *scope) usable(addr netip.Addr) bool { return s.faultOf(addr) == noFault
 func (s *scope) faultOf(addr netip.Addr) addressFault {
 	addr = addr.Unmap()
 	switch {
-	case !s.suppresses(), addr.IsLoopback() && (s.origin.Remote || s.origin.isOnLink(addr)):
+	case !s.suppresses(), s.isStandIn(addr), addr.IsLoopback() && (s.origin.Remote || s.origin.isOnLink(addr)):
 		return noFault
 	case addr.IsLoopback():
 		return loopback

@@ -46,6 +46,9 @@ func (s *scope) vets(r wire.Record) bool {
 	if d == nil {
 		return false
 	}
+	if addr, _ := r.Addr(); s.isStandIn(addr) { // which says nothing of the device
+		r.Data = ""
+	}
 	// The survey may not have heard of r yet.
 	if target, _ := r.Target(); r.Type == dns.TypeSRV && subject.Shape == dnssd.Instance && !target.Equal(d.HostName) {
 		return false

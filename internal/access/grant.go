@@ -2,6 +2,7 @@ package access
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 
 	"github.com/sdproxy/sdproxy/internal/opening"
@@ -74,6 +75,16 @@ func (g *Grant) FiltersDevices() bool {
 // Opens reports whether one of its shares has the firewall opened.
 func (g *Grant) Opens() bool {
 	return g.some(g.shares, func(r *Rule) bool { return r.Open != opening.None })
+}
+
+// StandIn returns the address that one of its shares gives for every host, if any.
+func (g *Grant) StandIn() netip.Addr {
+	for _, i := range g.shares {
+		if addr := g.rules[i].StandIn; addr.IsValid() {
+			return addr
+		}
+	}
+	return netip.Addr{}
 }
 
 // Opening returns what g shows through its shares of one width alone.

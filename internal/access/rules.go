@@ -19,6 +19,7 @@ type Rule struct {
 	Shared                   bool
 	Devices, DenyDevices     []string
 	Open                     opening.Width
+	StandIn                  netip.Addr
 }
 
 func (r *Rule) group() Group { return Group{r.Clients, r.Interfaces} }

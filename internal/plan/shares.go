@@ -89,7 +89,11 @@ func (p *planner) planShares(shares []config.Share) {
 		for _, source := range p.sourcesOf(s, sources) {
 			p.warnIfTunnel(source)
 			for _, domain := range p.members(source) {
-				p.addSharedRule(domain, rule, written, targets)
+				if s.Address == config.AddressSelf {
+					p.addStandInRules(domain, rule, written, targets)
+				} else {
+					p.addSharedRule(domain, rule, written, targets)
+				}
 			}
 			for _, target := range targets {
 				if !p.isItself(source, target) {
@@ -98,6 +102,7 @@ func (p *planner) planShares(shares []config.Share) {
 			}
 		}
 	}
+	p.warnOfMixedAddresses()
 	p.Targets = distinctInterfaces(p.Targets)
 	for _, target := range p.Targets {
 		p.prepareTarget(target)

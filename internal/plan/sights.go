@@ -19,7 +19,11 @@ func (p *Plan) Sights() (lines []string) {
 			if au.network == unnamed {
 				rest.Add(a.restSight(au), a.source)
 			} else {
-				named.add(p.sightOf(a, au), au.who(), a.source)
+				s := p.sightOf(a, au)
+				if s.what != nothing {
+					s.how = a.standInOf(au.word) + s.how
+				}
+				named.add(s, au.who(), a.source)
 			}
 		}
 		for _, target := range a.targets() {
