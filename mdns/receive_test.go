@@ -39,6 +39,8 @@ func TestWhoIsAnsweredDependsOnWhereTheyAre(t *testing.T) {
 		"unicast off the link":   {mdns.Packet{From: stranger, Unicast: true}, outcome{}},
 		"multicast off the link": {mdns.Packet{From: stranger}, outcome{multicast: 1, wanted: 1}},
 		"one-shot on the link":   {mdns.Packet{From: oneShotAsker, OnLink: true}, outcome{unicast: 1, wanted: 1}},
+		"QU from another subnet": {mdns.Packet{From: stranger, Direct: true}, outcome{multicast: 1, wanted: 1}},
+		"one-shot, other subnet": {mdns.Packet{From: oneShotAsker, Direct: true}, outcome{unicast: 1, wanted: 1}},
 		"one-shot off the link":  {mdns.Packet{From: oneShotAsker}, outcome{}},
 	} {
 		t.Run(name, func(t *testing.T) {

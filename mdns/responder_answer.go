@@ -39,7 +39,7 @@ func (r *Responder) handle(m *message, packet Packet, socket Socket) {
 	case packet.From.Port() == port:
 		lost = r.hearProbe(m)
 		r.answer(m, packet, familyOf(socket))
-	case packet.OnLink:
+	case packet.allowsReply():
 		r.hearOneShot(m, packet.From, familyOf(socket))
 	}
 	r.link.mu.Unlock()
@@ -60,7 +60,7 @@ func (r *Responder) report(m *message, packet Packet, lost []loss) {
 		}
 		return
 	}
-	canBeAnswered := packet.OnLink || packet.From.Port() == port
+	canBeAnswered := packet.allowsReply() || packet.From.Port() == port
 	for _, q := range m.questions {
 		if o.Asked != nil {
 			o.Asked(q.Question)
@@ -117,6 +117,7 @@ func (r *Responder) answer(m *message, packet Packet, f family) {
 			recent := now-o.lastSent[f.index()] < time.Duration(o.TTL)*time.Second/4
 			wantsUnicast := packet.Unicast || q.unicast && (recent || isProbe) // §5.4, §5.5
 			switch {
+			// An asker outside our subnets would discard a unicast response (§11).
 			case packet.OnLink && wantsUnicast && r.mayUnicastTo(packet.From):
 				r.planAnswer(delivery{o, f, packet.From}, due, asker)
 			case packet.Unicast:

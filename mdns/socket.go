@@ -23,7 +23,13 @@ type Packet struct {
 	Unicast bool
 	// OnLink is set if From is in one of the link's subnets.
 	OnLink bool
+	// Direct is set if the packet came to the group, which puts any sender on the
+	// link (§11), and the socket can reply to From without passing a router.
+	Direct bool
 }
+
+// allowsReply reports whether a unicast reply would stay on the link.
+func (p Packet) allowsReply() bool { return p.OnLink || p.Direct }
 
 // A family is a set of address families.
 type family uint8

@@ -6,6 +6,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// bypassesRoutes holds because, with SO_DONTROUTE, Linux takes any IPv4 address
+// to be on the interface that a packet names.
+const bypassesRoutes = true
+
 // tune spares the socket the packets of other links and lifts its buffer past
 // the system's cap. Either may need privileges, and neither is essential.
 func tune(fd int, iface string) {
@@ -14,7 +18,8 @@ func tune(fd int, iface string) {
 }
 
 // addMembership uses the oldest options, which emulators also have. Each
-// packet's control message picks the interface on which it leaves.
+// packet's control message picks the interface on which it leaves, and no
+// IPv4 packet goes to a gateway.
 func (s *udpSocket) addMembership() error {
 	raw, err := s.SyscallConn()
 	if err != nil {
@@ -27,7 +32,8 @@ func (s *udpSocket) addMembership() error {
 			return
 		}
 		request := unix.IPMreqn{Multiaddr: s.group.As4(), Ifindex: int32(s.index)}
-		err = unix.SetsockoptIPMreqn(int(fd), unix.IPPROTO_IP, unix.IP_ADD_MEMBERSHIP, &request)
+		err = errors.Join(unix.SetsockoptIPMreqn(int(fd), unix.IPPROTO_IP, unix.IP_ADD_MEMBERSHIP, &request),
+			unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_DONTROUTE, 1))
 	})
 	return errors.Join(controlErr, err)
 }

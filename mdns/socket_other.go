@@ -6,30 +6,25 @@ import (
 	"errors"
 	"net"
 	"net/netip"
-	"syscall"
 
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
-	"golang.org/x/sys/unix"
 )
 
 // tune has nothing to offer here. Receive drops the packets of other links.
 func tune(int, string) {}
 
-// localAddress is the wildcard if the port is free. Only one socket gets a unicast
-// packet (§15.1), and binding to the group leaves those to another responder.
-func (s *udpSocket) localAddress() netip.Addr {
-	wildcard := netip.IPv4Unspecified()
-	if s.IsIPv6() {
-		wildcard = netip.IPv6Unspecified()
+// bypassesRoutes is false because BSD sends unicast only where a route leads.
+const bypassesRoutes = false
+
+// localAddress is the wildcard, because BSD sends from the address to which a
+// socket is bound, even a group's. The price is that a unicast packet reaches
+// only one socket on the port (§15.1), which may be another link's or program's.
+func localAddress(group netip.Addr) netip.Addr {
+	if group.Is6() {
+		return netip.IPv6Unspecified()
 	}
-	// A child forked meanwhile would hold the port until its exec.
-	syscall.ForkLock.RLock()
-	defer syscall.ForkLock.RUnlock()
-	if fd, err := bind(wildcard, s.state.Load().Interface, false); err == nil && unix.Close(fd) == nil {
-		return wildcard
-	}
-	return s.group
+	return netip.IPv4Unspecified()
 }
 
 // receiveUnicast has nothing to do, as the socket gets them itself.

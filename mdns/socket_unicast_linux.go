@@ -49,7 +49,7 @@ func namespace() string {
 }
 
 // localAddress leaves unicast to the unicastPort.
-func (s *udpSocket) localAddress() netip.Addr { return s.group }
+func localAddress(group netip.Addr) netip.Addr { return group }
 
 // receiveUnicast has the link's unicast packets delivered to s until stop is called.
 func (s *udpSocket) receiveUnicast() (stop func()) {

@@ -46,7 +46,7 @@ func Listen(iface net.Interface, addrs []netip.Prefix) ([]Socket, error) {
 		}
 		s := &udpSocket{index: iface.Index, group: group, unicast: make(chan datagram, unicastQueue)}
 		s.Follow(iface, addrs)
-		if err := s.open(); err != nil {
+		if err := s.open(localAddress(group)); err != nil {
 			errs = append(errs, fmt.Errorf("join %s on %s: %w", group, iface.Name, err))
 			continue
 		}
@@ -113,8 +113,8 @@ func (s *udpSocket) Dropped() uint64 {
 	return s.kernelDrops.Load() + s.overflowed.Load()
 }
 
-func (s *udpSocket) open() (err error) {
-	s.UDPConn, err = listen(s.localAddress(), s.state.Load().Interface)
+func (s *udpSocket) open(local netip.Addr) (err error) {
+	s.UDPConn, err = listen(local, s.state.Load().Interface)
 	if errors.Is(err, unix.EADDRINUSE) {
 		return fmt.Errorf("%w: another program holds port 5353 alone (disallow-other-stacks in avahi-daemon.conf?)", err)
 	} else if err != nil {
@@ -137,7 +137,7 @@ func (s *udpSocket) Close() error {
 // listen shares the port. iface is zero for all interfaces.
 func listen(address netip.Addr, iface net.Interface) (*net.UDPConn, error) {
 	syscall.ForkLock.RLock()
-	fd, err := bind(address, iface, true)
+	fd, err := bind(address, iface)
 	syscall.ForkLock.RUnlock()
 	if err != nil {
 		return nil, err
@@ -153,7 +153,7 @@ func listen(address netip.Addr, iface net.Interface) (*net.UDPConn, error) {
 
 // bind makes the socket by hand because package net turns a group address
 // into the wildcard. The caller holds the fork lock.
-func bind(address netip.Addr, iface net.Interface, shared bool) (fd int, err error) {
+func bind(address netip.Addr, iface net.Interface) (fd int, err error) {
 	domain, local := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Port: port, Addr: address.As16(), ZoneId: uint32(iface.Index)})
 	if address.Is4() {
 		domain, local = unix.AF_INET, &unix.SockaddrInet4{Port: port, Addr: address.As4()}
@@ -170,11 +170,9 @@ func bind(address netip.Addr, iface net.Interface, shared bool) (fd int, err err
 	} else if address.Is6() {
 		_ = unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, 1)
 	}
-	if shared {
-		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1)
-		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1)
-		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, receiveBuffer)
-	}
+	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1)
+	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1)
+	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, receiveBuffer)
 	tune(fd, iface.Name)
 	if err := unix.Bind(fd, local); err != nil {
 		_ = unix.Close(fd)
@@ -237,9 +235,15 @@ func (s *udpSocket) Receive(buf []byte) (Packet, error) {
 }
 
 func (s *udpSocket) packet(data []byte, from netip.AddrPort, unicast bool) Packet {
-	source := from.Addr().WithZone("")
-	onLink := source.IsLinkLocalUnicast() || slices.ContainsFunc(s.state.Load().subnets, func(p netip.Prefix) bool { return p.Contains(source) })
-	return Packet{Data: data, From: from, Unicast: unicast, OnLink: onLink}
+	state, source := s.state.Load(), from.Addr().WithZone("")
+	onLink := source.IsLinkLocalUnicast() || slices.ContainsFunc(state.subnets, func(p netip.Prefix) bool { return p.Contains(source) })
+	return Packet{Data: data, From: from, Unicast: unicast, OnLink: onLink, Direct: !unicast && state.findsByARP(source)}
+}
+
+// findsByARP reports whether a packet to addr goes only to a neighbour that
+// answers for it. IPv6 would follow a route, and a tunnel's peer may pass it on.
+func (s *interfaceState) findsByARP(addr netip.Addr) bool {
+	return bypassesRoutes && addr.Is4() && addr.IsGlobalUnicast() && s.Flags&net.FlagBroadcast != 0
 }
 
 func (s *udpSocket) destination(control []byte) (index int, to netip.Addr) {
