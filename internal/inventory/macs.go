@@ -42,14 +42,18 @@ func (z *Zone) isOnLink(addr netip.Addr) bool {
 
 // neighbours returns h's addresses on the link, and those from which its services came.
 func (h *host) neighbours(zone *Zone) (own, senders []netip.Addr) {
-	own = slices.DeleteFunc(addrsOf(h.addresses()), func(addr netip.Addr) bool { return !zone.isOnLink(addr) })
 	for _, s := range h.services {
 		if sender := s.Sender.WithZone(""); sender.IsValid() && !slices.Contains(senders, sender) {
 			senders = append(senders, sender)
 		}
 	}
-	return own, senders
+	// With no subnet to go by, only ARP can tell where a device's IPv4 address is.
+	triesAny := len(senders) > 0 && !slices.ContainsFunc(zone.Subnets, isIPv4Subnet)
+	mayBeOnLink := func(addr netip.Addr) bool { return zone.isOnLink(addr) || triesAny && addr.Is4() }
+	return slices.DeleteFunc(addrsOf(h.addresses()), func(addr netip.Addr) bool { return !mayBeOnLink(addr) }), senders
 }
+
+func isIPv4Subnet(p netip.Prefix) bool { return p.Addr().Is4() && !p.IsSingleIP() }
 
 func (f *finder) find(ctx context.Context, a *assembly) {
 	zone := a.zone
