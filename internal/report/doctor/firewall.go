@@ -34,6 +34,9 @@ func (h *hearing) judge(step string) finding {
 	}
 	if unheard := h.unheard(); len(unheard) > 0 {
 		f := fault(step, dropsInbound+" from "+few(unheard), letIn)
+		if h.lacksSubnet {
+			f = fault(step, "rp_filter or "+dropsInbound+" from "+few(unheard), loosenFilter+"; if that is not it, "+letIn)
+		}
 		if len(h.onWire) > len(unheard) { // singling out some hosts may be meant
 			f.grade = gradeWarning
 		}
@@ -49,6 +52,7 @@ func (h *hearing) judge(step string) finding {
 
 const (
 	dropsInbound = "this machine's firewall drops inbound UDP 5353 on " + them
+	loosenFilter = "run sysctl net/ipv4/conf/" + them + "/rp_filter=2, and see that there is a default route"
 	letIn        = `let it in, ahead of any rule that drops it; in nftables' input chain: iifname "` + them + `" udp dport 5353 accept`
 )
 

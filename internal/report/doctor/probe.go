@@ -52,6 +52,7 @@ type hearing struct {
 	// senders reached the socket, and onWire the interface. onWire is empty
 	// without the privilege to tell.
 	senders, onWire map[netip.Addr]bool
+	lacksSubnet     bool // so no route to the senders leads through the interface
 	answers         answers
 	// mirrors has the sender of each record that is a copy.
 	mirrors map[wire.Key]netip.Addr
@@ -130,6 +131,11 @@ func isOwn(iface ifwatch.Interface, addr netip.Addr) bool {
 	return slices.ContainsFunc(iface.Addrs, func(own netip.Prefix) bool { return own.Addr() == addr })
 }
 
+// lacksIPv4Subnet reports whether iface has at most 169.254 and /32 addresses.
+func lacksIPv4Subnet(iface ifwatch.Interface) bool {
+	return !slices.ContainsFunc(iface.Subnets(), func(p netip.Prefix) bool { return p.Addr().Is4() && !p.IsSingleIP() })
+}
+
 func (p *probe) keep(records []wire.Record, from netip.Addr) {
 	isCopy := slices.ContainsFunc(records, func(r wire.Record) bool { return r.Name.Equal(mirrorMark) })
 	for _, r := range records {
@@ -193,6 +199,6 @@ func listen(ctx context.Context, iface ifwatch.Interface, rounds int, next func(
 	onWire := stopTap()
 	pause(ctx, 300*time.Millisecond) // the socket is to get all that the tap did
 	p.close()
-	p.heard.onWire, p.heard.answers = onWire, p.answers()
+	p.heard.onWire, p.heard.answers, p.heard.lacksSubnet = onWire, p.answers(), lacksIPv4Subnet(iface)
 	return p.heard
 }

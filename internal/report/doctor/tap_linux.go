@@ -26,8 +26,8 @@ func tap(iface ifwatch.Interface) (stop func() map[netip.Addr]bool) {
 		for err == nil && len(senders) < maxHeard {
 			err = raw.Read(func(fd uintptr) bool {
 				from, readErr := readTap(int(fd), iface.Index)
-				// The kernel itself may drop what comes from outside the subnets (rp_filter).
-				isNeighbour := slices.ContainsFunc(iface.Subnets(), func(p netip.Prefix) bool { return p.Contains(from) })
+				// What comes from outside the subnets, if there are any, may be dropped by design (rp_filter).
+				isNeighbour := from.IsGlobalUnicast() && lacksIPv4Subnet(iface) || slices.ContainsFunc(iface.Subnets(), func(p netip.Prefix) bool { return p.Contains(from) })
 				if isNeighbour && !isOwn(iface, from) {
 					senders[from] = true
 				}
