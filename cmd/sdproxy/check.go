@@ -59,6 +59,9 @@ func newCheck() *cobra.Command {
 			for _, line := range p.Sights() {
 				fmt.Fprintln(out, "access ", line)
 			}
+			for _, line := range p.Openings() {
+				fmt.Fprintln(out, "open   ", line)
+			}
 			if note := p.ResolverNote(cfg); note != "" {
 				fmt.Fprintln(out, "note   ", note)
 			}

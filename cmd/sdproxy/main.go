@@ -50,7 +50,7 @@ func newRoot() *cobra.Command {
 	root.Flags().Bool("version", false, "print the version") // without -v, which people take for verbose
 	root.AddCommand(
 		newServe(), newInvite(), newJoin(), newDemo(), newDevices(), newBrowse(), newWatch(), newReconfirm(), newCheck(), newDoctor(),
-		newResolverConfig(), newDNSSEC(), newHealth(), newReferenceConfig(), newVersion(), newManual(),
+		newResolverConfig(), newFirewallConfig(), newDNSSEC(), newHealth(), newReferenceConfig(), newVersion(), newManual(),
 	)
 	addCompletions(root)
 	return root

@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"io"
 	"net/netip"
 	"strings"
 
@@ -43,11 +42,7 @@ func newResolverConfig() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			for _, note := range result.Notes {
-				fmt.Fprintln(cmd.ErrOrStderr(), "note:", note)
-			}
-			_, err = io.WriteString(cmd.OutOrStdout(), result.Text)
-			return err
+			return printSnippet(cmd, result)
 		},
 	}
 	flags.register(cmd)

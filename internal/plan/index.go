@@ -72,12 +72,17 @@ func (b *byInterface[T]) matching(pattern string) []T {
 		return values
 	}
 	for i, name := range b.names {
-		if matched, _ := path.Match(pattern, name); matched && isPrivate(name) == isPrivate(pattern) {
+		if matches(pattern, name) {
 			values = append(values, b.values[i])
 		}
 	}
 	b.found[pattern] = values
 	return values
+}
+
+func matches(pattern, name string) bool {
+	matched, _ := path.Match(pattern, name)
+	return matched && isPrivate(name) == isPrivate(pattern)
 }
 
 // isPrivate is true of a join's own interface, also another process's. A pattern

@@ -36,6 +36,7 @@ type Feed struct {
 
 	// services are Types as they were written.
 	services []config.Service
+	open     opening.Width
 }
 
 // FeedsTo returns what is mirrored onto an interface. The caller must not change it.
@@ -196,7 +197,7 @@ func (p *planner) addFeed(source wire.Name, target ifwatch.Interface, rule bridg
 	l, _ := p.link(target.Name)
 	feed := Feed{
 		From: source, Source: p.nameOf(source), Target: target.Name, What: describe(written), Types: rule.Services, Hosts: rule.Hosts,
-		Suffix: suffix, Shared: true, Multicast: target.CarriesMulticast() && !l.Domain.Equal(source), services: written.Services,
+		Suffix: suffix, Shared: true, Multicast: target.CarriesMulticast() && !l.Domain.Equal(source), services: written.Services, open: rule.Open,
 	}
 	if feed.Types == nil {
 		feed.Types = []string{dnssd.AllTypes}

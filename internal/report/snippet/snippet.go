@@ -1,5 +1,5 @@
 // Package snippet writes the configuration that makes a resolver send a
-// proxy's zones to it.
+// proxy's zones to it, and that which makes a firewall let its traffic through.
 //
 // Names are written by [wire.Name.ZoneText], which leaves only letters, digits,
 // hyphens, underscores, dots and \DDD, so none can end a string or a line.
@@ -31,7 +31,7 @@ type Options struct {
 	Signer func() (*dnssec.Signer, error)
 }
 
-// A Snippet is text for a resolver's configuration.
+// A Snippet is text for another program's configuration.
 type Snippet struct {
 	Text string
 	// Notes say what the text cannot do by itself. It opens with them, as comments.

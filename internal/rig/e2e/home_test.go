@@ -5,6 +5,7 @@ package e2e
 import (
 	"context"
 	"net"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -18,7 +19,7 @@ func openPort(t *testing.T, host *testnet.Host, port string) {
 	t.Helper()
 	var listener net.Listener
 	err := host.Inside(func() (err error) {
-		listener, err = new(net.ListenConfig).Listen(t.Context(), "tcp4", ":"+port)
+		listener, err = new(net.ListenConfig).Listen(t.Context(), "tcp", ":"+port)
 		return err
 	})
 	if err != nil {
@@ -35,44 +36,54 @@ func canConnect(from *testnet.Host, address string, patience time.Duration) bool
 }
 
 func TestTheHomePageWorksAsWritten(t *testing.T) {
-	h := newHome(t)
-	testnet.Need(t, "nft", "ippfind", "ipptool", "avahi-browse")
-	h.router.Plug("guest", guestGateway+"/24")
-	guest := h.Host("guest").Plug("guest", "192.168.30.5/24").Via(guestGateway)
-	nas := h.Host("nas").Plug("iot", "192.168.20.8/24").Via("192.168.20.1")
+	h := newGuardedHome(t)
+	testnet.Need(t, "lp", "avahi-browse")
+	nas := h.onIoT("nas", "8", "22")
 	nas.Avahi("use-ipv6=no")
-	openPort(t, nas, "22")
-	tv := h.Host("tv").Plug("iot", "192.168.20.7/24").Via("192.168.20.1")
-	simnet.NewDevice(tv.Multicast("iot"), simnet.Quirks{}, simnet.Service("Chromecast", "_googlecast._tcp", "tv", "192.168.20.7")...)
-	openPort(t, tv, "8009")
+	tv := h.onIoT("tv", "7", "8009", "32000")
+	cast := offered("Chromecast", "_googlecast._tcp", "tv", 8009, []string{"fn=Living Room TV"}, "192.168.20.7")
+	simnet.NewDevice(tv.Multicast("iot"), simnet.Quirks{}, cast...)
+	h.onIoT("payroll", "6", "631").Avahi("", "Payroll")
 	openPort(t, h.laptop, "22")
+	h.printer.Batch("address add fd00:20::9/64 dev iot\nroute add default via fd00:20::1")
+	openPort(t, h.printer, "80")
 	h.printer.Bus()
 	h.printer.Avahi("")
 	_, spool := h.printer.IPPPrinter("Office", "application/pdf")
 
-	p := startProxy(h.router, documented(t, "home.md", "shares"))
-	h.router.Run("nft", "-f", h.router.File("nftables.conf", documented(t, "home.md", "nftables")))
-	for _, client := range []*testnet.Host{h.laptop, guest} {
+	p := h.start(documented(t, "home.md", "shares"))
+	for _, client := range []*testnet.Host{h.laptop, h.guest} {
 		client.File("resolv.conf", "")
 		client.Desktop()
 	}
-
-	var uri string
-	testnet.Eventually(t, "a guest finds the printer", func() bool {
-		out, err := guest.Try("ippfind", "_ipp._tcp", "-T", "2")
-		uri = strings.TrimSpace(out)
-		return err == nil
-	})
-	expectPrinted(t, spool, func(page string) { guest.Run("ipptool", "-t", "-f", page, uri, "print-job.test") })
+	h.guest.CUPS("")
+	h.guest.Run("lpadmin", "-p", "office", "-E", "-v", "ipp://Office._ipp._tcp.local/")
+	expectGuestPrintsAndCasts := func(printer string) {
+		t.Helper()
+		v4, v6 := "192.168.20."+printer, "fd00:20::"+printer
+		h.awaitOpen("guest", v4+" . tcp . 631", v6+" . tcp . 631", "192.168.20.7")
+		testnet.Eventually(t, "the guest finds the printer", func() bool {
+			out, _ := h.guest.Try("avahi-resolve", "-4", "--name", "printer.local")
+			return strings.Contains(out, v4+"\n")
+		})
+		jobs, _ := filepath.Glob(filepath.Join(spool, "*.pdf"))
+		for _, job := range jobs {
+			h.printer.Run("rm", job)
+		}
+		expectPrinted(t, spool, func(page string) { h.guest.Run("lp", "-d", "office", page) })
+		expectReached(t, h.guest, v4+":631", "["+v6+"]:631", "192.168.20.7:8009", "192.168.20.7:32000")
+		expectUnreached(t, h.guest, v4+":80", "["+v6+"]:80", "192.168.20.6:631", "[fd00:20::6]:631", "192.168.20.8:22")
+	}
+	expectGuestPrintsAndCasts("9")
+	testnet.Eventually(t, "the job is done", func() bool { return h.guest.Run("lpstat", "-o") == "" })
+	h.printer.Batch("address del 192.168.20.9/24 dev iot\naddress del fd00:20::9/64 dev iot\n" +
+		"address add 192.168.20.19/24 dev iot\naddress add fd00:20::19/64 dev iot")
+	h.printer.Via("192.168.20.1").Via("fd00:20::1")
+	expectGuestPrintsAndCasts("19")
 
 	h.laptop.Start("avahi-browse", "--resolve", "--parsable", "--no-db-lookup", "_googlecast._tcp").Expect("Chromecast;.*;192.168.20.7;")
-	const generous, brief = 10 * time.Second, time.Second / 2
-	if !canConnect(h.laptop, "192.168.20.7:8009", generous) || !canConnect(h.laptop, getent(h.laptop, "nas.local")+":22", generous) {
-		t.Error("lan cannot cast, or reach nas.local")
-	}
-	if canConnect(guest, "192.168.20.8:22", brief) || canConnect(guest, "192.168.20.7:8009", brief) || canConnect(tv, "192.168.1.50:22", brief) {
-		t.Error("the firewall lets too much through")
-	}
-	expectContains(t, p.pushed(guest, guestGateway), "Office")
+	expectReached(t, h.laptop, "192.168.20.7:8009", "192.168.20.6:631", "[fd00:20::6]:631", getent(h.laptop, "nas.local")+":22")
+	expectUnreached(t, tv, "192.168.1.50:22", "192.168.20.1:853")
+	expectContains(t, p.pushed(h.guest, guestGateway), "Office")
 	expectDig(t, h.laptop, "192.168.20.8", "@"+gateway, sharePort, "nas.iot.home.arpa")
 }
