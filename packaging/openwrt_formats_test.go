@@ -104,7 +104,9 @@ func (p openwrtPackage) files(t *testing.T) (paths []string, size int) {
 		if err != nil || entry.IsDir() {
 			return err
 		}
-		size += len(read(t, p.data, path))
+		if entry.Type().IsRegular() {
+			size += len(read(t, p.data, path))
+		}
 		if !strings.HasPrefix(path, "lib/apk/") {
 			paths = append(paths, "/"+path)
 		}
@@ -181,7 +183,7 @@ func TestOpenWrtFormatsHoldTheSameFiles(t *testing.T) {
 	apkFiles, _ := apk.files(t)
 	ipkFiles, _ := ipk.files(t)
 	var sdkFiles []string
-	for _, m := range regexp.MustCompile(`INSTALL_(?:BIN|DATA|CONF)\) \S+ \$\(1\)(\S+)`).FindAllStringSubmatch(read(t, "openwrt/Makefile"), -1) {
+	for _, m := range regexp.MustCompile(`(?:INSTALL_BIN|INSTALL_DATA|INSTALL_CONF|LN)\) \S+ \$\(1\)(\S+)`).FindAllStringSubmatch(read(t, "openwrt/Makefile"), -1) {
 		sdkFiles = append(sdkFiles, m[1])
 	}
 	slices.Sort(sdkFiles)

@@ -4,10 +4,10 @@ package packaging
 
 import (
 	"crypto/sha256"
+	"encoding/json"
 	"fmt"
 	"os"
 	"path/filepath"
-	"regexp"
 	"runtime"
 	"slices"
 	"strings"
@@ -68,7 +68,7 @@ type openwrt struct {
 }
 
 func newOpenWrt(t *testing.T) *openwrt {
-	testnet.Need(t, "busybox", "dnsmasq", "ldd", "dig", "setpriv")
+	testnet.Need(t, "busybox", "dnsmasq", "ldd", "dig", "setpriv", "nft")
 	o := &openwrt{T: t, network: testnet.New(t)}
 	o.router = o.network.Host("router").Plug("br-iot", "192.168.20.1/24").Plug("br-lan", "192.168.1.1/24")
 	o.printer = o.network.Host("printer").Plug("br-iot", "192.168.20.9/24")
@@ -79,7 +79,7 @@ func newOpenWrt(t *testing.T) *openwrt {
 	run(t, nil, "cp", "-R", "testdata/openwrt/.", o.root)
 	o.router.Run("sh", "-ec", `cd "$0"; mkdir -p bin tmp/run dev proc; ln -s tmp var; mount -t proc proc proc
 		for device in dev/null dev/urandom; do touch $device; mount --bind /$device $device; done
-		for program in busybox dnsmasq; do
+		for program in busybox dnsmasq nft; do
 			cp "$(command -v $program)" bin/
 			cp --parents --dereference $(ldd bin/$program | grep -o '/[^ ]*') .
 		done
@@ -193,11 +193,28 @@ func (o *openwrt) isRunning() bool {
 	return o.file("tmp/pid") != "" && o.proxy.Process.Signal(nullSignal) == nil
 }
 
+// capabilities returns those that ujail would leave the process.
+func (o *openwrt) capabilities() []string {
+	var sets map[string][]string
+	for _, name := range o.told("procd_set_param capabilities") {
+		if err := json.Unmarshal([]byte(o.file(name)), &sets); err != nil {
+			o.Fatal(err)
+		}
+		// A set that is left out would have every capability.
+		for _, set := range []string{"effective", "ambient", "permitted", "inheritable"} {
+			if len(sets[set]) == 0 || !slices.Equal(sets[set], sets["bounding"]) {
+				o.Errorf("the set %s differs: %q", set, sets)
+			}
+		}
+	}
+	return sets["ambient"]
+}
+
 func (o *openwrt) spawn(command []string) {
 	expectContains(o.T, o.file("tmp/procd"), "procd_set_param user sdproxy", "procd_set_param respawn", "procd_set_param stdout 1", "procd_set_param stderr 1")
 	caps := "+sys_chroot"
-	if len(o.told("procd_set_param capabilities")) > 0 {
-		caps += ",+net_bind_service"
+	for _, name := range o.capabilities() {
+		caps += ",+" + strings.ToLower(strings.TrimPrefix(name, "CAP_"))
 	}
 	o.proxy = o.router.Start("sh", slices.Concat([]string{"-c", `cd "$0" && exec "$@"`, o.root,
 		"setpriv", "--reuid=900", "--regid=900", "--clear-groups", "--inh-caps=" + caps, "--ambient-caps=" + caps, "env"},
@@ -215,71 +232,6 @@ func (o *openwrt) setUp(network string, up bool, ipCommands string) {
 		o.Fatalf("%s has no trigger", network)
 	}
 	o.init("reload")
-}
-
-// A firewallRule has firewall4's options.
-type firewallRule map[string]string
-
-// reloadFirewall skips a rule whose zone does not exist, as firewall4 does.
-func (o *openwrt) reloadFirewall() {
-	isZone := func(name string) bool {
-		return strings.Contains(o.file("etc/config/firewall"), "option name '"+name+"'")
-	}
-	o.rules = nil
-	for _, object := range strings.Split(o.file("tmp/procd"), "json_add_object")[1:] {
-		rule := firewallRule{}
-		for _, m := range regexp.MustCompile(`json_add_string (\w+) (.*)`).FindAllStringSubmatch(object, -1) {
-			rule[m[1]] = m[2]
-		}
-		if isZone(rule["src"]) && (rule["dest"] == "" || rule["dest"] == "*" || isZone(rule["dest"])) {
-			o.rules = append(o.rules, rule)
-		}
-	}
-}
-
-// expectOpen takes "ZONE PORT..." for the router's own ports, and "ZONE>ZONE PORT..." for others.
-func (o *openwrt) expectOpen(want ...string) {
-	o.Helper()
-	ports := map[string][]string{}
-	for _, rule := range o.rules {
-		path := strings.TrimSuffix(rule["src"]+">"+rule["dest"], ">")
-		ports[path] = append(ports[path], rule["proto"]+"/"+rule["dest_port"])
-	}
-	var got []string
-	for path, list := range ports {
-		got = append(got, path+" "+strings.Join(slices.Sorted(slices.Values(list)), " "))
-	}
-	slices.Sort(got)
-	if !slices.Equal(got, want) {
-		o.Errorf("the firewall opens %q, not %q", got, want)
-	}
-}
-
-// enforceFirewall drops all but DNS and what the rules let through.
-func (o *openwrt) enforceFirewall() {
-	testnet.Need(o.T, "nft")
-	devices := map[string]string{"lan": "br-lan", "things": "br-iot", "guest": "br-guest"}
-	subnets := map[string]string{"iot": "192.168.20.0/24"}
-	var input, forward string
-	for _, rule := range o.rules {
-		match := fmt.Sprintf("iifname %s %s dport %s", devices[rule["src"]], rule["proto"], rule["dest_port"])
-		switch rule["dest"] {
-		case "":
-			input += match + " accept\n"
-		case "*":
-			forward += fmt.Sprintf("iifname %s %s ip daddr %s accept\n", rule["device"], match, rule["dest_ip"])
-		default:
-			forward += fmt.Sprintf("iifname %s %s oifname %s ip daddr %s accept\n", rule["device"], match, devices[rule["dest"]], subnets[rule["dest_ip"]])
-		}
-	}
-	o.router.Routes().Run("nft", "--file", o.router.File("fw4.nft", `flush ruleset
-		table inet fw4 {
-			chain input { type filter hook input priority 0; policy drop
-				iif lo accept; ct state established accept; udp dport 53 accept; meta l4proto { igmp, icmpv6 } accept
-				`+input+`}
-			chain forward { type filter hook forward priority 0; policy drop
-				ct state established accept
-				`+forward+"}\n}\n"))
 }
 
 func (o *openwrt) startDnsmasq() {

@@ -77,15 +77,24 @@ func TestOpenWrtRecipe(t *testing.T) {
 		}
 		o.supervise()
 	}
-	o.expectOpen("lan tcp/853 udp/5353", "lan>things tcp/515 tcp/631 tcp/9100", "things tcp/853 udp/5353")
-	o.enforceFirewall()
-	o.startDnsmasq()
-	expectMirrored(t, o.laptop, "192.168.1.1")
-	testnet.Eventually(t, "a job reaches the printer", func() bool { return connects(o.laptop, "192.168.20.9:631") })
-	if connects(o.laptop, "192.168.20.9:80") {
-		t.Error("more than printing is let through")
+	expectPrinting := func() {
+		t.Helper()
+		o.enforceFirewall()
+		expectMirrored(t, o.laptop, "192.168.1.1")
+		testnet.Eventually(t, "a job reaches the printer", func() bool { return connects(o.laptop, "192.168.20.9:631") })
+		if connects(o.laptop, "192.168.20.9:80") {
+			t.Error("more than printing is let through")
+		}
 	}
+	o.expectOpen("lan tcp/853 udp/5353", "things tcp/853 udp/5353")
+	o.startDnsmasq()
+	expectPrinting()
 	o.sh(pageBlock(t, "doctor"))
+
+	o.sh(strings.Replace(pageBlock(t, "share"), "open=ports", "open=none\nset sdproxy.printers.allow_printing=1", 1))
+	o.supervise()
+	o.expectOpen("lan tcp/853 udp/5353", "lan>things tcp/515 tcp/631 tcp/9100", "things tcp/853 udp/5353")
+	expectPrinting()
 
 	o.setUp("iot", false, "address flush dev br-iot")
 	o.expectOpen("lan tcp/853 udp/5353", "things tcp/853 udp/5353")
@@ -170,7 +179,9 @@ deny_services = ["_printer._tcp", ]
 instances = ["Lobby*", ]
 deny_instances = ["*Payroll*", ]
 hosts = ["nas", ]
-suffix = "iot"`, `to = ["tailscale0", ]`)
+suffix = "iot"
+open = "ports"
+address = "device"`, `to = ["tailscale0", ]`)
 
 	rules := len(o.rules)
 	for options, want := range map[string]string{

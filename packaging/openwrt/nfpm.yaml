@@ -15,9 +15,11 @@ contents:
   - {src: packaging/openwrt/files/toml.sh, dst: /usr/share/sdproxy/toml.sh, file_info: {mode: 0644}}
   - {src: packaging/openwrt/files/networks.sh, dst: /usr/share/sdproxy/networks.sh, file_info: {mode: 0644}}
   - {src: packaging/openwrt/files/firewall.sh, dst: /usr/share/sdproxy/firewall.sh, file_info: {mode: 0644}}
+  - {src: packaging/openwrt/files/sets.sh, dst: /usr/share/sdproxy/sets.sh, file_info: {mode: 0644}}
   - {src: packaging/openwrt/files/dnsmasq.sh, dst: /usr/share/sdproxy/dnsmasq.sh, file_info: {mode: 0644}}
   - {src: packaging/openwrt/files/sdproxy.config, dst: /etc/config/sdproxy, type: config|noreplace, file_info: {mode: 0600}}
-  - {src: packaging/openwrt/files/capabilities.json, dst: /etc/capabilities/sdproxy.json, file_info: {mode: 0644}}
+  - {src: /var/run/sdproxy/sets.nft, dst: /usr/share/nftables.d/table-pre/sdproxy.nft, type: symlink}
+  - {src: /var/run/sdproxy/forward.nft, dst: /usr/share/nftables.d/chain-pre/forward/sdproxy.nft, type: symlink}
   - {src: packaging/openwrt/files/sdproxy.keep, dst: /lib/upgrade/keep.d/sdproxy, file_info: {mode: 0644}}
   # What opkg would have recorded by itself. OpenWrt's scripts and sysupgrade read it.
   - {src: "${STAGE}/apk/sdproxy.list", dst: /lib/apk/packages/sdproxy.list, packager: apk, expand: true, file_info: {mode: 0644}}

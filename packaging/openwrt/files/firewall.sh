@@ -1,7 +1,7 @@
 # shellcheck shell=dash
 # Turns the loaded /etc/config/sdproxy into firewall rules, in two steps.
 # An opening is a line "PROTO PORT FROM [TO]" with networks, and with no TO for
-# the router itself. TO can also be @ADDRESS.
+# the router itself. TO can also be @ADDRESS. IGMP and MLD have the port "-".
 # A rule has their zones, which can change at any time.
 
 # IPP, LPD and raw, as in the set "printers".
@@ -39,11 +39,17 @@ printing_openings() {
 	done
 }
 
+# A switch that snoops stops sending a group to a router that does not hear its
+# IGMP and MLD queries, and so never answers them.
+multicast_openings() {
+	printf '%s\n' "udp 5353 $1" "igmp - $1" "mld - $1"
+}
+
 # openings PUSH_PORT
 openings() {
 	local network
 	for network in $ALL_NETWORKS; do
-		! is_among "$network" "$LINK_NETWORKS $SHARE_TARGETS" || echo "udp 5353 $network"
+		! is_among "$network" "$LINK_NETWORKS $SHARE_TARGETS" || multicast_openings "$network"
 		echo "tcp $1 $network"
 	done
 	config_foreach printing_openings share
@@ -122,6 +128,25 @@ rules_for() {
 	done <"$1" | sort -u
 }
 
+# add_protocol PROTO PORT
+add_protocol() {
+	case $1 in
+	igmp)
+		json_add_string proto igmp
+		json_add_string family ipv4
+		;;
+	mld)
+		json_add_string proto icmp
+		json_add_string family ipv6
+		json_add_string icmp_type "130 131 132 143"
+		;;
+	*)
+		json_add_string proto "$1"
+		json_add_string dest_port "$2"
+		;;
+	esac
+}
+
 # add_rules FILE puts rules in the service's data, where firewall4 reads them.
 add_rules() {
 	local proto port src dest device to
@@ -131,8 +156,7 @@ add_rules() {
 		json_add_object ""
 		json_add_string type rule
 		json_add_string src "$src"
-		json_add_string proto "$proto"
-		json_add_string dest_port "$port"
+		add_protocol "$proto" "$port"
 		if [ -n "$dest" ]; then
 			json_add_string dest "$dest"
 			json_add_string device "$device"

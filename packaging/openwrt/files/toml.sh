@@ -1,7 +1,7 @@
 # shellcheck shell=dash
 # Turns the loaded /etc/config/sdproxy into sdproxy's own configuration.
 
-SHARE_OPTIONS="from to devices deny_devices services hosts deny_services instances deny_instances suffix allow_printing"
+SHARE_OPTIONS="from to devices deny_devices services hosts deny_services instances deny_instances suffix open address allow_printing"
 JOIN_OPTIONS="invitation name to keep_names devices deny_devices services hosts deny_services instances deny_instances"
 PRINTER_OPTIONS="domain network uri name pin"
 SERVICE_OPTIONS="domain network name type subtypes host addresses port txt check"
@@ -126,6 +126,13 @@ toml_share() {
 	toml_filters "$1"
 	toml_list "$1" hosts each_word toml_item
 	toml_option "$1" suffix
+}
+
+# toml_share_section adds the options that a mirror lacks.
+toml_share_section() {
+	toml_share "$1"
+	toml_option "$1" open
+	toml_option "$1" address
 }
 
 toml_join() {
@@ -329,10 +336,11 @@ bytes = 1048576
 records_per_name = 1000
 bytes_per_name = 131072
 EOF
+	[ -z "$(opened_networks)" ] || printf '\n[firewall]\ntable = "inet fw4"\n'
 	for network in $LINK_NETWORKS; do toml_link "$network"; done
 	config_foreach toml_printer printer
 	config_foreach toml_service service
-	config_foreach toml_share share
+	config_foreach toml_share_section share
 	config_foreach toml_mirror_as_share mirror
 	config_foreach toml_join join
 }
