@@ -118,6 +118,13 @@ func TestContainerImage(t *testing.T) {
 		e.expectHealthy()
 	}
 
+	// The volumes are those that the image's own user has written to.
+	e.declareSets()
+	file := e.router.File("sdproxy.toml", "[listen]\ndns = [':8766']\n[firewall]\ntable = 'inet home'\n[[share]]\nfrom = 'iot'\nto = 'lan'\nopen = 'ports'\n")
+	e.run(strings.Replace(installBlock(t, "container-open"), "$PWD/sdproxy.toml", file, 1))
+	e.expectOpened()
+	e.run("podman healthcheck run sdproxy; podman rm --force --time 0 sdproxy")
+
 	e.run("podman cp $(podman create sdproxy):/usr/bin/sdproxy " + e.router.Dir)
 	invitation := parents(t, e.network, e.router, filepath.Join(e.router.Dir, "sdproxy"))
 	e.run(exampleInvitation.ReplaceAllLiteralString(installBlock(t, "container-join"), invitation))

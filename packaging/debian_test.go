@@ -45,7 +45,7 @@ func TestDebianPackage(t *testing.T) {
 		t.Parallel()
 		run(t, nil, "lintian", "--fail-on", "error", deb)
 	})
-	for name, test := range map[string]func(*testing.T, debian){"install": testInstall, "upgrade": testUpgrade, "handover": testHandover} {
+	for name, test := range map[string]func(*testing.T, debian){"install": testInstall, "upgrade": testUpgrade, "handover": testHandover, "open": testOpen} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			h := newHome(t)
@@ -104,8 +104,24 @@ func (d debian) joinByDropIn(t *testing.T) {
 	d.run("mountpoint -q /dev/net/tun || chmod 666 /dev/net/tun") // as udev does, but never to the real machine's
 	d.run("cp /run/shipped.toml " + conffile + "; systemctl reset-failed sdproxy\n" + recipe)
 	expectJoined(t, d.router)
-	d.run("rm -r /etc/systemd/system/sdproxy.service.d; systemctl daemon-reload; ! systemctl restart sdproxy")
+	d.run("! sdproxy-grant --revoke join")
 	d.await("journalctl -u sdproxy | grep CAP_NET_ADMIN")
+}
+
+func testOpen(t *testing.T, d debian) {
+	const lacksNetAdmin = `grep -x 'CapBnd:.0*400' /proc/$(systemctl show sdproxy --value -p MainPID)/status`
+	d.declareSets()
+	d.run("dpkg --install dist/sdproxy_*.deb; sdproxy-grant firewal 2>&1 | grep usage; " + lacksNetAdmin)
+	grant, share, _ := strings.Cut(installBlock(t, "debian-open"), "\n")
+
+	d.run(share + lacksNetAdmin)
+	d.await("journalctl -u sdproxy | grep 'sdproxy-grant firewall'")
+	d.expectServed("iot.home.arpa", "8766")
+	d.run(grant)
+	d.expectOpened()
+	d.run("sdproxy-grant --revoke firewall; " + lacksNetAdmin)
+	d.run("systemctl reset-failed sdproxy; " + grant)
+	d.purge(t)
 }
 
 func testUpgrade(t *testing.T, d debian) {

@@ -65,6 +65,21 @@ func (h *home) expectServed(domain, port string) {
 	h.expectAnswer("Office._ipp._tcp.", "-p", port, "_ipp._tcp."+domain, "PTR")
 }
 
+// declareSets gives the router the table of install.md, with the OpenWrt package's sets.
+func (h *home) declareSets() {
+	h.t.Helper()
+	testnet.Need(h.t, "nft")
+	sets := run(h.t, nil, "sh", "-c", ". openwrt/files/sets.sh; print_sets")
+	h.router.Run("nft", "--file", h.router.File("sets.nft", "table inet home {\n"+sets+"}\n"))
+}
+
+func (h *home) expectOpened() {
+	h.t.Helper()
+	testnet.Eventually(h.t, "the printer's port is opened to lan", func() bool {
+		return strings.Contains(h.router.Run("nft", "-n", "list", "set", "inet", "home", "sdproxy_ports4"), `"lan" . 192.168.20.9 . 6 . 631`)
+	})
+}
+
 // A witness hears what the proxy says of the printer's copy on the laptop's link.
 type witness struct {
 	*testnet.Listener

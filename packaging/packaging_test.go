@@ -79,7 +79,7 @@ func expectPrinter(t *testing.T, laptop *testnet.Host, domain string) {
 
 func TestScriptsPassShellcheck(t *testing.T) {
 	testnet.Need(t, "shellcheck")
-	run(t, nil, "sh", "-c", `cd .. && shellcheck -x .ci/run packaging/build packaging/notices packaging/*/p*inst packaging/*/p*rm packaging/openwrt/files/*.init packaging/openwrt/files/*.sh`)
+	run(t, nil, "sh", "-c", `cd .. && shellcheck -x .ci/run packaging/build packaging/notices packaging/debian/sdproxy-grant packaging/*/p*inst packaging/*/p*rm packaging/openwrt/files/*.init packaging/openwrt/files/*.sh`)
 }
 
 func TestBuildsAreReproducible(t *testing.T) {

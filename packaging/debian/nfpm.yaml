@@ -14,6 +14,8 @@ contents:
   - {src: "${STAGE}/sdproxy", dst: /usr/bin/sdproxy, expand: true, file_info: {mode: 0755}}
   - {src: packaging/debian/sdproxy.toml, dst: /etc/sdproxy/sdproxy.toml, type: config|noreplace, file_info: {mode: 0644}}
   - {src: packaging/debian/sdproxy.service, dst: /lib/systemd/system/sdproxy.service, file_info: {mode: 0644}}
+  - {src: packaging/debian/sdproxy-grant, dst: /usr/sbin/sdproxy-grant, file_info: {mode: 0755}}
+  - {src: packaging/debian/grants/*.conf, dst: /usr/share/sdproxy/grants/, file_info: {mode: 0644}}
   - {src: packaging/debian/networkd.network, dst: /lib/systemd/network/05-sdproxy.network, file_info: {mode: 0644}}
   - {src: packaging/debian/networkmanager.conf, dst: /usr/lib/NetworkManager/conf.d/sdproxy.conf, file_info: {mode: 0644}}
   - {src: "${STAGE}/man/*.1.gz", dst: /usr/share/man/man1/, expand: true, file_info: {mode: 0644}}

@@ -89,7 +89,7 @@ func problemOfTable(table Table, err error) Problem {
 	case errors.Is(err, os.ErrNotExist):
 		return Problem{"there is no nftables table " + table.String() + effect, "correct firewall.table, or load that table with the sets and rules that " + printed}
 	case errors.Is(err, os.ErrPermission):
-		return Problem{"the proxy lacks CAP_NET_ADMIN" + effect, "grant it as " + printed + ", and restart the proxy"}
+		return Problem{"the proxy lacks CAP_NET_ADMIN" + effect, `with the Debian package, run "sudo sdproxy-grant firewall"; in a container, add NET_ADMIN and run as root; otherwise grant it and restart the proxy`}
 	}
 	return Problem{
 		fmt.Sprintf("nftables cannot be used (%v)%s", err, effect),

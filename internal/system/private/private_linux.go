@@ -133,7 +133,7 @@ func explain(name string, err error) error {
 	case errors.Is(err, unix.EBUSY):
 		remedy = "; if a join of that name is running, stop it, or give this one another with --as or the key name"
 	case errors.Is(err, os.ErrPermission):
-		remedy = "; run as root, or grant CAP_NET_ADMIN and " + tunDevice + orTo
+		remedy = "; run as root, or grant CAP_NET_ADMIN and " + tunDevice + ` ("sudo sdproxy-grant join" does, for Debian's service)` + orTo
 	case errors.Is(err, os.ErrNotExist), errors.Is(err, unix.ENODEV):
 		remedy = "; load the module tun, or give the service or container that device and CAP_NET_ADMIN" + orTo
 	}
