@@ -12,9 +12,10 @@ import (
 	"github.com/sdproxy/sdproxy/internal/rig/testnet"
 )
 
-// An engine is podman on the home's router, with storage of its own.
+// An engine is podman on one of the home's machines, with storage of its own.
 type engine struct {
 	*home
+	host    *testnet.Host
 	prelude string
 }
 
@@ -30,13 +31,22 @@ const asDocker = `docker() {
 
 func newEngine(t *testing.T) *engine {
 	t.Helper()
-	testnet.Need(t, "podman", "crun", "docker-compose")
+	testnet.Need(t, "docker-compose")
 	h := newHome(t)
 	h.router.Dnsmasq(homeDnsmasq)
-	h.router.Run("sh", "-ec", "for dir in /var/lib /var/tmp /dev/shm; do mount -t tmpfs tmpfs $dir; done")
-	mountCgroups(h.router)
-	settings := h.router.File("containers.conf", `
+	return startEngine(h, h.router, "")
+}
+
+// startEngine takes further defaults for containers.
+func startEngine(h *home, host *testnet.Host, defaults string) *engine {
+	t := h.t
+	t.Helper()
+	testnet.Need(t, "podman", "crun")
+	host.Run("sh", "-ec", "for dir in /var/lib /var/tmp /dev/shm; do mount -t tmpfs tmpfs $dir; done")
+	mountCgroups(host)
+	settings := host.File("containers.conf", `
 		[containers]
+		`+defaults+`
 		cgroups = "disabled"
 		default_ulimits = []
 		log_driver = "k8s-file"
@@ -46,19 +56,19 @@ func newEngine(t *testing.T) *engine {
 		runtime = "crun"
 		[network]
 		network_config_dir = "/run/networks"`)
-	storage := h.router.File("storage.conf", "[storage]\ndriver = \"vfs\"\ngraphroot = \"/var/lib/storage\"\nrunroot = \"/run/storage\"\n")
+	storage := host.File("storage.conf", "[storage]\ndriver = \"vfs\"\ngraphroot = \"/var/lib/storage\"\nrunroot = \"/run/storage\"\n")
 	checkout, err := filepath.Abs("..")
 	if err != nil {
 		t.Fatal(err)
 	}
-	e := &engine{h, fmt.Sprintf("export CONTAINERS_CONF=%q CONTAINERS_STORAGE_CONF=%q\ncd %q\n%s", settings, storage, checkout, asDocker)}
+	e := &engine{h, host, fmt.Sprintf("export CONTAINERS_CONF=%q CONTAINERS_STORAGE_CONF=%q\ncd %q\n%s", settings, storage, checkout, asDocker)}
 	t.Cleanup(func() { e.run("podman rm --all --force --time 0") })
 	return e
 }
 
 func (e *engine) run(script string) string {
 	e.t.Helper()
-	return e.router.Run("sh", "-ec", e.prelude+script)
+	return e.host.Run("sh", "-ec", e.prelude+script)
 }
 
 // expectHealthy runs the image's own health check in the one container, and then removes that.

@@ -14,9 +14,14 @@ import (
 // installBlock returns the block of install.md that follows a marker.
 func installBlock(t *testing.T, marker string) string {
 	t.Helper()
-	match := regexp.MustCompile("(?s)<!-- " + marker + " -->\n```\\w*\n(.*?)```").FindStringSubmatch(read(t, "../docs/install.md"))
+	return docBlock(t, "install.md", marker)
+}
+
+func docBlock(t *testing.T, page, marker string) string {
+	t.Helper()
+	match := regexp.MustCompile("(?s)<!-- " + marker + " -->\n```\\w*\n(.*?)```").FindStringSubmatch(read(t, "../docs", page))
 	if match == nil {
-		t.Fatalf("install.md has no block marked %s", marker)
+		t.Fatalf("%s has no block marked %s", page, marker)
 	}
 	return match[1]
 }

@@ -79,7 +79,7 @@ func examineClient(ctx context.Context, r *report, o Options, ifaces []ifwatch.I
 	for _, s := range found {
 		summaries = append(summaries, s.Summary())
 	}
-	r.print(ctx, section{"printing", tryPrinters(ctx, summaries)})
+	r.print(ctx, section{"connecting", tryServices(ctx, summaries, ifaces)})
 }
 
 func browseDomains(ctx context.Context, options pushclient.Options) []wire.Name {

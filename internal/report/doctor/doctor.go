@@ -66,6 +66,9 @@ func Run(ctx context.Context, options Options) error {
 		examineClient(ctx, r, options, ifaces)
 	}
 	for _, join := range options.Joins {
+		if options.Running != nil || len(options.Joins) > 1 {
+			r.whose = ` (of "sdproxy join", as ` + join.Config.Config.Joins[0].Name + ")"
+		}
 		options.Running, options.Expected = join, nil
 		examineProxy(ctx, r, options, ifaces)
 	}

@@ -51,7 +51,7 @@ func (p *proxy) walkJoin(ctx context.Context, j plan.Join, problems []status.Pro
 	warnings := status.Reach{Interfaces: p.ifaces, Route: route.To}.WarningsAt(j, w.far.Addr())
 	s.findings = append(s.findings, w.judgeOffers(warnings)...)
 	if len(warnings) == 0 {
-		s.findings = append(s.findings, tryPrinters(ctx, p.servicesOf(j.Domain()))...)
+		s.findings = append(s.findings, tryServices(ctx, p.servicesOf(j.Domain()), nil)...)
 	}
 	return s
 }

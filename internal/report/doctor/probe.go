@@ -191,7 +191,7 @@ func listen(ctx context.Context, iface ifwatch.Interface, rounds int, next func(
 	if err != nil {
 		return hearing{err: err}
 	}
-	stopTap := tap(iface)
+	stopTap := tap(iface, mdnsHeaders)
 	for round := 0; round < rounds && ctx.Err() == nil; round++ {
 		p.ask(next(round, p.answers()))
 		pause(ctx, askEvery)

@@ -57,7 +57,7 @@ func examineProxy(ctx context.Context, r *report, o Options, ifaces []ifwatch.In
 	err := p.gather(ctx, sources, feeds)
 	var problems []status.Problem
 	unanswered := errors.Join(err, p.get(ctx, "/api/v1/problems", &problems))
-	r.print(ctx, section{"what the proxy reports", judgeProblems(problems, unanswered)})
+	r.print(ctx, section{"what the proxy reports", judgeProblems(p.withoutNeedlessNotes(problems), unanswered)})
 	joins := slices.DeleteFunc(slices.Clone(p.plan.Joins), func(j plan.Join) bool { return !o.Domain.IsRoot() && !o.Domain.Within(j.Domain()) })
 	r.print(ctx, inParallel(joins, func(j plan.Join) section { return p.walkJoin(ctx, j, problems) })...)
 	r.print(ctx, section{"networks", append(p.judgeNetworks(sources, feeds), p.examineSets(ctx)...)})
@@ -65,7 +65,7 @@ func examineProxy(ctx context.Context, r *report, o Options, ifaces []ifwatch.In
 	if err == nil {
 		var devices, shares []finding
 		for _, z := range zones {
-			devices, shares = append(devices, p.judgeDevices(z.Domain)...), append(shares, p.judgeFeeds(z.Domain)...)
+			devices, shares = append(devices, p.judgeDevices(z.Domain)...), append(shares, p.judgeFeeds(ctx, z.Domain)...)
 		}
 		r.print(ctx, section{"devices", devices}, section{"shares and mirrors", shares})
 	}

@@ -108,6 +108,7 @@ type section struct {
 // A report prints sections and keeps the score.
 type report struct {
 	out             io.Writer
+	whose           string   // follows each title, where several processes are examined
 	broken          []string // steps, each once
 	warned, skipped bool
 }
@@ -118,7 +119,7 @@ func (r *report) print(ctx context.Context, sections ...section) {
 		if len(s.findings) == 0 || ctx.Err() != nil {
 			continue
 		}
-		fmt.Fprintln(r.out, forPeople(s.title))
+		fmt.Fprintln(r.out, forPeople(s.title+r.whose))
 		for _, f := range condense(s.findings) {
 			fmt.Fprintf(r.out, "  %-5s %-14s %s\n", f.grade, f.step, forPeople(f.what))
 			for _, line := range f.details {

@@ -49,10 +49,10 @@ func firstLists(domain wire.Name) []wire.Question {
 type answers map[wire.Question][]wire.Record
 
 // assemble returns the services of a domain, and the first few questions that a
-// client which lists them and resolves the printers has yet to ask.
+// client which lists and resolves them, printers first, has yet to ask.
 func (a answers) assemble(domain wire.Name) (services []catalog.Service, open []wire.Question) {
 	const most = 24
-	var lists, parts []wire.Question
+	var lists, parts, others []wire.Question
 	c := catalog.New(func(q wire.Question, deliver func([]wire.Change)) func() {
 		records, isKnown := a[q.Fold()]
 		for _, r := range records {
@@ -65,6 +65,8 @@ func (a answers) assemble(domain wire.Name) (services []catalog.Service, open []
 			lists = append(lists, q)
 		case q.Type != dns.TypeSRV || slices.Contains(printerTypes, parsed.Type):
 			parts = append(parts, q)
+		case strings.HasSuffix(parsed.Type, "._tcp"):
+			others = append(others, q)
 		}
 		return func() {}
 	})
@@ -73,6 +75,7 @@ func (a answers) assemble(domain wire.Name) (services []catalog.Service, open []
 		c.Browse(list.Name)
 	}
 	services = c.Changes()
+	parts = append(parts, others...)
 	return services, append(lists[:min(len(lists), most)], parts[:min(len(parts), most)]...)
 }
 

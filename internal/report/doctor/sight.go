@@ -2,7 +2,9 @@ package doctor
 
 import (
 	"cmp"
+	"context"
 	"maps"
+	"net/netip"
 	"slices"
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
@@ -84,7 +86,9 @@ func (p *proxy) judgeDevices(zone wire.Name) []finding {
 	for _, s := range services {
 		all = append(all, label(s.Summary))
 		if o := outcomeOf(s.HiddenBy, s.Hidden); s.Hidden != "" && o.fate == unusable {
-			hidden.add(o, label(s.Summary))
+			if !p.isOwnService(s) {
+				hidden.add(o, label(s.Summary))
+			}
 		} else if !isFed {
 			for _, hiding := range s.Hidings {
 				hidden.add(outcome{ruledOut, hiding.String()}, label(s.Summary))
@@ -107,7 +111,7 @@ func (p *proxy) judgeDevices(zone wire.Name) []finding {
 }
 
 // judgeFeeds says what each target gets of a zone.
-func (p *proxy) judgeFeeds(zone wire.Name) (findings []finding) {
+func (p *proxy) judgeFeeds(ctx context.Context, zone wire.Name) (findings []finding) {
 	l, _ := p.linkOf(zone)
 	audiences := p.plan.Audiences(zone)
 	var targets []string
@@ -121,8 +125,13 @@ func (p *proxy) judgeFeeds(zone wire.Name) (findings []finding) {
 	}
 	for _, target := range distinct(targets) {
 		t, names := tally{}, namesFor(target, audiences)
+		var shown []catalog.Summary
 		for _, s := range p.services[zone.Fold()] {
-			t.add(p.follow(s, feeds[target], names))
+			o, text := p.follow(s, feeds[target], names)
+			t.add(o, text)
+			if o.fate == offered || o.fate == served {
+				shown = append(shown, s.Summary)
+			}
 		}
 		for _, o := range t.outcomes() {
 			isExplainedAbove := o.fate == unusable || o.fate == uncopied && p.isCutOff(target)
@@ -130,8 +139,17 @@ func (p *proxy) judgeFeeds(zone wire.Name) (findings []finding) {
 				findings = append(findings, t.judge(o, p.plan.Title(zone)).about(wire.Printable(target)))
 			}
 		}
+		for _, f := range p.judgeWayIn(ctx, zone, target, shown) {
+			findings = append(findings, f.about(wire.Printable(target)))
+		}
 	}
 	return findings
+}
+
+// isOwnService reports whether s is from this machine's own Avahi, which speaks on
+// every network and so needs no copy.
+func (p *proxy) isOwnService(s status.Service) bool {
+	return slices.ContainsFunc(s.Addresses, func(addr netip.Addr) bool { return addr.IsGlobalUnicast() && isLocal(p.ifaces, addr) })
 }
 
 // namesFor returns what the proxy calls the clients on an interface.
@@ -151,6 +169,8 @@ func (p *proxy) follow(s status.Service, feeds []plan.Feed, names []string) (out
 	text := label(s.Summary)
 	local, isCopied := p.copies[copyKey{feeds[0].Target, dnssd.Fold(s.Name)}]
 	switch {
+	case isCopied && local == "" && p.isOwnService(s):
+		return outcome{filtered, "this machine announces it there itself"}, text
 	case isCopied && local == "":
 		return outcome{fate: heldBack}, text
 	case isCopied:

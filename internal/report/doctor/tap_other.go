@@ -9,6 +9,12 @@ import (
 )
 
 // tap sees nothing here, which leaves the looped-back query as the only test.
-func tap(ifwatch.Interface) (stop func() map[netip.Addr]bool) {
+func tap(ifwatch.Interface, packetFilter) (stop func() map[netip.Addr]bool) {
 	return func() map[netip.Addr]bool { return nil }
 }
+
+type packetFilter struct{}
+
+var mdnsHeaders packetFilter
+
+func acceptances(uint16) packetFilter { return packetFilter{} }

@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 
 	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/internal/report/status"
 	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/internal/system/route"
 	"github.com/sdproxy/sdproxy/wire"
@@ -86,6 +88,20 @@ func likelyPeer(tunnel ifwatch.Interface, own netip.Addr, clients []netip.Addr) 
 		}
 	}
 	return own
+}
+
+// withoutNeedlessNotes leaves out the advice for clients that cannot join, once
+// every tunnel has some that do.
+func (p *proxy) withoutNeedlessNotes(problems []status.Problem) []status.Problem {
+	for _, k := range p.knocks {
+		if len(k.clients) == 0 {
+			return problems
+		}
+	}
+	notes := p.plan.TunnelNotes(p.config)
+	return slices.DeleteFunc(slices.Clone(problems), func(problem status.Problem) bool {
+		return slices.ContainsFunc(notes, func(note string) bool { return strings.HasPrefix(note, problem.Text) })
+	})
 }
 
 // judgeUnicastTarget is for a target without multicast, which only DNS and Push reach.

@@ -175,10 +175,10 @@ func (w *walk) switchToOwnResolver(ctx context.Context) bool {
 	return false
 }
 
-// browse lists the domain and resolves its printers, as a client would.
+// browse lists the domain and resolves its services, as a client would.
 func (w *walk) browse(ctx context.Context) []catalog.Service {
 	known := answers{}
-	for range 3 { // lists, then SRV records, then addresses
+	for range 4 { // types, lists, SRV records, addresses
 		_, open := known.assemble(w.domain)
 		results := inParallel(open, func(q wire.Question) []wire.Record {
 			ctx, cancel := context.WithTimeout(ctx, 2*askEvery) // the proxy waits long on what is not there

@@ -113,14 +113,14 @@ func TestTheProxysReasonsAreGraded(t *testing.T) {
 			hiding.By = status.ByShare
 		}
 		p := router(t, test.config, printerOn("Office", "", hiding))
-		expect(t, test.want, p.judgeFeeds(iot)...)
+		expect(t, test.want, p.judgeFeeds(t.Context(), iot)...)
 	}
 }
 
 func TestToHideSomeIsANote(t *testing.T) {
 	p := router(t, share, printerOn("Office", ""), printerOn("Payroll", "", status.Hiding{From: "lan", By: status.ByRules, Reason: `rule 1 denies "pay*"`}))
 	p.copies = map[copyKey]string{{"lan", "office._ipp._tcp.iot.home.arpa"}: "Office._ipp._tcp.local"}
-	expect(t, "note rules Payroll (_ipp._tcp) on iot: hidden from lan, as rule 1", p.judgeFeeds(iot)...)
+	expect(t, "note rules Payroll (_ipp._tcp) on iot: hidden from lan, as rule 1", p.judgeFeeds(t.Context(), iot)...)
 	p = router(t, link, p.services[iot]...)
 	expect(t, "note rules Payroll (_ipp._tcp) on iot: hidden from lan, as rule 1", p.judgeDevices(iot)...)
 }
@@ -134,13 +134,13 @@ func TestADeviceIsBlamedOnlyWhereTheProxyHearsIt(t *testing.T) {
 
 func TestAQuietLinkIsANote(t *testing.T) {
 	p := router(t, share)
-	expect(t, "note devices no device offers a service on iot", append(p.judgeDevices(iot), p.judgeFeeds(iot)...)...)
+	expect(t, "note devices no device offers a service on iot", append(p.judgeDevices(iot), p.judgeFeeds(t.Context(), iot)...)...)
 }
 
 func TestADevicesNameStaysText(t *testing.T) {
 	p := router(t, share, printerOn("a\x1b[2J\nFAIL"+them, ""), printerOn("Apple\u00a0TV", ""))
 	var out strings.Builder
-	(&report{out: &out}).print(t.Context(), section{"title", p.judgeFeeds(iot)})
+	(&report{out: &out}).print(t.Context(), section{"title", p.judgeFeeds(t.Context(), iot)})
 	if want := `a\027[2J\010FAIL\000 (_ipp._tcp), Apple` + "\u00a0TV"; !strings.Contains(out.String(), want) {
 		t.Errorf("%q is not in %q", want, &out)
 	}
@@ -155,7 +155,7 @@ func TestCopies(t *testing.T) {
 		"warn mirror had no copy":                             {"guest", "Office._ipp._tcp.local"},
 	} {
 		p.copies = map[copyKey]string{{c.target, "office._ipp._tcp.iot.home.arpa"}: c.local}
-		expect(t, want, p.judgeFeeds(iot)...)
+		expect(t, want, p.judgeFeeds(t.Context(), iot)...)
 	}
 }
 
@@ -241,7 +241,7 @@ func TestPrinters(t *testing.T) {
 	for _, s := range services {
 		summaries = append(summaries, s.Summary())
 	}
-	printers := printersAmong(slices.Concat(summaries, summaries))
+	printers := listenersAmong(slices.Concat(summaries, summaries))
 	if len(printers) != 1 {
 		t.Fatalf("found %v", printers)
 	}
@@ -254,7 +254,7 @@ func TestPrinters(t *testing.T) {
 		syscall.EHOSTUNREACH:   fails + "is rejected; let it through the firewall",
 		syscall.ENETUNREACH:    fails + "has no route",
 	} {
-		expect(t, want, judgePrinter(printers[0], []error{err}))
+		expect(t, want, printers[0].judge([]error{err}, false))
 	}
 }
 

@@ -105,7 +105,7 @@ func TestDoctorWalksAJoinFromBothEnds(t *testing.T) {
 	report := diagnose(t, h.laptop).healthy("ok route 10.8.0.1 is routed through wg0", "ok connect", "ok pin",
 		"ok offer the other proxy offers iot.home.arpa", "warn subnets "+astray, "ok mirror offers Office")
 	expectLacks(t, report, "fd00:20::", "joined.home.arpa")
-	there.healthy("ok tunnel", "ok clients the proxy has a session through wg0 with 10.8.0.2", "Every step works")
+	expectLacks(t, there.healthy("ok tunnel", "ok clients the proxy has a session through wg0 with 10.8.0.2", "Every step works"), "need DNS")
 
 	// The printer has no open port, but its answer shows that the way is clear.
 	peer := strings.TrimSpace(h.laptop.Run("wg", "show", "wg0", "peers"))
@@ -139,5 +139,5 @@ func TestJoinsRunBesideTheProxy(t *testing.T) {
 	expectContains(t, h.laptop.Run(binary(t), "browse", "printers", "--once"), "Office")
 	expectContains(t, own.get("/api/v1/problems"), "the join stranger is down")
 	d.broken("ok proxy is running", "FAIL pin the other proxy's key has the pin "+home.pin, "FAIL connect TCP to 10.8.0.1:854 is refused",
-		"ok join home is running", "ok join idle is running", "warn offer the join idle is offered nothing")
+		`this machine (of "sdproxy join", as home) ok join home is running`, "ok join idle is running", "warn offer the join idle is offered nothing")
 }
