@@ -24,7 +24,7 @@ func admissions(in plan.Ingress) (multicast, clients []admission) {
 		{match: "udp dport 5353", why: "mDNS"},
 		{match: "ip protocol igmp", why: "IGMP, or a switch stops sending multicast", family: "ip"},
 		{match: "icmpv6 type mld-listener-query", why: "MLD, the same for IPv6", family: "ip6"},
-		{match: "icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert }", why: "finding IPv6 neighbours", family: "ip6"},
+		{match: "icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert }", why: "finding IPv6 neighbours", family: "ip6"}, //nolint:misspell // as nft spells it
 	}
 	if len(in.DNS) > 0 {
 		ports := anyOf("%d", in.DNS)
@@ -38,7 +38,7 @@ func admissions(in plan.Ingress) (multicast, clients []admission) {
 
 // A ruleset is nftables text for one table.
 type ruleset struct {
-	strings.Builder
+	text   strings.Builder
 	family string
 	notes  []string
 }
@@ -53,29 +53,29 @@ func Firewall(cfg *config.Config, p *plan.Plan) Snippet {
 		r.family, name = cfg.Firewall.FamilyAndName()
 		sets = nftset.Sets(r.family)
 	}
-	r.WriteString("# For sdproxy. Load this after your own rules, or copy its lines into your table.\n")
-	r.WriteString("# Its rules work only in chains that you have hooked, and before any that drop everything.\n")
-	fmt.Fprintf(r, "table %s %s {\n", r.family, name)
+	r.text.WriteString("# For sdproxy. Load this after your own rules, or copy its lines into your table.\n")
+	r.text.WriteString("# Its rules work only in chains that you have hooked, and before any that drop everything.\n")
+	fmt.Fprintf(&r.text, "table %s %s {\n", r.family, name)
 	for _, set := range sets {
-		fmt.Fprintf(r, "    %s\n", set.Declaration())
+		fmt.Fprintf(&r.text, "    %s\n", set.Declaration())
 	}
-	r.WriteString("    chain input {\n" + replies)
+	r.text.WriteString("    chain input {\n" + replies)
 	r.input(p.Ingress(cfg))
-	r.WriteString("    }\n")
+	r.text.WriteString("    }\n")
 	if len(sets) > 0 {
-		r.WriteString("    chain forward {\n" + replies)
+		r.text.WriteString("    chain forward {\n" + replies)
 		for _, set := range sets {
-			fmt.Fprintf(r, "        %s\n", set.Rule())
+			fmt.Fprintf(&r.text, "        %s\n", set.Rule())
 		}
-		r.WriteString("    }\n")
+		r.text.WriteString("    }\n")
 	}
-	r.WriteString("}\n")
+	r.text.WriteString("}\n")
 
 	var comments strings.Builder
 	for _, note := range r.notes {
 		comments.WriteString("# " + note + "\n")
 	}
-	return Snippet{Text: comments.String() + r.String(), Notes: r.notes}
+	return Snippet{Text: comments.String() + r.text.String(), Notes: r.notes}
 }
 
 func (r *ruleset) input(in plan.Ingress) {
@@ -104,7 +104,7 @@ func (r *ruleset) admit(origins []string, admissions []admission) {
 	for _, origin := range origins {
 		for _, a := range admissions {
 			if r.takes(a.family) {
-				fmt.Fprintf(r, "        %s %s accept    # %s\n", origin, a.match, a.why)
+				fmt.Fprintf(&r.text, "        %s %s accept    # %s\n", origin, a.match, a.why)
 			}
 		}
 	}

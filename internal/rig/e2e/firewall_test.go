@@ -77,10 +77,10 @@ func (h *guardedHome) awaitOpen(iface string, want ...string) {
 	})
 }
 
-func (h *guardedHome) expectOpen(iface string, want ...string) {
+func (h *guardedHome) expectOpenToGuest(want ...string) {
 	h.Helper()
-	if got := h.open(iface); !slices.Equal(got, want) {
-		h.Errorf("%s may reach %q, want %q", iface, got, want)
+	if got := h.open("guest"); !slices.Equal(got, want) {
+		h.Errorf("guest may reach %q, want %q", got, want)
 	}
 }
 
@@ -122,7 +122,7 @@ func TestAnOpeningLastsJustAsLongAsItsService(t *testing.T) {
 	device := simnet.NewDevice(lobby.Multicast("iot"), simnet.Quirks{}, simnet.Printer("Lobby", "lobby", "192.168.20.7", "fd00:20::7")...)
 	device.Announce()
 	browser.Expect("Lobby")
-	h.expectOpen("guest", both...)
+	h.expectOpenToGuest(both...)
 	watch.Expect("add .* fd00:20::7")
 	expectReached(t, h.guest, "192.168.20.7:631", "[fd00:20::7]:631")
 
@@ -130,11 +130,11 @@ func TestAnOpeningLastsJustAsLongAsItsService(t *testing.T) {
 	h.awaitOpen("guest", both...)
 
 	p.stopCleanly(syscall.SIGUSR2)
-	h.expectOpen("guest", both...)
+	h.expectOpenToGuest(both...)
 	p = startProxy(h.router, config)
-	h.expectOpen("guest", both...)
+	h.expectOpenToGuest(both...)
 	p.browse(h.guest, "iot.home.arpa", "--server", guestGateway).Expect("Lobby")
-	h.expectOpen("guest", both...)
+	h.expectOpenToGuest(both...)
 
 	p.reload(strings.Replace(config, `to = "guest"`, `to = "lan"`, 1))
 	h.awaitOpen("lan", both...)
@@ -158,7 +158,7 @@ func TestAPrinterAtAnothersAddressOpensNothing(t *testing.T) {
 		told := p.pushed(h.guest, guestGateway)
 		return strings.Contains(told, "Neighbour") && strings.Contains(told, "Far") && strings.Contains(told, "Itself")
 	})
-	h.expectOpen("guest", "192.168.20.9 . tcp . 631")
+	h.expectOpenToGuest("192.168.20.9 . tcp . 631")
 	expectUnreached(t, h.guest, "192.168.20.8:631", "[fd00:20::8]:631")
 }
 
