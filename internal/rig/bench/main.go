@@ -18,6 +18,7 @@ import (
 )
 
 var scenarios = map[string]func(*rig){
+	"firewall":   followingFirewall,
 	"handshakes": handshakes,
 	"hub":        wholeSiteThroughHub,
 	"idle":       idleCosts,

@@ -230,7 +230,9 @@ func TestWithoutTheCapability(t *testing.T) {
 	if err := <-done; err != nil {
 		t.Fatal(err)
 	}
-	expectProblem(t, k, "CAP_NET_ADMIN")
+	if problems := k.Status().Problems; len(problems) != 1 || !strings.Contains(problems[0].Text, "CAP_NET_ADMIN") {
+		t.Errorf("got %q, want the capability named", problems)
+	}
 }
 
 func TestAHandover(t *testing.T) {
