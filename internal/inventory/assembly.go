@@ -58,7 +58,9 @@ type host struct {
 	memory
 	witnesses map[wire.Key]witness
 	namers    map[string][]witness
-	openings  []opening.Opening
+	// isPartlyTied is set if a new sender, of which no source tells, could tie more.
+	isPartlyTied bool
+	openings     []opening.Opening
 }
 
 func newAssembly(began time.Time) *assembly {

@@ -3,6 +3,7 @@ package inventory
 import (
 	"cmp"
 	"context"
+	"maps"
 	"net"
 	"net/netip"
 	"slices"
@@ -99,7 +100,10 @@ func (f *finder) apply(a *assembly, found map[netip.Addr]net.HardwareAddr) {
 		for _, addr := range addrs {
 			h.macs[addr] = cmp.Or(found[addr].String(), former[addr]) // a device may doze
 		}
-		a.touch(h) // it may have a new sender by now
+		a.unlocated[h] = struct{}{} // it may have a new address by now
+		if h.isPartlyTied || !maps.Equal(h.macs, former) {
+			a.touch(h)
+		}
 	}
 	f.batch = nil
 }

@@ -124,6 +124,7 @@ func (h *host) tie(d *Device, zone *Zone) Ties {
 		return Ties{}
 	}
 	h.updateNamers(d)
+	h.isPartlyTied = false
 	t := tying{h, zone, Ties{Selves: map[netip.Addr]*access.Device{}, srvs: map[wire.Key]bool{}, isComplete: true}}
 	for _, r := range h.addresses() {
 		if addr, _ := r.Addr(); t.Selves[addr] == nil && t.isTied(h.witnesses[r.Key()], addr) {
@@ -149,6 +150,7 @@ func (t *tying) isTied(w witness, addr netip.Addr) bool {
 	case slices.Contains(w.Senders, addr) && t.macs[addr] == "": // no other host has it
 		return true
 	}
+	t.isPartlyTied = true
 	t.await(addr)
 	t.await(w.Senders...)
 	return false

@@ -19,7 +19,7 @@ type timing struct {
 	renewal, lifetime time.Duration
 }
 
-var usualTiming = timing{check: time.Second, relearn: 30 * time.Second, renewal: time.Minute, lifetime: 3 * time.Minute}
+var usualTiming = timing{check: time.Second / 2, relearn: 30 * time.Second, renewal: time.Minute, lifetime: 3 * time.Minute}
 
 // A Keeper is an [opening.Firewall]. Without a table it only counts.
 type Keeper struct {
