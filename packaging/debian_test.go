@@ -64,6 +64,7 @@ func testInstall(t *testing.T, d debian) {
 	expectContains(t, d.laptop.Run("dig", "-p8766", "_ipp._tcp.eth7.home.arpa", "PTR"), "ANSWER: 0,")
 	d.run("systemd-analyze verify --man=no sdproxy.service; systemd-analyze security --offline=true --threshold=25 sdproxy.service")
 	expectContains(t, d.run("man --local-file /usr/share/man/man1/sdproxy-serve.1.gz"), "--link IFACE[=DOMAIN]", "SDPROXY_SHARE")
+	expectContains(t, d.run("man --local-file /usr/share/man/man8/sdproxy-grant.8.gz"), "--revoke", "firewall", "join")
 	expectContains(t, d.run("zcat /usr/share/doc/sdproxy/NOTICES.gz"), "==== github.com/miekg/dns ====", "The Go Authors")
 
 	d.run(installBlock(t, "debian-share"))

@@ -20,6 +20,7 @@ contents:
   - {src: packaging/debian/networkmanager.conf, dst: /usr/lib/NetworkManager/conf.d/sdproxy.conf, file_info: {mode: 0644}}
   - {src: "${STAGE}/man/*.1.gz", dst: /usr/share/man/man1/, expand: true, file_info: {mode: 0644}}
   - {src: "${STAGE}/man/*.5.gz", dst: /usr/share/man/man5/, expand: true, file_info: {mode: 0644}}
+  - {src: "${STAGE}/sdproxy-grant.8.gz", dst: /usr/share/man/man8/sdproxy-grant.8.gz, expand: true, file_info: {mode: 0644}}
   - {src: "${STAGE}/completions/sdproxy.bash", dst: /usr/share/bash-completion/completions/sdproxy, expand: true, file_info: {mode: 0644}}
   - {src: "${STAGE}/completions/sdproxy.zsh", dst: /usr/share/zsh/vendor-completions/_sdproxy, expand: true, file_info: {mode: 0644}}
   - {src: "${STAGE}/completions/sdproxy.fish", dst: /usr/share/fish/vendor_completions.d/sdproxy.fish, expand: true, file_info: {mode: 0644}}
