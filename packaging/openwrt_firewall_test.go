@@ -182,3 +182,22 @@ func TestOpenWrtOpensWhatIsShared(t *testing.T) {
 	o.init("stop")
 	expectNoTrace("after a stop")
 }
+
+// One line that nft cannot read would keep the router's whole firewall from loading.
+func TestOpenWrtKeepsOddNamesOutOfTheFirewall(t *testing.T) {
+	t.Parallel()
+	for kind, name := range map[string]string{"quote": `tun"0`, "long": "tun0123456789abcdef"} {
+		t.Run(kind, func(t *testing.T) {
+			t.Parallel()
+			o := newOpenWrt(t)
+			o.write("etc/config/firewall", o.file("etc/config/firewall")+"\nconfig zone\noption name 'vpn'\nlist device 'tun+'\n")
+			o.write("etc/own.toml", "")
+			o.write("etc/config/sdproxy", "config sdproxy 'main'\noption config_file '/etc/own.toml'\n"+
+				"config share\noption from 'iot'\noption to 'lan "+name+"'\noption open 'ports'\n")
+			o.init("start")
+			o.write("tmp/fw4.input", "")
+			o.write("tmp/fw4.forward", "")
+			expectContains(t, o.sh("fw4 restart && nft list chain inet fw4 forward"), `"br-lan"`, "@sdproxy_ports4")
+		})
+	}
+}

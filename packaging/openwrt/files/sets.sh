@@ -23,12 +23,24 @@ set sdproxy_devices6 { type ifname . ipv6_addr; flags timeout; }
 EOF
 }
 
+# is_quotable DEVICE is false for a name that nft may refuse, and the whole firewall with it.
+is_quotable() {
+	case ${1%\*} in "" | *[!A-Za-z0-9_.@+-]*) return 1 ;; esac
+	[ ${#1} -le 15 ]
+}
+
 # print_set_rules NETWORKS leaves out those that face the Internet, as every
 # other rule does. firewall4 itself deals with packets that start no connection.
 print_set_rules() {
-	local network devices="" match
+	local network device devices="" match
 	for network in $1; do
-		[ -z "$(zones_of "$network")" ] || devices="$devices\"$(device_of "$network")\", "
+		[ -n "$(zones_of "$network")" ] || continue
+		device=$(device_of "$network")
+		if is_quotable "$device"; then
+			devices="$devices\"$device\", "
+		else
+			warn "not opening the firewall for '$network': give its device '$device' a name of at most 15 letters, digits and dashes"
+		fi
 	done
 	[ -n "$devices" ] || return 0
 	match="iifname { $devices} ct state new"
