@@ -30,7 +30,7 @@ func (p *proxy) judgeWayIn(ctx context.Context, zone wire.Name, target string, s
 		return nil
 	}
 	standIn := p.plan.StandIn(zone, target)
-	if !forwards(target) && (standIn.IsValid() || !leadsToRouter(target) && !leadsToRouter(source.Interface)) {
+	if !forwards(target) && (standIn.IsValid() || p.seemsToRoute(source.Interface, target)) {
 		findings = append(findings, warning("forwarding", "this machine forwards no IPv4 from "+them,
 			"unless another machine routes to the devices, run: sysctl -w net.ipv4.ip_forward=1"))
 	}
@@ -49,17 +49,24 @@ func forwards(iface string) bool {
 	return strings.TrimSpace(string(setting)) != "0"
 }
 
-// leadsToRouter reports whether the default route goes out of an interface, so
-// that its network has another router than this machine. It sends nothing.
-func leadsToRouter(iface string) bool {
+// seemsToRoute reports whether this machine looks like the router between two networks.
+// A router's default route leads out; that of a machine beside it leads into a network that it serves.
+func (p *proxy) seemsToRoute(source, target string) bool {
+	via := defaultInterface()
+	return via != source && via != target && len(p.plan.FeedsTo(via)) == 0
+}
+
+// defaultInterface is where the default route goes out, so its network has
+// another router than this machine. It sends nothing.
+func defaultInterface() string {
 	via, _ := route.To(netip.MustParseAddr("203.0.113.1")) // on no real network (RFC 5737)
-	return via == iface
+	return via
 }
 
 func judgeContainerAddresses(source plan.Link, target string) finding {
 	const step, remedy = "address", `add address = "self" to the share, and publish each port, as with -p 51826:51826`
 	what := them + " is given the containers' own addresses on " + wire.Printable(source.Interface)
-	if leadsToRouter(target) {
+	if defaultInterface() == target {
 		return warning(step, what+", which it cannot reach unless its router has a route to them", remedy)
 	}
 	return skip(step, what+"; if it cannot reach them, "+remedy)

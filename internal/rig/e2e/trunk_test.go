@@ -158,7 +158,8 @@ func TestTheTrunkPageWorksAsWritten(t *testing.T) {
 		t.Error("a guest's one-shot query has no answer")
 	}
 	expectContains(t, pi.Run(binary(t), "devices"), "Office")
-	diagnose(t, pi).healthy("iot has Office", "offers Office (_ipp._tcp) on eth0 and guest")
+	report := diagnose(t, pi).healthy("iot has Office", "offers Office (_ipp._tcp) on eth0 and guest")
+	expectLacks(t, report, "ip_forward") // the page has switched it off
 
 	openPort(t, pi, "22")
 	h.printer.Batch("route add 192.168.1.2 dev iot\n")
