@@ -3,60 +3,62 @@
 package e2e
 
 import (
+	"slices"
 	"strings"
-	"syscall"
 	"testing"
 
+	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/internal/rig/testnet"
-	"github.com/sdproxy/sdproxy/internal/system/nftset"
+	"github.com/sdproxy/sdproxy/wire"
 )
 
-func TestTheSetsFollowTheProxysLife(t *testing.T) {
-	const (
-		config  = "[firewall]\ntable = \"inet home\"\n" + doctorShare
-		opening = config + "open = \"ports\"\n"
-		element = `"lan" . 192.168.20.9 . tcp . 631`
-		missing = "there is no nftables table inet home"
-	)
+func TestTheSetAllInRules(t *testing.T) {
 	h := newHome(t)
-	testnet.Need(t, "nft")
-	load := func(rule string) {
-		rules := "flush ruleset\ntable inet home {\n"
-		for _, set := range nftset.Sets("inet") {
-			rules += set.Declaration() + "\n"
-		}
-		h.router.Run("nft", "-f", h.router.File("home.nft", rules+"chain forward {\n"+rule+"\n}\n}\n"))
-	}
-	isOpen := func() bool { return strings.Contains(h.router.Run("nft", "list ruleset"), element) }
 	h.device()
-	p := startProxy(h.router, opening)
-	expectContains(t, p.get("/api/v1/problems"), missing, "sdproxy firewall-config")
-	diagnose(t, h.router).broken(missing, "iot has Office")
-	if n := strings.Count(p.Output(), missing); n != 1 {
-		t.Errorf("the log has the problem %d times", n)
+	p := startProxy(h.router, iotLink+"[[link.rule]]\nservices = [\"all\"]\n")
+	expectContains(t, h.laptop.Run(binary(t), "browse", "all", "iot.home.arpa", "--once", "--pin", p.pin), "Office")
+	for _, test := range []struct{ rule, want string }{
+		{`deny_services = ["all"]`, ""},
+		{`services = ["web", "all"]`, "Office." + list + "."},
+		{"services = [\"all\"]\ndeny_services = [\"printers\"]", ""},
+		{"services = [\"printers\"]\ndeny_services = [\"all\"]", ""},
+	} {
+		p.reload(iotLink + "[[link.rule]]\n" + test.rule)
+		if got := dig(h.laptop, list, "PTR"); got != test.want {
+			t.Errorf("with %s: got %q, want %q", test.rule, got, test.want)
+		}
 	}
+}
 
-	load("")
-	testnet.Eventually(t, "the late table is filled", func() bool {
-		return strings.Contains(p.get("/metrics"), `sdproxy_firewall_elements{set="sdproxy_ports4"} 1`)
-	})
-	diagnose(t, h.router).healthy("no rule in the table inet home uses sdproxy_ports4")
-	load(nftset.Ports4.Rule())
-	testnet.Eventually(t, "it is back after a flush", isOpen)
-	diagnose(t, h.router).healthy("keeps its sets in the table inet home; elements now: 1")
-
-	p.reload(config)
-	if isOpen() {
-		t.Error("it outlasts open")
+func TestEverySetCrossesAMirror(t *testing.T) {
+	const sleepProxy = "_sleep-proxy._udp"
+	sets := slices.DeleteFunc(dnssd.SetNames(), func(name string) bool { return name == "all" })
+	var types []string
+	for _, set := range sets {
+		expanded, _ := dnssd.Expand(set)
+		types = append(types, expanded...)
 	}
-	p.reload(opening)
-	testnet.Eventually(t, "it is back with open", isOpen)
-	p.stopCleanly(syscall.SIGUSR2)
-	if !isOpen() {
-		t.Error("it does not outlast a handover")
-	}
-	startProxy(h.router, opening).stopCleanly(syscall.SIGTERM)
-	if isOpen() {
-		t.Error("it outlasts SIGTERM")
+	for name, services := range map[string][]string{"named": sets, "all": {"all"}} {
+		t.Run(name, func(t *testing.T) {
+			h := newHome(t)
+			var records []wire.Record
+			for _, serviceType := range append([]string{sleepProxy}, types...) {
+				records = append(records, simnet.Service("Den", serviceType, "den", "192.168.20.9")...)
+			}
+			h.device(records...)
+			startProxy(h.router, mirrorOntoLAN+`services = ["`+strings.Join(services, `", "`)+`"]`)
+			browser := h.laptop.Zeroconf(`
+def changed(zeroconf, service_type, name, state_change):
+    print(state_change.name, name)
+ServiceBrowser(Zeroconf(), [t + ".local." for t in "` + sleepProxy + " " + strings.Join(types, " ") + `".split()], handlers=[changed])
+signal.pause()`)
+			for _, serviceType := range types {
+				testnet.Eventually(t, serviceType+" is listed", func() bool { return strings.Contains(browser.Output(), "Added Den."+serviceType) })
+			}
+			if strings.Contains(browser.Output(), sleepProxy) {
+				t.Errorf("%s has crossed", sleepProxy)
+			}
+		})
 	}
 }
