@@ -54,3 +54,21 @@ func TestAnAddressOffTheLinkShowsWhileThereIsNoOther(t *testing.T) {
 		list.saw(1)
 	})
 }
+
+func TestAHostOutsideLocalIsUnderTheRules(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.configure(func(_ *bridge.Config, z *bridge.Zone) {
+			z.Rules = []bridge.Rule{{Clients: prefixes("0.0.0.0/0"), Services: []string{"_ipp._tcp"}}}
+		})
+		w.device(simnet.Records(
+			"_ipp._tcp.local. 4500 PTR P._ipp._tcp.local.", "P._ipp._tcp.local. 120 SRV 0 0 631 box.home.arpa.", "box.home.arpa. 120 A 10.0.0.9",
+			"S._ssh._tcp.local. 120 SRV 0 0 22 vault.lan.", "vault.lan. 120 A 10.0.0.8",
+			"_ipp._tcp.local. 4500 PTR B._ipp._tcp.local.", "B._ipp._tcp.local. 120 SRV 0 0 631 all.lan.", "all.lan. 120 A 224.0.0.1",
+		)...).Announce()
+		w.pass(second)
+		w.dig(browse).is(listed)
+		w.dig("box-home-arpa.iot.example A").is("box-home-arpa.iot.example. 10 A 10.0.0.9")
+		w.dig("vault-lan.iot.example A").is()
+		w.dig("all-lan.iot.example A").is()
+	})
+}

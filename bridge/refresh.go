@@ -182,7 +182,7 @@ func (v *view) askAfresh(asker fair.Party) (due time.Time) {
 	return due
 }
 
-// noteResolve says that a client is about to use v's service, if it has one.
+// noteResolve says that a client is about to use v's service or host, if it has one.
 func (v *view) noteResolve(asker fair.Party) {
 	if v.visible == 0 {
 		return

@@ -5,6 +5,8 @@ import (
 	"slices"
 
 	"github.com/miekg/dns"
+
+	"github.com/sdproxy/sdproxy/wire"
 )
 
 func (s *scope) suppresses() bool { return !s.origin.KeepUnusable && !s.isSurveying() }
@@ -72,20 +74,31 @@ func (r Realm) holds(addr netip.Addr) bool {
 // that only it can reach, such as Docker's 172.17.0.1. They are left out while
 // it has an IPv4 address on the link (RFC 8766 §5.5.2).
 
+// Tailscale's addresses are from these. Other IPv6 addresses off the link stay,
+// since a Thread border router gives those of its mesh.
+var (
+	sharedSpace = netip.MustParsePrefix("100.64.0.0/10") // RFC 6598
+	tailnetIPv6 = netip.MustParsePrefix("fd7a:115c:a1e0::/48")
+)
+
+func isInnerAddress(addr netip.Addr) bool {
+	return addr.Is4() && addr.IsPrivate() || sharedSpace.Contains(addr) || tailnetIPv6.Contains(addr)
+}
+
 func (o *origin) isOnLink(addr netip.Addr) bool {
 	return slices.ContainsFunc(o.Subnets, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
-// isForeign reports whether e is a private IPv4 address off the link that no
+// isForeign reports whether e is such an address off the link that no
 // realm accounts for.
 func (e *entry) isForeign() bool {
 	s := e.view.scope
-	if e.Type != dns.TypeA || s.origin == nil || !s.suppresses() || s.origin.Remote {
+	if !isAddressType(e.Type) || s.origin == nil || !s.suppresses() || s.origin.Remote {
 		return false
 	}
 	addr, _ := e.Addr()
 	isInRealm := slices.ContainsFunc(s.layout.Realms, func(r Realm) bool { return r.holds(addr) })
-	return addr.IsPrivate() && !s.origin.isOnLink(addr) && !isInRealm
+	return isInnerAddress(addr) && !s.origin.isOnLink(addr) && !isInRealm
 }
 
 func (e *entry) isOnLink() bool {
@@ -103,7 +116,23 @@ func (e *entry) mayShow() bool {
 		return false
 	}
 	s := e.view.scope
-	return s.faultOfClaim(e.Record) == noFault && (e.view.onLink == 0 || !e.isForeign()) && s.vets(e.Record)
+	return s.faultOfClaim(e.Record) == noFault && (!e.isForeign() || !e.view.hasHostOnLink()) && s.vets(e.Record)
+}
+
+func (v *view) addressesKey() viewKey { return viewKey{wire.Question{Name: v.key.Name}, addressesView} }
+
+func (v *view) hasHostOnLink() bool {
+	if v.key.Type == dns.TypeAAAA {
+		v = v.scope.views[v.addressesKey()]
+	}
+	return v != nil && v.onLink > 0
+}
+
+// followOtherFamily lets a view of IPv6 addresses know of the IPv4 ones, if e depends on them.
+func (v *view) followOtherFamily(e *entry) {
+	if v.key.Type == dns.TypeAAAA && e.isForeign() && !slices.Contains(v.held(), v.scope.views[v.addressesKey()]) {
+		v.hold(v.scope.open(v.addressesKey(), v.asker.Value()))
+	}
 }
 
 // countOnLink notes that e has come or gone.
@@ -116,9 +145,16 @@ func (v *view) countOnLink(e *entry, sign int32) {
 	if had == (v.onLink > 0) {
 		return
 	}
-	for _, other := range v.entries.All() {
-		if other.isForeign() {
-			other.show(other.mayShow())
+	v.reviewForeign()
+	if ipv6 := v.scope.views[viewKey{Question: wire.Question{Name: v.key.Name, Type: dns.TypeAAAA}}]; ipv6 != nil {
+		ipv6.reviewForeign()
+	}
+}
+
+func (v *view) reviewForeign() {
+	for _, e := range v.entries.All() {
+		if e.isForeign() {
+			e.show(e.mayShow())
 		}
 	}
 }

@@ -215,6 +215,7 @@ func (v *view) add(r wire.Record, gate condition) {
 		r.Name = v.key.Name // one copy of the bytes
 	}
 	s, e := v.scope, &entry{Record: r, view: v, copies: 1, isUnopened: v.needsOpening(r)}
+	v.followOtherFamily(e)
 	v.entries.Set(key, e)
 	if r.Type == dns.TypeSRV && s.restricted && gate.key.kind != vouchersView {
 		target, _ := r.Target()

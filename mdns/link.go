@@ -61,6 +61,7 @@ type Link struct {
 
 	nodes      map[wire.Name]*node     // by folded name
 	lists      map[wire.Name]heardList // likewise
+	outsiders  outsiders
 	senders    map[sender]usage
 	ageing     agenda[*cached]
 	repeating  agenda[*series]
@@ -80,6 +81,7 @@ func NewLink(limits Limits) *Link {
 	// The epoch lies in the past so that the zero instant means "long ago".
 	l := &Link{epoch: time.Now().Add(-24 * time.Hour), wake: make(chan struct{}, 1), nodes: map[wire.Name]*node{}}
 	l.lists, l.senders, l.proxies = map[wire.Name]heardList{}, map[sender]usage{}, sightings{}
+	l.outsiders = outsiders{}
 	l.Seed(rand.Uint64())
 	l.SetLimits(limits)
 	return l

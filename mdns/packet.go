@@ -107,8 +107,14 @@ func newDraft(flags uint16, limit int) *draft {
 	return &draft{wire.NewBuilder(wire.HeaderLen, limit, wire.CompressMulticast), wire.Header{Flags: flags}}
 }
 
-func (d *draft) question(q wire.Question) bool {
-	return count(d.Question(q, dns.ClassINET), &d.header.Questions)
+func (d *draft) question(q wire.Question) bool { return d.ask(question{Question: q}) }
+
+func (d *draft) ask(q question) bool {
+	class := uint16(dns.ClassINET)
+	if q.unicast {
+		class |= classTopBit
+	}
+	return count(d.Question(q.Question, class), &d.header.Questions)
 }
 
 func (d *draft) record(r record, section *uint16) bool {

@@ -169,15 +169,23 @@ func (l *Link) prune(set *rrset) {
 func (l *Link) pruneNode(n *node) {
 	if n.sets.Len() == 0 && n.referrers.len() == 0 {
 		delete(l.nodes, n.name.Fold())
+		delete(l.outsiders, n.name.Fold())
 	}
 }
 
+// A receipt is how a response came.
+type receipt struct {
+	from               sender
+	family             family
+	unicast, announced bool
+}
+
 // learn caches the records of one response.
-func (l *Link) learn(records []record, from sender, f family, announced bool, now instant) {
+func (l *Link) learn(records []record, how receipt, now instant) {
 	// Records that came together are refreshed together, in one query.
 	jitter := uint8(l.random.IntN(maxJitter))
 	heard := hearings{}
-	var flushed smallmap.Map[*rrset, struct{}]
+	var flushed, contested smallmap.Map[*rrset, struct{}]
 	for _, r := range records {
 		isLocal := r.Name.Within(dnssd.Local)
 		if !isLocal && !r.Name.Within(arpa) || r.Name.Equal(dnssd.LocalLists) {
@@ -186,22 +194,25 @@ func (l *Link) learn(records []record, from sender, f family, announced bool, no
 		e := l.find(r.Record)
 		if r.TTL == 0 {
 			if e != nil {
-				l.goodbye(e, f, now)
+				l.goodbye(e, how.family, now)
 			}
 			continue
 		}
-		e = l.store(e, r.Record, from)
+		isNew := e == nil
+		e = l.store(e, r.Record, how.from)
 		if e == nil {
 			continue
 		}
 		// Service PTRs are shared whatever a device says, or one faulty
 		// device would evict all the others.
 		e.unique = r.flush && (r.Type != dns.TypePTR || !isLocal)
-		e.latest = from
+		e.latest = how.from
 		heard.note(e)
-		l.renew(e, f, jitter, now)
+		l.renew(e, how, jitter, now)
 		if e.unique {
 			flushed.Set(e.set, struct{}{})
+		} else if isNew && describesOneDevice(r.Type) {
+			contested.Set(e.set, struct{}{})
 		}
 	}
 	// A PTR that came with its SRV may be the only way to that; see askCarriers.
@@ -221,7 +232,10 @@ func (l *Link) learn(records []record, from sender, f family, announced bool, no
 			}
 		}
 	}
-	heard.publish(announced)
+	for set := range contested.All() {
+		l.doubtOlder(set, how.announced, now)
+	}
+	heard.publish(how.announced)
 }
 
 // store makes the cache hold r, of which e is the record if there is one. It

@@ -24,6 +24,7 @@ type lifetime struct {
 	carriage               carriage
 	unique                 bool
 	doubted                bool
+	byUnicast              bool // it was last heard so
 }
 
 // A carriage says what comes along with a PTR or an SRV.
@@ -78,13 +79,13 @@ func (e *cached) healthy(percent int, now instant) bool {
 	return !e.leaving() && !e.doubted && e.expires-now > e.span()/100*time.Duration(percent)
 }
 
-func (l *Link) renew(e *cached, f family, jitter uint8, now instant) {
+func (l *Link) renew(e *cached, how receipt, jitter uint8, now instant) {
 	if e.unanswered > 1 {
 		l.lossyUntil = now + lossMemory
 	}
 	e.lifetime = lifetime{
-		alarm: e.alarm, unique: e.unique, carriage: min(e.carriage, carries), heardOn: e.heardOn | f,
-		received: now, expires: now + e.span(), jitter: jitter, cause: reconfirm.Expired,
+		alarm: e.alarm, unique: e.unique, carriage: min(e.carriage, carries), heardOn: e.heardOn | how.family,
+		received: now, expires: now + e.span(), jitter: jitter, cause: reconfirm.Expired, byUnicast: how.unicast,
 	}
 	if set := e.set; set.series != nil && set.members.len() == 1 {
 		set.series.reasons &^= forRefresh
@@ -93,14 +94,59 @@ func (l *Link) renew(e *cached, f family, jitter uint8, now instant) {
 }
 
 // goodbye gives e its last second. If the device is silent about the other
-// address family it may still be there, and a service type may be another
-// device's too; in those cases the link is asked.
+// address family it may still be there, a service type may be another
+// device's too, and an address another service's; in those cases the link is asked.
 func (l *Link) goodbye(e *cached, f family, now instant) {
 	e.heardOn &^= f
-	if e.heardOn != 0 || e.Name.Equal(dnssd.LocalTypes) {
+	switch {
+	case isAddress(e.Type) && e.set.node.hostsLiveService():
+		l.condemn(e, reconfirm.HalfWithdrawn, max(now, e.received+repeatSilence))
+	case e.heardOn != 0 || e.Name.Equal(dnssd.LocalTypes):
 		l.condemn(e, reconfirm.HalfWithdrawn, now)
-	} else {
+	default:
 		l.condemn(e, reconfirm.Withdrawn, now)
+	}
+	if e.Type != dns.TypeSRV {
+		return
+	}
+	// A device that leaves may name its addresses before its last service.
+	target, _ := e.Target()
+	if host := l.nodes[target.Fold()]; !host.hostsLiveService() {
+		for address := range host.answers(dns.TypeANY) {
+			if isAddress(address.Type) && address.cause == reconfirm.HalfWithdrawn {
+				l.goodbye(address, f, now)
+			}
+		}
+	}
+}
+
+func (n *node) hostsLiveService() bool {
+	for e := range n.referrers.all() {
+		if e.Type == dns.TypeSRV && e.cause < reconfirm.HalfWithdrawn {
+			return true
+		}
+	}
+	return false
+}
+
+// doubtOlder has set's older records asked for, since a new one without the
+// cache-flush bit may replace them or join them.
+func (l *Link) doubtOlder(set *rrset, announced bool, now instant) {
+	var older []*cached
+	for e := range set.members.all() {
+		if e.leaving() && !announced {
+			return // or a device whose every answer differs would be asked for ever
+		}
+		if !e.leaving() && now-e.received > flushSpares {
+			older = append(older, e)
+		}
+	}
+	wait := lastChances[reconfirm.Ignored][0] + minRefreshGap
+	for _, e := range older {
+		l.condemn(e, reconfirm.Ignored, now+wait-reconfirm.Ignored.Rule().Wait)
+		if isAddress(e.Type) && !e.wanted() {
+			l.ask(set, fair.Party{Network: verification, Addr: e.sender.Value()}, false) // or the next client would get half of them
+		}
 	}
 }
 

@@ -51,7 +51,7 @@ func (l *Link) nextQuery(spare bool, now instant) []byte {
 		if len(sets) > 0 {
 			d.Limit -= list.size
 		}
-		if !d.question(set.question()) {
+		if !l.addQuestion(d, set, now) {
 			break
 		}
 		if len(sets) == 0 {
@@ -93,7 +93,7 @@ func (l *Link) continueTrain(now instant) []byte {
 	if t.rest == nil {
 		list := l.listing(t.set, t.opening, now)
 		t.rest, t.began = &list, now
-		d.question(t.set.question())
+		l.addQuestion(d, t.set, now)
 		l.questionWent(t.set, now)
 	}
 	t.rest.known = d.knownAnswers(t.rest.known)

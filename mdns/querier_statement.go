@@ -8,6 +8,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sdproxy/sdproxy/reconfirm"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -31,10 +32,13 @@ type hearing struct {
 // hearings are the sets of a response whose watches want statements.
 type hearings map[*rrset]hearing
 
+func describesOneDevice(rrtype uint16) bool {
+	return rrtype == dns.TypeSRV || rrtype == dns.TypeTXT || isAddress(rrtype)
+}
+
 // note must see e before it is renewed.
 func (h hearings) note(e *cached) {
-	isStated := e.Type == dns.TypeSRV || e.Type == dns.TypeTXT || isAddress(e.Type)
-	if !isStated || !slices.ContainsFunc(e.set.watches, func(w *Watch) bool { return w.statements }) {
+	if !describesOneDevice(e.Type) || !slices.ContainsFunc(e.set.watches, func(w *Watch) bool { return w.statements }) {
 		return
 	}
 	if heard := h[e.set]; !slices.Contains(heard.members, e) {
@@ -57,11 +61,11 @@ func (h hearings) publish(announced bool) {
 	}
 }
 
-// upheld returns the records of set that are not condemned, the response's last.
+// upheld returns the records of set that are not withdrawn, the response's last.
 func (h hearing) upheld(set *rrset) (records []wire.Record) {
 	var earlier []*cached
 	for e := range set.members.all() {
-		if !e.leaving() && !slices.Contains(h.members, e) {
+		if e.cause < reconfirm.HalfWithdrawn && !slices.Contains(h.members, e) {
 			earlier = append(earlier, e)
 		}
 	}
@@ -87,6 +91,8 @@ const (
 type cue struct {
 	name   wire.Name // folded
 	sender netip.Addr
+	// unicast is set if the cue admits unicast responses.
+	unicast bool
 }
 
 // cues tell announcements from answers, which look alike on the wire.
@@ -122,7 +128,7 @@ func (c *cues) noteQuery(m *message, sender netip.Addr, now instant) {
 		c.noteQuestion(q.Name, now)
 	}
 	for _, r := range m.authorities {
-		c.add(cue{r.Name.Fold(), sender}, probeWait, now)
+		c.add(cue{name: r.Name.Fold(), sender: sender}, probeWait, now)
 	}
 }
 
@@ -132,7 +138,7 @@ func (c *cues) noteResponse(m *message, sender netip.Addr, now instant) (announc
 	asked := now < c.fullUntil || now < c.until[cue{sender: sender}]
 	for _, r := range m.answers {
 		name := r.Name.Fold()
-		if now < c.until[cue{name, sender}] {
+		if now < c.until[cue{name: name, sender: sender}] {
 			return true
 		}
 		asked = asked || now < c.until[cue{name: name}]

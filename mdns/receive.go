@@ -37,7 +37,7 @@ func (l *Link) accept(packet Packet, f family, m *message, parseErr error) *Resp
 		return nil
 	}
 	l.stats.Received++
-	if parseErr != nil || mustIgnore(m, packet) {
+	if parseErr != nil || mustIgnore(m, packet) || l.isUnaskedUnicast(m, packet, now) {
 		l.stats.Ignored++
 		return nil
 	}
@@ -49,8 +49,10 @@ func (l *Link) accept(packet Packet, f family, m *message, parseErr error) *Resp
 		l.proxies.note(from.Value(), now, proxyMemory)
 	case m.mirrored:
 	case m.isResponse():
+		renamed := l.renameOutsiders(m)
 		announced := l.cues.noteResponse(m, packet.From.Addr(), now)
-		l.learn(slices.Concat(m.answers, m.authorities, m.additionals), from, f, announced, now)
+		l.learn(slices.Concat(m.answers, m.authorities, m.additionals), receipt{from, f, packet.Unicast, announced}, now)
+		l.forgetUncached(renamed)
 	case packet.From.Port() == port && !packet.Unicast:
 		l.overhear(m, now)
 	}
@@ -63,8 +65,8 @@ func mustIgnore(m *message, packet Packet) bool {
 	switch {
 	case m.Opcode() != 0 || m.Rcode() != 0: // §18.3, §18.11
 		return true
-	case m.isResponse(): // §6; we never ask for a unicast response
-		return packet.From.Port() != port || packet.Unicast
+	case m.isResponse(): // §6, §11
+		return packet.From.Port() != port || packet.Unicast && !packet.OnLink
 	default: // §5.5
 		return packet.Unicast && !packet.OnLink
 	}

@@ -12,7 +12,7 @@ import (
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-// A check is the verification of a resolved service. Clients can resolve far more
+// A check is the verification of a resolved service or host. Clients can resolve far more
 // than a link should be asked, so this file chooses which are checked.
 const (
 	// checkBatch is how many checks begin together: about one packet.
@@ -23,8 +23,8 @@ const (
 )
 
 type candidate struct {
-	srv   wire.Question // folded
-	heard time.Time
+	question wire.Question // folded
+	heard    time.Time
 }
 
 type checks struct {
@@ -57,24 +57,27 @@ func (r *recentNames) note(name wire.Name, now time.Time) bool {
 	return isYoung || isOld
 }
 
-// Check says that a client has resolved the service whose SRV question is srv.
-// If that record has been silent for 10 s, the link is asked for it, and unless
-// it is heard within 9 s the service is removed. Check is cheap and does not
+// Check says that a client has resolved the service or host that q is about.
+// If its SRV or address has been silent for 10 s, the link is asked for it, and unless
+// it is heard within 9 s it is removed. Check is cheap and does not
 // block. When more is asked than the link should carry, services that nobody
 // had resolved lately come first, and then those that are silent longest.
-func (v *Verifier) Check(srv wire.Question) { v.CheckFor(srv, netip.Addr{}) }
+func (v *Verifier) Check(q wire.Question) { v.CheckFor(q, netip.Addr{}) }
 
 // CheckFor is Check in one asker's turn, as for [Verifier.DoubtFor].
-func (v *Verifier) CheckFor(srv wire.Question, asker netip.Addr) {
-	srv = wire.Question{Name: srv.Name.Fold(), Type: dns.TypeSRV}
-	record, silence := v.listener.Silence(srv)
+func (v *Verifier) CheckFor(q wire.Question, asker netip.Addr) {
+	q = q.Fold()
+	if q.Type != dns.TypeA && q.Type != dns.TypeAAAA {
+		q.Type = dns.TypeSRV
+	}
+	record, silence := v.listener.Silence(q)
 	if silence < Silence {
 		return
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	c, now := &v.checks, time.Now()
-	next, isRoutine := candidate{srv, now.Add(-silence)}, c.recent.note(srv.Name, now)
+	next, isRoutine := candidate{q, now.Add(-silence)}, c.recent.note(q.Name, now)
 	switch {
 	case !isRoutine:
 		c.novel.Push(fair.OfAsker(asker), next)
@@ -91,7 +94,7 @@ func (v *Verifier) CheckFor(srv wire.Question, asker netip.Addr) {
 
 func (c *checks) offerRoutine(next candidate) {
 	place, _ := slices.BinarySearchFunc(c.routine, next, func(a, b candidate) int { return a.heard.Compare(b.heard) })
-	if place < checkBatch && !slices.ContainsFunc(c.routine, func(other candidate) bool { return other.srv == next.srv }) {
+	if place < checkBatch && !slices.ContainsFunc(c.routine, func(other candidate) bool { return other.question == next.question }) {
 		c.routine = slices.Insert(c.routine, place, next)
 		c.routine = c.routine[:min(len(c.routine), checkBatch)]
 	}
@@ -127,7 +130,7 @@ func (v *Verifier) beginChecks() {
 }
 
 func (v *Verifier) beginCheckLocked(next candidate) {
-	if record, silence := v.listener.Silence(next.srv); silence >= Silence && !v.isOpenLocked(record) {
+	if record, silence := v.listener.Silence(next.question); silence >= Silence && !v.isOpenLocked(record) {
 		v.beginLocked(record, Resolved, fair.Party{})
 	}
 }

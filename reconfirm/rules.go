@@ -37,7 +37,7 @@ const (
 	Withdrawn
 )
 
-// Silence is how long a service must have been unheard for a resolve to count.
+// Silence is how long a service or host must have been unheard for a resolve to count.
 const Silence = 10 * time.Second
 
 // A Rule says when a doubted record may be removed.

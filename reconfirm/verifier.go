@@ -54,7 +54,7 @@ type Options struct {
 // Stats counts what became of doubts.
 type Stats struct {
 	Started, Joined, Refused, Confirmed, Removed uint64
-	// Checked counts the checks that began, and CheckedDead those that removed a service.
+	// Checked counts the checks that began, and CheckedDead those that removed a service or an address.
 	Checked, CheckedDead uint64
 }
 

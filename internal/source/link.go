@@ -2,6 +2,7 @@ package source
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/miekg/dns"
@@ -22,8 +23,8 @@ type Link struct {
 // Watch implements [Source].
 func (l Link) Watch(q wire.Question, o Options) Watch {
 	w := l.Cache.Watch(q, mdns.WatchOptions{Notify: o.Notify, Effort: o.Effort, Asker: o.Asker.Asker(), Statements: o.Statements})
-	if (q.Type == dns.TypeSRV || q.Type == dns.TypeANY) && o.Effort != Overhear {
-		return &serviceWatch{linkWatch{w}, l.Verifier, q.Name}
+	if (q.Type == dns.TypeANY || slices.Contains(checkedTypes, q.Type)) && o.Effort != Overhear {
+		return &checkedWatch{linkWatch{w}, l.Verifier, q}
 	}
 	return linkWatch{w}
 }
@@ -54,16 +55,21 @@ func (w linkWatch) Refresh(why reconfirm.Reason, asker fair.Party) time.Time {
 	return w.Demand(asker.Asker())
 }
 
-// A serviceWatch is one that a resolve can put in doubt.
-type serviceWatch struct {
+// checkedTypes say where a client will connect.
+var checkedTypes = []uint16{dns.TypeSRV, dns.TypeA, dns.TypeAAAA}
+
+// A checkedWatch is one that a resolve can put in doubt.
+type checkedWatch struct {
 	linkWatch
 	verifier *reconfirm.Verifier
-	name     wire.Name
+	question wire.Question
 }
 
-func (w *serviceWatch) Refresh(why reconfirm.Reason, asker fair.Party) time.Time {
-	if why == reconfirm.Resolved {
-		w.verifier.CheckFor(wire.Question{Name: w.name, Type: dns.TypeSRV}, asker.Asker())
+func (w *checkedWatch) Refresh(why reconfirm.Reason, asker fair.Party) time.Time {
+	for _, rrtype := range checkedTypes {
+		if why == reconfirm.Resolved && (w.question.Type == rrtype || w.question.Type == dns.TypeANY) {
+			w.verifier.CheckFor(wire.Question{Name: w.question.Name, Type: rrtype}, asker.Asker())
+		}
 	}
 	return w.linkWatch.Refresh(why, asker)
 }

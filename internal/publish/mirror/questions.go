@@ -26,7 +26,12 @@ func (m *Mirror) demand(q question) {
 		return
 	}
 	sources := m.sourcesOf(q.Name, parsed)
-	for _, source := range sources {
+	demanded := sources
+	// A service's host has a copy though no feed names it, and one that is renamed too.
+	if r := m.owners[keyOf(q.Name)]; r != nil && parsed.Shape == dnssd.Host && !slices.ContainsFunc(sources, r.source.Equal) {
+		demanded = append(slices.Clip(sources), r.source)
+	}
+	for _, source := range demanded {
 		for _, rrtype := range types {
 			m.source.Demand(wire.Question{Name: source, Type: rrtype}, m.config.Client, q.asker)
 		}

@@ -67,6 +67,10 @@ type Quirks struct {
 	Picky bool
 	// FlushesPTRs sets the cache-flush bit on shared records too.
 	FlushesPTRs bool
+	// NeverFlushes sets it on none.
+	NeverFlushes bool
+	// OnlyUnicast answers only the questions that ask for unicast, and only so.
+	OnlyUnicast bool
 	// Delay, for shared answers, is 60 ms if zero.
 	Delay time.Duration
 }
@@ -133,7 +137,7 @@ func (d *Device) Set(records ...wire.Record) {
 }
 
 // Announce sends records unasked; with none, all of the device's.
-func (d *Device) Announce(records ...wire.Record) { d.send(d.orAll(records), nil) }
+func (d *Device) Announce(records ...wire.Record) { d.send(d.orAll(records), nil, netip.AddrPort{}) }
 
 // Goodbye drops records and says so; with none, all of the device's.
 func (d *Device) Goodbye(records ...wire.Record) {
@@ -142,7 +146,7 @@ func (d *Device) Goodbye(records ...wire.Record) {
 	for i := range records {
 		records[i].TTL = 0
 	}
-	d.send(records, nil)
+	d.send(records, nil, netip.AddrPort{})
 }
 
 // Unplug silences the device for good.
@@ -200,7 +204,11 @@ func (d *Device) respond(x *exchange, querier netip.AddrPort) {
 	}
 	answers := slices.DeleteFunc(x.answers, func(r wire.Record) bool { return x.known[r.Key()] || !d.holds[r] })
 	d.mu.Unlock()
-	d.send(answers, d.additionals)
+	var to netip.AddrPort
+	if d.quirks.OnlyUnicast {
+		to = querier
+	}
+	d.send(answers, d.additionals, to)
 }
 
 func (d *Device) matching(query *dns.Msg) (answers []wire.Record, delay time.Duration) {
@@ -210,6 +218,7 @@ func (d *Device) matching(query *dns.Msg) (answers []wire.Record, delay time.Dur
 			_, isAddress := r.Addr()
 			switch {
 			case d.quirks.Picky && r.Name != q.Name, d.quirks.NoAddressAnswers && isAddress, d.quirks.OnlyPTRAnswers && r.Type != dns.TypePTR:
+			case d.quirks.OnlyUnicast && question.Qclass&(1<<15) == 0:
 			case q.Matches(r), r.Type == dns.TypeCNAME, r.Type == dns.TypeNSEC && !r.Lists(q.Type):
 				answers = append(answers, r)
 				if r.Type == dns.TypePTR {
@@ -237,7 +246,7 @@ func (d *Device) additionals(answer wire.Record) (extra []wire.Record) {
 	return extra
 }
 
-func (d *Device) send(answers []wire.Record, additionals func(wire.Record) []wire.Record) {
+func (d *Device) send(answers []wire.Record, additionals func(wire.Record) []wire.Record, to netip.AddrPort) {
 	msg := &dns.Msg{MsgHdr: dns.MsgHdr{Response: true, Authoritative: true}, Compress: true}
 	for i, r := range answers {
 		msg.Answer = append(msg.Answer, d.rr(r))
@@ -251,7 +260,7 @@ func (d *Device) send(answers []wire.Record, additionals func(wire.Record) []wir
 			if err != nil {
 				panic(err)
 			}
-			_ = d.socket.Send(data, netip.AddrPort{}) // it may be unplugged
+			_ = d.socket.Send(data, to) // it may be unplugged
 			msg.Answer, msg.Extra = nil, nil
 		}
 	}
@@ -262,7 +271,8 @@ func (d *Device) rr(r wire.Record) dns.RR {
 	if err != nil {
 		panic(err)
 	}
-	if r.TTL > 0 && (r.Type != dns.TypePTR || d.quirks.FlushesPTRs || !r.Name.Within(dnssd.Local)) {
+	isUnique := r.Type != dns.TypePTR || d.quirks.FlushesPTRs || !r.Name.Within(dnssd.Local)
+	if r.TTL > 0 && isUnique && !d.quirks.NeverFlushes {
 		rr.Header().Class |= 1 << 15
 	}
 	return rr
