@@ -121,7 +121,8 @@ func TestDeviceThatTakesANewAddressInSilence(t *testing.T) {
 func TestDeviceThatChangesWithoutTheFlushBit(t *testing.T) {
 	simulate(t, func(h *house) {
 		p, device := h.shareDevice(simnet.Quirks{NeverFlushes: true}, printer...)
-		changed := append(stranger("host", "10.0.0.10")[2:], printer[0], simnet.Record("P._ipp._tcp.local. 120 SRV 0 0 632 host.local."))
+		changed := stranger("host", "10.0.0.10")
+		changed[1] = simnet.Record("P._ipp._tcp.local. 120 SRV 0 0 632 host.local.")
 		device.Set(changed...)
 		device.Announce()
 		pass(5 * second)

@@ -90,3 +90,17 @@ func TestStoppingAMirrorSaysGoodbye(t *testing.T) {
 	p.Stop(syscall.SIGTERM)
 	browse.Expect(`-;lan;IPv4;Office`)
 }
+
+func TestZeroconfResolvesAHostOutsideLocalThroughAMirror(t *testing.T) {
+	h := newHome(t)
+	startProxy(h.router, documented(t, "mirror.md", "mirror"))
+	h.printer.Zeroconf(`
+Zeroconf().register_service(ServiceInfo("_ipp._tcp.local.", "Box._ipp._tcp.local.", 631, server="box.lan.",
+    addresses=[socket.inet_aton("192.168.20.9")], properties={"rp": "x"}))
+print("registered")
+signal.pause()`).Expect("registered")
+	h.laptop.Zeroconf(`
+info = Zeroconf().get_service_info("_ipp._tcp.local.", "Box._ipp._tcp.local.", 15000)
+print(info.server, info.parsed_addresses())
+signal.pause()`).Expect(`box-lan.local. \['192.168.20.9'\]`)
+}
