@@ -13,6 +13,7 @@ import (
 // adGuard writes lines for AdGuard Home's settings page. It needs no anchors,
 // since AdGuard Home leaves validation to its upstream servers.
 func adGuard(w *writer) error {
+	w.line(`# Leave "Optimistic caching" off and set no minimum TTL, or it gives a device's former address.`)
 	w.line(`# Add to Settings > DNS settings > "Upstream DNS servers".`)
 	domains, err := w.domains(alphabet{"AdGuard Home", "-_", "letters, digits and hyphens"})
 	if err != nil {

@@ -14,6 +14,7 @@ func bind(w *writer) error {
 	}
 	w.line("; Each record goes into the zone that is the parent of its name.")
 	w.line("; If BIND validates and a parent is private, it also needs the output of --anchors.")
+	w.line("; Do not set stale-answer-client-timeout to 0, or BIND gives a device's former address.")
 	for _, r := range w.hostRecords() {
 		w.line("%v", r)
 	}

@@ -5,7 +5,10 @@ import (
 	"strings"
 )
 
-func dnsmasq(w *writer) error { return dnsmasqLines(w, "dnsmasq") }
+func dnsmasq(w *writer) error {
+	w.line("# Leave use-stale-cache and min-cache-ttl off, or dnsmasq gives a device's former address.")
+	return dnsmasqLines(w, "dnsmasq")
+}
 
 // dnsmasqLines needs no anchors: dnsmasq does not validate a domain that has
 // its own server and no trust-anchor.

@@ -70,6 +70,7 @@ func TestLines(t *testing.T) {
 		{"dnsmasq", local + link("Büro.home.arpa"), Options{}, "server=/home.arpa/", "ü"},
 		{"dnsmasq", local + link("Büro.hosts.example.com"), Options{}, "server=/hosts.example.com/", "server=/example.com/"},
 		{"dnsmasq", local + link("Living Room.example.com"), Options{}, "server=/Living Room.example.com/", "server=/example.com/"},
+		{"pihole", local + iot, Options{}, "# Note: Pi-hole 6 gives expired answers", "add-subnet"},
 		{"Pihole", local + iot, Options{ClientSubnet: true}, "add-subnet=32,128", "Note"},
 		{"adguard", "listen.dns = ['[fd00::1]:53']\n" + iot, Options{}, "[/iot.home.arpa/][fd00::1]:53", "Private"},
 		{"adguard", remote + iot + "reverse = ['fd00:20::/32', '198.51.100.0/24']\n", Options{}, "# [/0.2.0.0.0.0.d.f.ip6.arpa/]", "# [/100."},

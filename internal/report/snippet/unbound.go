@@ -42,13 +42,12 @@ func unbound(w *writer) error {
 		}
 	}
 	w.line("# Over TCP, Unbound waits for a slow device and does not take it for packet loss.")
+	w.line("# With no cache, serve-expired and cache-min-ttl cannot give a device's former address.")
 	for _, z := range w.zones {
 		w.line("stub-zone:\n    name: \"%s\"\n    stub-addr: %v@%d\n    stub-tcp-upstream: yes", z.Apex.ZoneText(), w.Target.Addr(), w.Target.Port())
-		if w.config.DNSSEC.Enabled {
-			// A trust anchor does not stop Unbound from denying a name by the
-			// root's cached NSEC records (RFC 8198), as domain-insecure does.
-			w.line("    stub-no-cache: yes")
-		}
+		// A signed zone needs this too: a trust anchor does not stop Unbound from denying
+		// a name by the root's cached NSEC records (RFC 8198), as domain-insecure does.
+		w.line("    stub-no-cache: yes")
 	}
 	return nil
 }

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/internal/rig/testnet"
@@ -163,4 +164,35 @@ func TestPowerDNSGivesClientsAnAddressForPush(t *testing.T) {
 	p := startProxy(h.router, documented(t, "resolvers.md", "first"))
 	startValidating(h, p, "powerdns", root)
 	expectContains(t, h.laptop.Run(binary(t), "doctor", "iot.home.arpa", "--pin", p.pin), "Every step works")
+}
+
+func TestResolversThatServeExpiredAnswers(t *testing.T) {
+	h := newHome(t)
+	device := h.device()
+	p := startProxy(h.router, "[listen]\ndns = [\":5300\"]\n"+iotLink)
+	lines := func(args ...string) string {
+		return p.sdproxy(append([]string{"resolver-config", "--address", gateway + ":5300"}, args...)...)
+	}
+	// Pi-hole 6 writes these for its dnsmasq, and leaves the second out once dns.cache.optimizer is negative.
+	const pihole, optimizer = "cache-rr=ANY\n", "use-stale-cache=3600\n"
+	expectContains(t, lines("pihole"), "pihole-FTL --config dns.cache.optimizer -1")
+	const asInstalled, asTold, namingClients, unbound = "192.168.1.61", "192.168.1.62", "192.168.1.63", "192.168.1.64"
+	host := func(address string) *testnet.Host { return h.Host("dns"+address[10:]).Plug("lan", address+"/24") }
+	host(asInstalled).Dnsmasq(pihole + optimizer + lines("pihole"))
+	host(asTold).Dnsmasq(pihole + lines("pihole"))
+	host(namingClients).Dnsmasq(pihole + optimizer + lines("pihole", "--client-subnet"))
+	host(unbound).Unbound(unbound, "serve-expired: yes\nserve-expired-client-timeout: 0\n"+lines("unbound"))
+
+	const name = "printer.iot.home.arpa"
+	for _, resolver := range []string{asInstalled, namingClients, unbound, asTold} {
+		expectDig(t, h.laptop, "192.168.20.9", "@"+resolver, name)
+	}
+	device.Goodbye()
+	device.Set(simnet.Printer("Office", "printer", "192.168.20.10")...)
+	device.Announce()
+	time.Sleep(11 * time.Second) // past the TTL, without a query that would refresh a cache
+	expectDig(t, h.laptop, "192.168.20.9", "@"+asInstalled, name)
+	for _, resolver := range []string{asTold, namingClients, unbound} {
+		expectDig(t, h.laptop, "192.168.20.10", "@"+resolver, name)
+	}
 }
