@@ -182,6 +182,34 @@ func TestAdvice(t *testing.T) {
 	}
 }
 
+func TestTunnelNotes(t *testing.T) {
+	const trusted = "trusted_resolvers=['127.0.0.1'];"
+	ifaces := router()
+	for i, addrs := range [][]string{{"10.8.0.1/24"}, {"10.9.0.1/32", "fd09::1/64"}, {"100.70.0.1/32", "fd7a:115c:a1e0::1/128"}} {
+		iface := net.Interface{Index: 100 + i, Name: fmt.Sprint("tun", i), Flags: net.FlagUp | net.FlagPointToPoint}
+		ifaces = append(ifaces, ifwatch.Interface{Interface: iface, Addrs: prefixes(addrs...)})
+	}
+	for _, c := range []struct {
+		file, shares string
+		want         []string
+	}{
+		{"", "iot:tun0", []string{"or put the resolver in trusted_resolvers"}},
+		{trusted, "iot:tun0,lan", nil},
+		{"", "iot:wg0", []string{"wg0 has no multicast"}},
+		{trusted, "iot:wg0,tun1", []string{"wg0 and tun1 have an address without a subnet"}},
+		{"trusted_resolvers=['10.0.1.53']", "iot:wg0", []string{"wg0 has no multicast", "wg0 has an address without a subnet"}},
+		{trusted + "listen.dns=['127.0.0.1:8766','100.64.0.1:53']", "iot:wg0,tun1", []string{"tun1 has an address without a subnet"}},
+		{"listen.dns=[':53']", "iot:tun2", []string{"Apple devices on tun2"}},
+	} {
+		cfg, _ := planOf(t, c.file, c.shares)
+		got := Make(cfg, ifaces).TunnelNotes(cfg)
+		isMisled := strings.Contains(c.shares, "wg0") && strings.Contains(fmt.Sprint(got), "put the resolver in")
+		if isMisled || !slices.EqualFunc(got, c.want, strings.Contains) {
+			t.Errorf("%s %s:\n got %q\nwant %q", c.file, c.shares, got, c.want)
+		}
+	}
+}
+
 func TestSuffixAdvice(t *testing.T) {
 	const remote = "[[remote]];domain='far.example';[[merge]];domain='all.example';from=['far.example'];"
 	const share, bare = "[[share]];from='far.example';", "a share from far.example has no suffix"

@@ -9,7 +9,6 @@ import (
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/access"
 	"github.com/sdproxy/sdproxy/lookup"
-	"github.com/sdproxy/sdproxy/wire"
 )
 
 // localResolver returns the client that a resolver on this machine would be.
@@ -56,46 +55,13 @@ func (p *Plan) ResolverNote(cfg *config.Config) string {
 
 func (p *Plan) resolverAdvice(cfg *config.Config) (advice []string) {
 	client, ok := p.localResolver(cfg)
-	if !ok {
-		return nil
-	}
-	if hidden := p.unmatched(client, false); len(hidden) > 0 {
+	if hidden := p.unmatched(client, false); ok && len(hidden) > 0 {
 		advice = append(advice, fmt.Sprintf("a resolver on this machine (%v) matches no rule of %s, so clients that ask through it see nothing there; "+
 			`put it in trusted_resolvers and have it send Client Subnet ("sdproxy resolver-config dnsmasq --client-subnet"), `+
 			"or give it a rule with what all of its clients may see", client.Subnet.Addr(), List(hidden)))
 	}
 	if len(cfg.Listen.TLS) == 0 {
 		return append(advice, p.tunnelAdvice(cfg, "clients there")...)
-	}
-	return advice
-}
-
-// TunnelNotes are for a tunnel's clients that cannot join, as phones cannot.
-func (p *Plan) TunnelNotes(cfg *config.Config) []string {
-	if len(cfg.Listen.TLS) == 0 {
-		return nil // as nobody can join, it is advice
-	}
-	return p.tunnelAdvice(cfg, `clients there that do not run "sdproxy join"`)
-}
-
-func (p *Plan) tunnelAdvice(cfg *config.Config, clients string) (advice []string) {
-	client, ok := p.localResolver(cfg)
-	isAskedDirectly := slices.ContainsFunc(cfg.Listen.DNS, func(address string) bool { return Port(address) == 53 })
-	if !ok || isAskedDirectly {
-		return nil
-	}
-	hidden := setOf(p.unmatched(client, true))
-	isHidden := func(domain wire.Name) bool { return hidden[p.nameOf(domain)] }
-	var tunnels relation[struct{}]
-	for _, f := range p.Feeds {
-		if !f.Multicast && p.exists(f.Target) && slices.ContainsFunc(p.members(f.From), isHidden) {
-			tunnels.add(struct{}{}, wire.Printable(f.Target), f.Source)
-		}
-	}
-	for _, s := range tunnels.statements() {
-		advice = append(advice, fmt.Sprintf("%s no multicast, so %s need DNS, and a resolver on this machine sees nothing on %s; "+
-			"add this machine's address on %s with port 53 to listen.dns, or put the resolver in trusted_resolvers and have it send Client Subnet",
-			subject(s.who, "has", "have"), clients, s.where, List(s.who)))
 	}
 	return advice
 }

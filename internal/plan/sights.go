@@ -52,7 +52,12 @@ func (p *Plan) sightOf(a *account, au audience) sight {
 		return sight{nothing, " (refused by deny)"}
 	case au.admission == notInAllow:
 		return sight{nothing, " (not in allow)"}
-	case isUnicastOnly && p.exists(au.word) && au.what != nothing:
+	case au.what == nothing || !p.exists(au.word):
+	case isUnicastOnly && p.escapesResolvers(au.word):
+		return sight{au.what, " (by DNS and Push only, and not through a resolver)"}
+	case p.escapesResolvers(au.word):
+		return sight{au.what, " (not through a resolver)"}
+	case isUnicastOnly:
 		return sight{au.what, " (by DNS and Push only)"}
 	}
 	return sight{au.what, ""}

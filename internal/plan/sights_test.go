@@ -35,6 +35,8 @@ func TestSights(t *testing.T) {
 			"lan sees cast plus web on iot; lan sees web on iot (by multicast)" + others},
 		{share + "deny_devices=['Bedroom*']", "", `lan sees everything apart from the device "Bedroom*" on iot` + others},
 		{share + "devices=['TV','prn'];services=['cast']", "", `lan sees cast of the devices "TV" and "prn" on iot` + others},
+		{"trusted_resolvers=['127.0.0.1']", "iot:lan,wg0",
+			"lan sees everything on iot; wg0 sees everything on iot (by DNS and Push only, and not through a resolver)" + others},
 		{share + "address='self'", "", "lan sees everything on iot, at this machine's address 10.0.1.1" + others},
 		{share + "hosts=['tv']", "", "lan sees all services and tv.local on iot" + others},
 	} {
