@@ -13,7 +13,7 @@ const (
 	shareToLAN  = "config share\noption from 'iot'\noption to 'lan'\n"
 	handoverDir = "tmp/run/sdproxy-handover"
 	// newBinary differs from the installed one, as after an upgrade.
-	newBinary = "cd /usr/sbin; cp sdproxy new; echo >>new; chmod 755 new; mv new sdproxy\n"
+	newBinary = "cd /usr/sbin; cp sdproxy new; echo >>new; chmod 755 new; mv new sdproxy; echo >>/usr/share/sdproxy/stamp\n"
 )
 
 // newSharingOpenWrt has the package installed, and iot shared to lan.

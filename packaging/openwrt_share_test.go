@@ -161,6 +161,51 @@ func TestOpenWrtSharesToATunnel(t *testing.T) {
 	}
 }
 
+func TestOpenWrtSharesToATunnelWithoutASubnet(t *testing.T) {
+	t.Parallel()
+	o := newOpenWrt(t)
+	phone := o.network.Host("phone")
+	o.router.Cable("tailscale0", "100.64.0.1/32", phone, "100.64.0.2/24")
+	o.router.Batch("link set tailscale0 multicast off\nroute add 100.64.0.0/10 dev tailscale0")
+	o.write("etc/config/firewall", o.file("etc/config/firewall")+"config zone\noption name 'tailnet'\nlist device 'tailscale0'\n")
+	const share = "config sdproxy 'main'\noption client_subnet '1'\nconfig share\noption from 'iot'\noption to 'tailscale0'\n"
+	expectLeftToDnsmasq := func(option, want string) {
+		t.Helper()
+		o.write("etc/config/sdproxy", share+option)
+		expectContains(t, o.sh("/etc/init.d/sdproxy reload"), want)
+		expectContains(t, o.file(tomlFile), `dns = ["127.0.0.1:8766", ]`)
+	}
+	expectLeftToDnsmasq("", "'tailscale0' has no multicast and no subnet")
+	expectLeftToDnsmasq("option dns_address '100.64.0.1'", "add 'tailscale0' to notinterface")
+	expectLeftToDnsmasq("option dns_address '0.0.0.0'", "is not applied")
+	expectLeftToDnsmasq("option dns_address '100.64.0.1'\nlist to 'lan'", "is not applied")
+	o.supervise()
+
+	o.write("etc/config/sdproxy", "config sdproxy 'main'\n")
+	o.write("etc/config/dhcp", o.file("etc/config/dhcp")+"list notinterface 'tailscale0'\n")
+	if out := o.sh(pageBlock(t, "tailscale")); out != "" {
+		t.Errorf("the recipe says:\n%s", out)
+	}
+	o.supervise()
+	o.expectOpen("tailnet tcp/53 tcp/853 udp/53 udp/5353", "things tcp/853 udp/5353")
+	o.router.Dnsmasq("bind-dynamic\nexcept-interface=tailscale0\nconf-dir=" + filepath.Join(o.root, filepath.Dir(dropinFile)))
+	testnet.Eventually(t, "the tunnel's client finds the printer", func() bool { return resolves(phone, "100.64.0.1", "printer.iot.home.arpa") })
+	if resolves(o.laptop, "100.64.0.1", "printer.iot.home.arpa") {
+		t.Error("another network gets the share by asking the tunnel's address")
+	}
+
+	expectLeftToDnsmasq("option dns_address '192.168.1.1'", "br-lan has that address")
+	o.write("etc/config/dhcp", o.file("etc/config/dhcp")+"option nonwildcard '0'\n")
+	expectLeftToDnsmasq("option dns_address '100.64.0.1'", "nonwildcard")
+}
+
+func TestOpenWrtWarnsOfStaleAnswers(t *testing.T) {
+	t.Parallel()
+	o := newOpenWrt(t)
+	o.write("etc/dnsmasq.conf", "use-stale-cache=3600\n")
+	expectContains(t, o.sh("/etc/init.d/sdproxy start"), "dnsmasq has use-stale-cache")
+}
+
 func TestOpenWrtShareOptions(t *testing.T) {
 	t.Parallel()
 	o := newOpenWrt(t)

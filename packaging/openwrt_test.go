@@ -45,6 +45,9 @@ func TestOpenWrtPackage(t *testing.T) {
 	before := o.flash()
 	told := o.init("start")
 	o.expectOpen("guest tcp/853", "lan tcp/853 udp/5353", "things tcp/853 udp/5353")
+	// procd reads the files that it watches at every reload.
+	expectContains(t, told, "procd_set_param file /usr/share/sdproxy/stamp /var/run/sdproxy/capabilities.json\n")
+	expectContains(t, o.file("usr/share/sdproxy/stamp"), strings.Fields(o.sh("sha256sum /usr/sbin/sdproxy"))[0])
 	expectContains(t, told, "procd_add_reload_trigger sdproxy", "procd_add_reload_interface_trigger iot")
 	expectContains(t, read(t, o.root, "tmp/run/sdproxy/sdproxy.toml"), `deny_instances = ["Say \"no\" * $(reboot)", ]`, `clients = ["br-guest", ]`,
 		`deny_devices = ["192.168.20.200", ]`, `hosts = ["nas.local", "*", ]`)

@@ -51,6 +51,7 @@ endef
 
 define Build/Compile
 	$(call GoPackage/Build/Compile)
+	{ echo $(PKG_VERSION); $(MKHASH) sha256 $(GO_PKG_BUILD_BIN_DIR)/sdproxy; } >$(PKG_BUILD_DIR)/stamp
 	cd $(PKG_BUILD_DIR) && $(GO_PKG_VARS) packaging/notices >NOTICES && gzip -9nf NOTICES
 endef
 
@@ -58,6 +59,7 @@ define Package/sdproxy/install
 	$(INSTALL_DIR) $(1)/usr/sbin $(1)/usr/share/sdproxy $(1)/etc/init.d $(1)/etc/config $(1)/lib/upgrade/keep.d
 	$(INSTALL_DIR) $(1)/usr/share/nftables.d/table-pre $(1)/usr/share/nftables.d/chain-pre/forward
 	$(INSTALL_BIN) $(GO_PKG_BUILD_BIN_DIR)/sdproxy $(1)/usr/sbin/sdproxy
+	$(INSTALL_DATA) $(PKG_BUILD_DIR)/stamp $(1)/usr/share/sdproxy/stamp
 	$(INSTALL_DATA) $(PKG_BUILD_DIR)/NOTICES.gz $(1)/usr/share/sdproxy/NOTICES.gz
 	$(INSTALL_BIN) ./files/sdproxy.init $(1)/etc/init.d/sdproxy
 	$(INSTALL_DATA) ./files/toml.sh $(1)/usr/share/sdproxy/toml.sh
@@ -65,6 +67,7 @@ define Package/sdproxy/install
 	$(INSTALL_DATA) ./files/firewall.sh $(1)/usr/share/sdproxy/firewall.sh
 	$(INSTALL_DATA) ./files/sets.sh $(1)/usr/share/sdproxy/sets.sh
 	$(INSTALL_DATA) ./files/dnsmasq.sh $(1)/usr/share/sdproxy/dnsmasq.sh
+	$(INSTALL_DATA) ./files/tunnels.sh $(1)/usr/share/sdproxy/tunnels.sh
 	$(INSTALL_CONF) ./files/sdproxy.config $(1)/etc/config/sdproxy
 	$(LN) /var/run/sdproxy/sets.nft $(1)/usr/share/nftables.d/table-pre/sdproxy.nft
 	$(LN) /var/run/sdproxy/forward.nft $(1)/usr/share/nftables.d/chain-pre/forward/sdproxy.nft

@@ -10,6 +10,7 @@ ipk:
     Require-User: sdproxy:sdproxy
 contents:
   - {src: "${STAGE}/sdproxy", dst: /usr/sbin/sdproxy, expand: true, file_info: {mode: 0755}}
+  - {src: "${STAGE}/stamp", dst: /usr/share/sdproxy/stamp, expand: true, file_info: {mode: 0644}}
   - {src: "${STAGE}/NOTICES.gz", dst: /usr/share/sdproxy/NOTICES.gz, expand: true, file_info: {mode: 0644}}
   - {src: packaging/openwrt/files/sdproxy.init, dst: /etc/init.d/sdproxy, file_info: {mode: 0755}}
   - {src: packaging/openwrt/files/toml.sh, dst: /usr/share/sdproxy/toml.sh, file_info: {mode: 0644}}
@@ -17,6 +18,7 @@ contents:
   - {src: packaging/openwrt/files/firewall.sh, dst: /usr/share/sdproxy/firewall.sh, file_info: {mode: 0644}}
   - {src: packaging/openwrt/files/sets.sh, dst: /usr/share/sdproxy/sets.sh, file_info: {mode: 0644}}
   - {src: packaging/openwrt/files/dnsmasq.sh, dst: /usr/share/sdproxy/dnsmasq.sh, file_info: {mode: 0644}}
+  - {src: packaging/openwrt/files/tunnels.sh, dst: /usr/share/sdproxy/tunnels.sh, file_info: {mode: 0644}}
   - {src: packaging/openwrt/files/sdproxy.config, dst: /etc/config/sdproxy, type: config|noreplace, file_info: {mode: 0600}}
   - {src: /var/run/sdproxy/sets.nft, dst: /usr/share/nftables.d/table-pre/sdproxy.nft, type: symlink}
   - {src: /var/run/sdproxy/forward.nft, dst: /usr/share/nftables.d/chain-pre/forward/sdproxy.nft, type: symlink}

@@ -40,17 +40,21 @@ restart_dnsmasq() {
 	fi
 }
 
-# dnsmasq does not start with add-subnet twice, which a test of the drop-in
-# alone cannot show.
-dnsmasq_adds_subnet() {
+# dnsmasq_has DIRECTIVE looks in the files that dnsmasq reads, apart from ours.
+dnsmasq_has() {
 	local file dir
-	[ -z "$(config_load dhcp && config_foreach print_option dnsmasq addsubnet)" ] || return 0
 	for dir in $(config_load dhcp && config_foreach print_confdirs dnsmasq); do
 		for file in /etc/dnsmasq.conf "$dir"/*; do
-			[ "${file##*/}" != sdproxy.conf ] && grep -qs '^[[:space:]]*add-subnet' "$file" && return 0
+			[ "${file##*/}" != sdproxy.conf ] && grep -qs "^[[:space:]]*$1" "$file" && return 0
 		done
 	done
 	return 1
+}
+
+# dnsmasq does not start with add-subnet twice, which a test of the drop-in
+# alone cannot show.
+dnsmasq_adds_subnet() {
+	[ -n "$(config_load dhcp && config_foreach print_option dnsmasq addsubnet)" ] || dnsmasq_has add-subnet
 }
 
 # directives FILE leaves out comments and order, which may differ by release.

@@ -52,6 +52,7 @@ openings() {
 		! is_among "$network" "$LINK_NETWORKS $SHARE_TARGETS" || multicast_openings "$network"
 		echo "tcp $1 $network"
 	done
+	for network in $DNS_NETWORKS; do printf '%s\n' "udp 53 $network" "tcp 53 $network"; done
 	config_foreach printing_openings share
 }
 

@@ -83,11 +83,3 @@ device_of() {
 guess_device() {
 	if ! is_network "$1" && is_among "$1" "$SHARE_SOURCES $SHARE_TARGETS"; then echo "$1"; else echo "br-$1"; fi
 }
-
-# is_tunnel DEVICE is false for a device that is missing.
-is_tunnel() {
-	case $(ip link show dev "$1" 2>/dev/null) in
-	*POINTOPOINT*) return 0 ;;
-	"" | *MULTICAST* | *LOOPBACK*) return 1 ;;
-	esac
-}

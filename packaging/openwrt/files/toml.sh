@@ -1,7 +1,7 @@
 # shellcheck shell=dash
 # Turns the loaded /etc/config/sdproxy into sdproxy's own configuration.
 
-SHARE_OPTIONS="from to devices deny_devices services hosts deny_services instances deny_instances suffix open address allow_printing"
+SHARE_OPTIONS="from to devices deny_devices services hosts deny_services instances deny_instances suffix open address dns_address allow_printing"
 JOIN_OPTIONS="invitation name to keep_names devices deny_devices services hosts deny_services instances deny_instances"
 PRINTER_OPTIONS="domain network uri name pin"
 SERVICE_OPTIONS="domain network name type subtypes host addresses port txt check"
@@ -251,6 +251,7 @@ check_share() {
 	config_get to "$1" to
 	case $from in "" | *[!A-Za-z0-9_.-]*) echo "a share is from '$from'; name one network, like 'iot'" ;; esac
 	case $to in "" | *[!A-Za-z0-9_.\ -]*) echo "a share is to '$to'; name each network, like 'lan'" ;; esac
+	check_dns_address "$1"
 	check_options "$1" share "$SHARE_OPTIONS"
 }
 
@@ -306,7 +307,7 @@ check_sections() {
 
 # toml_config DNS_PORT PUSH_PORT DHCP_DOMAIN CLIENT_SUBNET
 toml_config() {
-	local clients network DOMAINS_DONE=""
+	local clients network address DOMAINS_DONE=""
 	clients=$(each_word main clients toml_client)
 	toml_option main hostname
 	[ "$4" = 0 ] || echo 'trusted_resolvers = ["127.0.0.1"]'
@@ -314,7 +315,7 @@ toml_config() {
 allow = ["127.0.0.1", "::1", "links", $clients]
 
 [listen]
-dns = ["127.0.0.1:$1"]
+dns = ["127.0.0.1:$1", $(for address in $DNS_ADDRESSES; do toml_item "$address:53"; done)]
 tls = [":$2"]
 
 [enumeration]
