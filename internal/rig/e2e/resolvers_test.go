@@ -171,7 +171,8 @@ func TestResolversThatServeExpiredAnswers(t *testing.T) {
 	device := h.device()
 	p := startProxy(h.router, "[listen]\ndns = [\":5300\"]\n"+iotLink)
 	lines := func(args ...string) string {
-		return p.sdproxy(append([]string{"resolver-config", "--address", gateway + ":5300"}, args...)...)
+		const withoutNotes = `"$0" resolver-config "$@" 2>/dev/null`
+		return h.router.Run("sh", append([]string{"-c", withoutNotes, binary(t), "--config", p.file, "--address", gateway + ":5300"}, args...)...)
 	}
 	// Pi-hole 6 writes these for its dnsmasq, and leaves the second out once dns.cache.optimizer is negative.
 	const pihole, optimizer = "cache-rr=ANY\n", "use-stale-cache=3600\n"
