@@ -13,11 +13,11 @@ import (
 )
 
 // A Statement is a device's latest word on its SRV, TXT, A or AAAA records.
-// There is one when it announces them, replaces some, or revives one that was
-// in its last second. Watches share it and must not alter it.
+// There is one when it announces them, replaces some, revives one that was in its
+// last second, or gives several SRVs or TXTs together. Watches share it and must not alter it.
 type Statement struct {
 	// Records are those that it stands by, the most recently heard last. Any
-	// other cached answers are about to go (§10.2).
+	// other cached answers are about to go (§10.2), or are former values.
 	Records []wire.Record
 	// Announced is set if nobody had asked for them (§8.3).
 	Announced bool
@@ -49,7 +49,7 @@ func (h hearings) note(e *cached) {
 func (h hearings) publish(announced bool) {
 	for set, heard := range h {
 		replaces := heard.members[0].unique && set.members.len() > len(heard.members)
-		if !announced && !replaces && !heard.revived {
+		if !announced && !replaces && !heard.revived && !heard.unites(set) {
 			continue
 		}
 		records := heard.upheld(set)
@@ -61,11 +61,20 @@ func (h hearings) publish(announced bool) {
 	}
 }
 
+// unites reports whether h has all of several SRVs or TXTs, which may have come
+// apart before.
+func (h hearing) unites(set *rrset) bool {
+	return !isAddress(set.rrtype) && len(h.members) > 1 && len(h.members) == set.members.len()
+}
+
 // upheld returns the records of set that are not withdrawn, the response's last.
+// An SRV or a TXT must also be from the same response, which may take several
+// packets. One that a flush has spared (§10.2) is otherwise a former value.
 func (h hearing) upheld(set *rrset) (records []wire.Record) {
 	var earlier []*cached
 	for e := range set.members.all() {
-		if e.cause < reconfirm.HalfWithdrawn && !slices.Contains(h.members, e) {
+		isFormer := !isAddress(e.Type) && h.members[0].received-e.received > responseSpan
+		if e.cause < reconfirm.HalfWithdrawn && !isFormer && !slices.Contains(h.members, e) {
 			earlier = append(earlier, e)
 		}
 	}
@@ -81,6 +90,8 @@ const (
 	answerWait = 1250 * time.Millisecond
 	// continuationWait is the longest gap between the packets of one response.
 	continuationWait = 50 * time.Millisecond
+	// responseSpan is the longest that all of them take.
+	responseSpan = 2 * continuationWait
 	// probeWait covers three probes and the first announcement (§8.1).
 	probeWait = 1250 * time.Millisecond
 	maxCues   = 4096

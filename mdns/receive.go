@@ -51,7 +51,7 @@ func (l *Link) accept(packet Packet, f family, m *message, parseErr error) *Resp
 	case m.isResponse():
 		renamed := l.renameOutsiders(m)
 		announced := l.cues.noteResponse(m, packet.From.Addr(), now)
-		l.learn(slices.Concat(m.answers, m.authorities, m.additionals), receipt{from, f, packet.Unicast, announced}, now)
+		l.learn(l.withoutRepeats(slices.Concat(m.answers, m.authorities, m.additionals)), receipt{from, f, packet.Unicast, announced}, now)
 		l.forgetUncached(renamed)
 	case packet.From.Port() == port && !packet.Unicast:
 		l.overhear(m, now)

@@ -78,10 +78,11 @@ type Responder struct {
 // A claim is a group on its way to being published, or published.
 type claim struct {
 	*content
-	alarm            // the next step of probing
-	offered *content // nil until probing has succeeded
-	probes  int
-	ticket  *fair.Ticket[*claim] // while a probe is due
+	alarm             // the next step of probing
+	offered  *content // nil until probing has succeeded
+	probes   int
+	reserved bool                 // its records are not known yet
+	ticket   *fair.Ticket[*claim] // while a probe is due
 }
 
 func (c *claim) isProbing() bool { return c.place != 0 || c.ticket != nil }
@@ -115,6 +116,8 @@ func (r *Responder) Publish(g Group) {
 		c = &claim{content: published}
 		r.names.setClaim(c.folded, c)
 		r.beginProbing(c, 0)
+	case c.reserved:
+		r.fillReservation(c, published)
 	case c.isProbing():
 		c.content = published
 	default:
@@ -199,7 +202,7 @@ func (r *Responder) offerRecords(c *claim) (news []*offer) {
 		o.groups--
 		switch {
 		case o.groups > 0:
-		case o.flush && len(r.matching(o.Name, o.Type)) > 0:
+		case o.flush && c.supersedes(o.keyedRecord):
 			changed = append(changed, o.Type)
 			r.replace(c, o)
 		default:
@@ -209,7 +212,8 @@ func (r *Responder) offerRecords(c *claim) (news []*offer) {
 	r.reviewReplaced(c)
 	// All of a unique set goes out together, or the rest would be flushed (§10.2).
 	r.announce(r.replacementDelay(c, r.link.now()), slices.DeleteFunc(r.offersOf(c), func(o *offer) bool {
-		return !o.flush || o.Type == dns.TypeNSEC || !slices.Contains(changed, o.Type)
+		isChanged := slices.ContainsFunc(changed, func(rrtype uint16) bool { return inOneSet(rrtype, o.Type) })
+		return !o.flush || o.Type == dns.TypeNSEC || !isChanged
 	})...)
 	return news
 }

@@ -16,10 +16,12 @@ import (
 type batch struct {
 	family  family
 	to      netip.AddrPort
-	offers  []*offer // as sortForPacket leaves them
-	asked   *plan    // one that someone waits for, about a single name if any is
-	oneShot *oneShot // the query, if the destination is a one-shot asker
-	began   instant  // when its first packet was made
+	offers  []*offer   // as sortForPacket leaves them
+	answers []*offer   // taken from offers, for one packet if they fit
+	begun   [][]*offer // their whole sets, until they are written
+	asked   *plan      // one that someone waits for, about a single name if any is
+	oneShot *oneShot   // the query, if the destination is a one-shot asker
+	began   instant    // when its first packet was made
 }
 
 func (b *batch) add(p *plan) {

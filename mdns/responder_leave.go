@@ -129,7 +129,7 @@ func (r *Responder) retract(records []wire.Record) {
 // supersedes reports whether c is about to offer rr, or flushes it (§10.2).
 func (c *claim) supersedes(rr *keyedRecord) bool {
 	return slices.ContainsFunc(c.records, func(own keyedRecord) bool {
-		return own.id == rr.id || rr.flush && own.flush && own.Type == rr.Type
+		return own.id == rr.id || rr.flush && own.flush && inOneSet(own.Type, rr.Type)
 	})
 }
 

@@ -84,43 +84,91 @@ func (r *Responder) heldByDevice(o *offer) bool {
 func (r *Responder) responsePacket(b *batch, room int, now instant) []byte {
 	const flags = wire.FlagResponse | wire.FlagAuthoritative
 	d := newDraft(flags, room-mirrorMark.Len())
-	answers := slices.Concat(r.wholeSets(r.takeAnswers(b, d.Limit-wire.HeaderLen, now))...)
-	if len(answers) == 0 {
+	if len(b.begun) == 0 {
+		r.beginAnswers(b, d.Limit-wire.HeaderLen, now)
+	} else { // some may have been withdrawn since the last packet
+		for i, set := range b.begun {
+			b.begun[i] = slices.DeleteFunc(set, func(o *offer) bool { return o.groups == 0 })
+		}
+	}
+	written := r.writeAnswers(d, b, now)
+	if len(written) == 0 {
 		return nil
 	}
-	if slices.ContainsFunc(answers, func(o *offer) bool { return isAddress(o.Type) }) {
-		// An SRV among the additional records would come after its address.
-		for _, o := range r.additionalsFor(answers) {
-			if o.Type != dns.TypeNSEC && !isAddress(o.Type) && b.mayRepeat(o, now) {
-				answers = append(answers, o)
-			}
+	for _, set := range r.wholeSets(r.additionalsFor(written)) {
+		set = without(set, written)
+		isTooSoon := slices.ContainsFunc(set, func(o *offer) bool { return !b.mayRepeat(o, now) })
+		if isTooSoon || !d.hasRoomFor(set) {
+			continue
 		}
-		r.sortForPacket(answers)
-	}
-	n := 0
-	for n < len(answers) && r.write(d, &d.header.Answers, answers[n], b, now) {
-		n++
-	}
-	if n == 0 { // §17: a record that needs fragments travels alone
-		d, n = newDraft(flags, maxPacketLen-mirrorMark.Len()), 1
-		r.write(d, &d.header.Answers, answers[0], b, now)
-		d.Limit = len(d.Bytes())
-	}
-	for _, o := range answers[n:] {
-		r.planAnswer(delivery{o, b.family, b.to}, now, nobody)
-	}
-	for _, set := range r.wholeSets(r.additionalsFor(answers[:n])) {
-		size, allowed := 0, true
 		for _, o := range set {
-			size, allowed = size+o.Len(), allowed && b.mayRepeat(o, now)
+			r.write(d, &d.header.Additionals, o, b, now)
 		}
-		if allowed && len(d.Bytes())+size <= d.Limit {
-			for _, o := range set {
-				r.write(d, &d.header.Additionals, o, b, now)
-			}
-		}
+		written = append(written, set...)
 	}
 	return r.finish(d)
+}
+
+// beginAnswers chooses the sets for b's next packet.
+func (r *Responder) beginAnswers(b *batch, room int, now instant) {
+	b.answers = r.takeAnswers(b, room, now)
+	if slices.ContainsFunc(b.answers, func(o *offer) bool { return isAddress(o.Type) }) {
+		// An SRV among the additional records would come after its address.
+		for _, o := range r.additionalsFor(b.answers) {
+			if o.Type != dns.TypeNSEC && !isAddress(o.Type) && b.mayRepeat(o, now) {
+				b.answers = append(b.answers, o)
+			}
+		}
+		r.sortForPacket(b.answers)
+	}
+	b.begun = r.wholeSets(b.answers)
+}
+
+// writeAnswers moves what fits from b.begun to d. A host's addresses are split
+// only if no packet can hold them.
+func (r *Responder) writeAnswers(d *draft, b *batch, now instant) (written []*offer) {
+	for ; len(b.begun) > 0; b.begun = b.begun[1:] {
+		set := without(b.begun[0], written)
+		hasAddress := slices.ContainsFunc(set, func(o *offer) bool { return isAddress(o.Type) })
+		if hasAddress && len(written) > 0 && !d.hasRoomFor(set) {
+			return written
+		}
+		for i, o := range set {
+			section := &d.header.Answers
+			if len(b.begun) == 1 && len(written) > 0 && !slices.ContainsFunc(set[i:], b.answersWithType) {
+				section = &d.header.Additionals // §6.2
+			}
+			switch {
+			case r.write(d, section, o, b, now):
+			case len(written) > 0:
+				b.begun[0] = set[i:]
+				return written
+			default: // §17: a record that needs fragments travels alone
+				d.Limit = maxPacketLen - mirrorMark.Len()
+				r.write(d, section, o, b, now)
+				d.Limit = len(d.Bytes())
+			}
+			written = append(written, o)
+		}
+	}
+	return written
+}
+
+func (b *batch) answersWithType(o *offer) bool {
+	return slices.ContainsFunc(b.answers, func(answer *offer) bool { return answer.Type == o.Type })
+}
+
+func (d *draft) hasRoomFor(set []*offer) bool {
+	size := len(d.Bytes())
+	for _, o := range set {
+		size += o.Len()
+	}
+	return size <= d.Limit
+}
+
+// without deletes in place.
+func without(set, unwanted []*offer) []*offer {
+	return slices.DeleteFunc(set, func(o *offer) bool { return slices.Contains(unwanted, o) })
 }
 
 // mayRepeat applies the limit of §6. A response of several packets counts as one.
@@ -151,19 +199,36 @@ func (r *Responder) write(d *draft, section *uint16, o *offer, b *batch, now ins
 	return true
 }
 
-// wholeSets groups offers by name and type. A unique set gets all its members,
-// as the cache-flush bit would remove those left out (§10.2).
+// wholeSets gives each offer the others that it must not go without. The
+// cache-flush bit removes the members of a set that are left out (§10.2), and
+// Chromium's openscreen takes an NSEC to deny what it lists, unless that comes too.
 func (r *Responder) wholeSets(offers []*offer) (sets [][]*offer) {
-	seen := map[wire.Question]bool{}
+	seen := map[*offer]bool{}
 	for _, o := range offers {
-		if q := (wire.Question{Name: o.owner(), Type: o.Type}); !o.flush || o.groups == 0 {
-			sets = append(sets, []*offer{o})
-		} else if !seen[q] {
-			seen[q], sets = true, append(sets, r.matching(o.owner(), o.Type))
+		if seen[o] {
+			continue
 		}
+		set := []*offer{o}
+		if o.flush && o.groups > 0 {
+			set = r.matching(o.owner(), o.Type)
+			for _, other := range r.matching(o.owner(), dns.TypeANY) {
+				if other.Type != o.Type && (o.Type == dns.TypeNSEC || inOneSet(o.Type, other.Type)) {
+					set = append(set, other)
+				}
+			}
+		}
+		for _, member := range set {
+			seen[member] = true
+		}
+		sets = append(sets, set)
 	}
 	return sets
 }
+
+// inOneSet reports whether a name's unique records of two types are sent and
+// replaced together. A and AAAA are (§6.2): Android flushes both for either, and
+// takes a goodbye for one as the end of the service.
+func inOneSet(a, b uint16) bool { return a == b || isAddress(a) && isAddress(b) }
 
 // additionalsFor returns what an asker of answers needs next (RFC 6763 §12,
 // RFC 6762 §6.2).
@@ -190,6 +255,8 @@ func (r *Responder) additionalsFor(answers []*offer) []*offer {
 			add(o.target(), dns.TypeSRV, dns.TypeTXT)
 		case o.Type == dns.TypeSRV:
 			add(o.target(), dns.TypeA, dns.TypeAAAA)
+		case o.Type == dns.TypeNSEC:
+			add(o.owner(), dns.TypeANY)
 		case isAddress(o.Type):
 			add(o.owner(), dns.TypeA, dns.TypeAAAA)
 		}

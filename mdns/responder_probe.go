@@ -18,8 +18,8 @@ const (
 	probeInterval = 250 * time.Millisecond
 	// probeSlack is how late a probe may go out and still count as on time.
 	probeSlack = 25 * time.Millisecond
-	// hurriedSpread replaces the first random wait while a one-shot asker, which
-	// may listen for only a second, is waiting.
+	// hurriedSpread replaces the first random wait while an asker that may listen
+	// for only a second is waiting.
 	hurriedSpread = 20 * time.Millisecond
 
 	conflictBurst   = 15
@@ -38,7 +38,7 @@ type loss struct {
 }
 
 func (r *Responder) beginProbing(c *claim, wait time.Duration) {
-	if c.uniques == 0 {
+	if c.uniques == 0 && !c.reserved {
 		r.establish(c)
 		return
 	}
@@ -49,7 +49,7 @@ func (r *Responder) beginProbing(c *claim, wait time.Duration) {
 	// Names that begin together share their packets.
 	if r.probeRound <= now {
 		spread := probeInterval
-		if r.oneShots.waiting.Len() > 0 {
+		if c.reserved || r.oneShots.waiting.Len() > 0 {
 			spread = hurriedSpread
 		}
 		r.probeRound = now + r.link.between(spread/10, spread)
@@ -84,9 +84,12 @@ func (r *Responder) advanceProbing(now instant) (won []wire.Name) {
 	for r.probing.next() <= now {
 		c := r.probing[0]
 		r.probing.cancel(c)
-		if c.probes < probeCount {
+		switch {
+		case c.probes < probeCount:
 			c.ticket = r.queue.probes.Push(c.party(), c)
-		} else {
+		case c.reserved:
+			r.advanceReservation(c, now)
+		default:
 			r.establish(c)
 			won = append(won, c.name)
 		}
@@ -148,6 +151,7 @@ func (r *Responder) nextProbe(now instant) []outgoing {
 
 // hearProbe handles another host's proposed records.
 func (r *Responder) hearProbe(m *message) (lost []loss) {
+	r.cancelReservations(m.authorities)
 	proposed := map[*claim][]wire.Record{}
 	for _, rr := range m.authorities {
 		if c := r.names.claim(rr.Name.Fold()); c != nil && c.uniques > 0 {
@@ -168,12 +172,19 @@ func (r *Responder) hearProbe(m *message) (lost []loss) {
 // hearResponse handles another host's answers.
 func (r *Responder) hearResponse(m *message, f family) (lost []loss) {
 	records := slices.Concat(m.answers, m.authorities, m.additionals)
+	r.cancelReservations(records)
+	mayBeDevice := r.options.Proxy && !m.mirrored
+	isRival := mayBeDevice && r.isRivalsWord(records)
 	for _, rr := range records {
-		c := r.names.claim(rr.Name.Fold())
-		contested := c != nil && c.uniques > 0 && rr.TTL > 0
-		if contested && r.options.Proxy && !m.mirrored {
+		c := r.contestedBy(rr)
+		contested := c != nil
+		switch {
+		case !contested || !mayBeDevice:
+		case isRival:
 			lost = append(lost, r.lose(c, records))
 			continue
+		case !c.isProbing() && !r.isRepeat(rr):
+			r.beginProbing(c, 0) // if it is the device itself, it will answer
 		}
 		if o := r.offerOf(rr.Record); o != nil {
 			r.hearOwnRecord(o, rr.TTL, f)
@@ -194,6 +205,14 @@ func (r *Responder) hearResponse(m *message, f family) (lost []loss) {
 		}
 	}
 	return lost
+}
+
+// contestedBy returns the claim to rr's name, if there is one.
+func (r *Responder) contestedBy(rr record) *claim {
+	if c := r.names.claim(rr.Name.Fold()); c != nil && c.uniques > 0 && rr.TTL > 0 {
+		return c
+	}
+	return nil
 }
 
 func (c *claim) has(rr record) bool {

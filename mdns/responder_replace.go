@@ -33,7 +33,7 @@ func (r *Responder) reviewReplaced(c *claim) {
 	replaced, offers := r.replaced[c], r.offersOf(c)
 	delete(r.replaced, c)
 	for _, o := range replaced {
-		i := slices.IndexFunc(offers, func(next *offer) bool { return next.flush && next.Type == o.Type })
+		i := slices.IndexFunc(offers, func(next *offer) bool { return next.flush && inOneSet(next.Type, o.Type) })
 		switch {
 		case o.groups > 0:
 		case i < 0:

@@ -177,6 +177,7 @@ func (r *Responder) continueBatch(queue *fair.Queue[*batch], now instant) []outg
 				r.forget(o)
 			}
 		}
+		b.begun = nil
 		for len(b.offers) > 0 {
 			r.takeAnswers(b, maxPacketLen, now)
 		}
@@ -185,7 +186,7 @@ func (r *Responder) continueBatch(queue *fair.Queue[*batch], now instant) []outg
 	default:
 		data = r.responsePacket(b, r.link.sockets[i].Room(), now)
 	}
-	if len(b.offers) == 0 {
+	if len(b.offers)+len(b.begun) == 0 {
 		queue.Remove(ticket)
 	} else if b.oneShot != nil { // an asker's queries take turns too, as each has little patience
 		queue.Push(ticket.Party(), b)

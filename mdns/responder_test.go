@@ -90,7 +90,7 @@ func TestAnswers(t *testing.T) {
 		"shared":             {query("_ipp._tcp.local.", dns.TypePTR), 20 * ms, 120 * ms, []string{"PTR"}, []string{"A", "NSEC", "SRV", "TXT"}, false},
 		"unique":             {query("HOST.local.", dns.TypeA), 0, 0, []string{"A"}, []string{"NSEC"}, false},
 		"any":                {query("P._ipp._tcp.local.", dns.TypeANY), 0, 0, []string{"SRV", "TXT"}, []string{"A", "NSEC"}, false},
-		"absent type":        {query("host.local.", dns.TypeAAAA), 0, 0, []string{"NSEC"}, nil, false},
+		"absent type":        {query("host.local.", dns.TypeAAAA), 0, 0, []string{"NSEC"}, []string{"A"}, false},
 		"types":              {query("_services._dns-sd._udp.local.", dns.TypePTR), 20 * ms, 120 * ms, []string{"PTR"}, nil, false},
 		"stale known answer": {query("host.local.", dns.TypeA, "host.local. 59 A 10.0.0.9"), 0, 0, []string{"A"}, []string{"NSEC"}, false},
 		"QU":                 {unicast, 0, 0, []string{"A"}, []string{"NSEC"}, true},

@@ -43,12 +43,7 @@ func (c *Catalog) deliver(f *follower, r reader, rrtype uint16, u *lookup.Update
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if f.unread == nil {
-		f.unread = &unread{follower: f, reader: r}
-		c.news = append(c.news, f.unread)
-		c.Signal()
-	}
-	news := f.unread
+	news := c.unreadLocked(f, r)
 	for _, change := range u.Changes {
 		if change.Type != rrtype {
 			continue // a CNAME matches any type (RFC 8765 §2), and hosts follow it apart
@@ -64,6 +59,16 @@ func (c *Catalog) deliver(f *follower, r reader, rrtype uint16, u *lookup.Update
 		news.current = u.Current
 	}
 	news.announced, news.sender = news.announced || u.Announced, u.Sender
+}
+
+// unreadLocked returns f's news, and sees to it that r reads it.
+func (c *Catalog) unreadLocked(f *follower, r reader) *unread {
+	if f.unread == nil {
+		f.unread = &unread{follower: f, reader: r}
+		c.news = append(c.news, f.unread)
+		c.Signal()
+	}
+	return f.unread
 }
 
 // Signal wakes the catalog's user. Any goroutine may call it.
@@ -110,11 +115,13 @@ func indexOf(records []wire.Record, r wire.Record) int {
 	return slices.IndexFunc(records, func(other wire.Record) bool { return other.Key() == key })
 }
 
-func (f *follower) newest() wire.Record {
-	if len(f.records) == 0 {
-		return wire.Record{}
+// newest returns the last of records, if any, and the others.
+func newest(records []wire.Record) (last wire.Record, others []wire.Record) {
+	if len(records) == 0 {
+		return wire.Record{}, nil
 	}
-	return f.records[len(f.records)-1]
+	n := len(records) - 1
+	return records[n], append(others, records[:n]...)
 }
 
 func (f *follower) stop() {

@@ -110,7 +110,7 @@ func (a *alias) closeIfUnused(c *Catalog) {
 
 func (a *alias) read(c *Catalog, news *unread) {
 	news.apply()
-	cname := a.cname.newest()
+	cname, _ := newest(a.cname.records)
 	if target, _ := cname.Target(); target.Equal(a.name) {
 		cname = wire.Record{}
 	}

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"net/netip"
 
 	"github.com/miekg/dns"
@@ -12,8 +13,8 @@ import (
 type instance struct {
 	name     wire.Name
 	lists    []wire.Record // replaced, never changed, as a Service has it too
-	srv, txt follower
-	host     *host // nil without an SRV
+	srv, txt versioned
+	hosts    []*host // one for each SRV that is shown
 	sender   netip.Addr
 	leases   int32
 
@@ -26,8 +27,8 @@ func (c *Catalog) instance(name wire.Name, asker netip.Addr) *instance {
 	if i == nil {
 		i = &instance{name: name}
 		c.instances[name.Fold()] = i
-		c.follow(&i.srv, i, wire.Question{Name: name, Type: dns.TypeSRV}, asker)
-		c.follow(&i.txt, i, wire.Question{Name: name, Type: dns.TypeTXT}, asker)
+		c.follow(&i.srv.follower, i, wire.Question{Name: name, Type: dns.TypeSRV}, asker)
+		c.follow(&i.txt.follower, i, wire.Question{Name: name, Type: dns.TypeTXT}, asker)
 	}
 	add(&c.changedInstances, i)
 	return i
@@ -47,19 +48,32 @@ func (i *instance) closeIfUnused(c *Catalog) {
 	}
 	i.srv.stop()
 	i.txt.stop()
-	i.srv.records, i.txt.records = nil, nil
-	c.repoint(&i.host, i, wire.Record{})
+	i.srv.records, i.srv.overlap = nil, nil
+	i.txt.records, i.txt.overlap = nil, nil
+	i.followHosts(c)
 	delete(c.instances, i.name.Fold())
 }
 
 func (i *instance) read(c *Catalog, news *unread) {
-	news.apply()
 	i.announced = i.announced || news.announced
-	if news.follower == &i.srv {
-		i.sender, i.hadSRV = news.sender, i.hadSRV || len(i.srv.records) > 0
-		c.repoint(&i.host, i, i.srv.newest())
+	if news.follower == &i.srv.follower {
+		i.srv.read(c, news)
+		i.sender, i.hadSRV = cmp.Or(news.sender, i.sender), i.hadSRV || len(i.srv.records) > 0
+		i.followHosts(c)
+	} else {
+		i.txt.read(c, news)
 	}
 	add(&c.changedInstances, i)
+}
+
+func (i *instance) followHosts(c *Catalog) {
+	for n := range i.hosts {
+		c.repoint(&i.hosts[n], i, wire.Record{})
+	}
+	i.hosts = make([]*host, len(i.srv.shown()))
+	for n, srv := range i.srv.shown() {
+		c.repoint(&i.hosts[n], i, srv)
+	}
 }
 
 func (i *instance) hostChanged(c *Catalog, announced bool) {
@@ -69,8 +83,18 @@ func (i *instance) hostChanged(c *Catalog, announced bool) {
 
 func (i *instance) service() Service {
 	s := Service{
-		Name: i.name, Lists: i.lists, SRV: i.srv.newest(), TXT: i.txt.newest(), Addresses: i.host.addresses(), Sender: i.sender,
+		Name: i.name, Lists: i.lists, Sender: i.sender,
 		ByName: i.leases > 0, LostSRV: i.hadSRV && len(i.srv.records) == 0, Announced: i.announced, HostAnnounced: i.hostAnnounced,
+	}
+	s.TXT, s.OtherTXTs = newest(i.txt.shown())
+	for n, srv := range i.srv.shown() {
+		next := Endpoint{srv, i.hosts[n].addresses()}
+		if len(next.Addresses) > 0 || len(s.Addresses) == 0 {
+			next, s.SRV, s.Addresses = Endpoint{s.SRV, s.Addresses}, next.SRV, next.Addresses
+		}
+		if next.SRV.Type != 0 {
+			s.OtherSRVs = append(s.OtherSRVs, next)
+		}
 	}
 	if len(i.lists) == 0 {
 		s.Name = spelling(i.name, s.SRV, s.TXT)

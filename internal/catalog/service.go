@@ -14,9 +14,13 @@ type Service struct {
 	// Lists holds the PTRs that name it. With none, the service is gone, unless
 	// it is followed by name.
 	Lists []wire.Record
-	// SRV and TXT are the newest of their kind. Their Type is 0 until known.
+	// SRV and TXT are the newest of their kind, but an SRV whose host has addresses
+	// comes first. Their Type is 0 until known.
 	SRV, TXT  wire.Record
 	Addresses []wire.Record
+	// OtherSRVs and OtherTXTs are the rest, for the few that have several.
+	OtherSRVs []Endpoint
+	OtherTXTs []wire.Record
 	// Sender is where its SRV came from, which it cannot choose. Only a link says.
 	Sender netip.Addr
 	// ByName is set while [Catalog.Resolve] follows it.
@@ -25,6 +29,12 @@ type Service struct {
 	LostSRV bool
 	// Announced and HostAnnounced are set if the device has just announced itself.
 	Announced, HostAnnounced bool
+}
+
+// An Endpoint is an SRV and the addresses of its host.
+type Endpoint struct {
+	SRV       wire.Record
+	Addresses []wire.Record
 }
 
 // A Host is what is known of a name that [Catalog.Seek] follows.

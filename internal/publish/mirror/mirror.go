@@ -52,17 +52,18 @@ type Mirror struct {
 	leaving   sync.Once
 	inbox     inbox
 
-	mu        sync.Mutex // guards all below; run holds it while it works
-	config    Config
-	zones     zoneIndex
-	subzones  []subzone
-	catalog   *catalog.Catalog
-	interests interests
-	takeover  *takeover // nil once it is over
-	keeping   keeping
-	replicas  map[nameKey]*replica  // by folded source name
-	owners    map[nameKey]*replica  // by folded local name
-	displaced map[*replica]struct{} // those without their own name
+	mu         sync.Mutex // guards all below; run holds it while it works
+	config     Config
+	zones      zoneIndex
+	subzones   []subzone
+	catalog    *catalog.Catalog
+	interests  interests
+	headStarts []headStart
+	takeover   *takeover // nil once it is over
+	keeping    keeping
+	replicas   map[nameKey]*replica  // by folded source name
+	owners     map[nameKey]*replica  // by folded local name
+	displaced  map[*replica]struct{} // those without their own name
 }
 
 // Start begins to publish on link, of which it becomes the responder.

@@ -244,7 +244,7 @@ func (m *Mirror) beginTrial(r *replica) {
 	case m.owners[keyOf(own)] == nil:
 		group := r.group(own)
 		if r.isService() && !r.showsService() {
-			group = r.serviceGroup(own, r.hostName(own))
+			group = r.serviceGroup(own)
 		}
 		m.owners[keyOf(own)] = r
 		m.publish(r, group)

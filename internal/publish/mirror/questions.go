@@ -36,9 +36,13 @@ func (m *Mirror) demand(q question) {
 			m.source.Demand(wire.Question{Name: source, Type: rrtype}, m.config.Client, q.asker)
 		}
 	}
-	if m.needsInterest(q.Name, parsed.Shape, sources) {
-		m.takeInterest(q.Name, q.asker)
+	if !m.needsInterest(q.Name, parsed.Shape, sources) {
+		return
 	}
+	if parsed.Shape == dnssd.Host && m.interests.byName[q.Name.Fold()] == nil {
+		m.giveHeadStart(q.Name, q.asker)
+	}
+	m.takeInterest(q.Name, q.asker)
 }
 
 // askedTypes returns the types that a question is about and that are copied.

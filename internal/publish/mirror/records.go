@@ -30,7 +30,7 @@ func copyTTL(usual uint32, original wire.Record) uint32 {
 func (r *replica) group(local wire.Name) mdns.Group {
 	group := mdns.Group{Name: local}
 	if r.showsService() {
-		group = r.serviceGroup(local, r.hostName(local))
+		group = r.serviceGroup(local)
 	}
 	if r.wantedAsHost || r.services.Len() > 0 {
 		for _, address := range *r.addresses {
@@ -41,32 +41,39 @@ func (r *replica) group(local wire.Name) mdns.Group {
 	return group
 }
 
-// hostName returns the name that r's host has, or would have, on the link.
-func (r *replica) hostName(local wire.Name) wire.Name {
+// hostName returns the name that e's host has, or would have, on the link, while
+// its service r is called local.
+func (r *replica) hostName(e endpoint, local wire.Name) wire.Name {
 	switch {
-	case r.host == nil:
-		target, _ := r.shown.SRV.Target()
+	case e.host == nil:
+		target, _ := e.srv.Target()
 		return target
-	case r.host == r:
+	case e.host == r:
 		return local
-	case r.host.local.IsRoot():
-		return r.host.ownName()
+	case e.host.local.IsRoot():
+		return e.host.ownName()
 	}
-	return r.host.local
+	return e.host.local
 }
 
-func (r *replica) serviceGroup(local, host wire.Name) mdns.Group {
+func (r *replica) serviceGroup(local wire.Name) mdns.Group {
 	// What the device has not said is neither invented nor denied.
 	group := mdns.Group{Name: local, Partial: r.shown.SRV.Type == 0 || r.shown.TXT.Type == 0}
+	add := func(rr wire.Record, usualTTL uint32) {
+		rr.Name, rr.TTL = local, copyTTL(usualTTL, rr)
+		group.Unique = append(group.Unique, rr)
+	}
+	first := endpoint{r.shown.SRV, r.host}
 	if r.shown.SRV.Type != 0 {
-		srv, _ := r.shown.SRV.MapNames(func(wire.Name) (wire.Name, bool) { return host, true })
-		srv.Name, srv.TTL = local, copyTTL(hostTTL, srv)
-		group.Unique = append(group.Unique, srv)
+		for _, e := range append([]endpoint{first}, r.others...) {
+			srv, _ := e.srv.MapNames(func(wire.Name) (wire.Name, bool) { return r.hostName(e, local), true })
+			add(srv, hostTTL)
+		}
 	}
 	if r.shown.TXT.Type != 0 {
-		txt := r.localTXT(host)
-		txt.Name, txt.TTL = local, copyTTL(otherTTL, txt)
-		group.Unique = append(group.Unique, txt)
+		for _, txt := range append([]wire.Record{r.shown.TXT}, r.shown.OtherTXTs...) {
+			add(r.localTXT(txt, r.hostName(first, local)), otherTTL)
+		}
 	}
 	for _, ptr := range r.shown.Lists {
 		list := localList(ptr)
@@ -81,9 +88,9 @@ func (r *replica) serviceGroup(local, host wire.Name) mdns.Group {
 // localTXT has the URLs that name r's host follow it to its name on the link. A
 // proxy from before [lookup.Copy] gives them in its own domain. Other hosts in .local
 // get the suffix, or a URL could lead to a device here of the same name.
-func (r *replica) localTXT(host wire.Name) wire.Record {
+func (r *replica) localTXT(txt wire.Record, host wire.Name) wire.Record {
 	target, _ := r.shown.SRV.Target()
-	txt, given := r.shown.TXT, target
+	given := target
 	if r.host != nil {
 		given = r.host.deviceName()
 	}

@@ -21,11 +21,29 @@ type replica struct {
 	// As a service. A lone TXT record has no SRV.
 	shown *catalog.Service // never nil
 	host  *replica         // nil if the SRV's target needs no copy
+	// others are its further SRVs that lead somewhere.
+	others []endpoint
 
 	// As a host.
 	addresses    *[]wire.Record
 	services     smallmap.Map[*replica, struct{}]
 	wantedAsHost bool // by a question for its name
+}
+
+// An endpoint is an SRV and its host, which is nil if it needs no copy.
+type endpoint struct {
+	srv  wire.Record
+	host *replica
+}
+
+// hosts returns those that r's SRVs name, apart from r itself.
+func (r *replica) hosts() (hosts []*replica) {
+	for _, e := range append([]endpoint{{host: r.host}}, r.others...) {
+		if e.host != nil && e.host != r {
+			hosts = append(hosts, e.host)
+		}
+	}
+	return hosts
 }
 
 // noService is shown by a replica that is only a host.
@@ -90,35 +108,63 @@ func withOwnLists(s *catalog.Service) *catalog.Service {
 
 func (m *Mirror) setService(r *replica, s *catalog.Service) {
 	s = withOwnLists(s)
-	target, hasSRV := s.SRV.Target()
-	_, _, hostIsCopied := m.locate(target)
-	addresses := routable(&s.Addresses)
-
-	former, wasService := r.host, r.isService()
+	former, wasService := r.hosts(), r.isService()
 	for _, ptr := range s.Lists {
 		m.noteList(localList(ptr))
 	}
-	r.shown, r.host = noService, nil
+	r.services.Delete(r)
+	for _, host := range former {
+		host.services.Delete(r)
+	}
+	r.shown, r.host, r.others = noService, nil, nil
 	switch {
 	case len(s.Lists) == 0 && !s.ByName:
-	case hasSRV && !hostIsCopied:
-		r.shown = s
-	case hasSRV && len(*addresses) > 0:
-		r.shown, r.host = s, m.replicaOf(target)
-		r.host.addresses = addresses
-		r.host.services.Set(r, struct{}{})
-	case !hasSRV && s.ByName && !s.LostSRV:
-		r.shown = &catalog.Service{TXT: s.TXT}
+	case s.SRV.Type != 0:
+		m.setEndpoints(r, s)
+	case s.ByName && !s.LostSRV:
+		r.shown = &catalog.Service{TXT: s.TXT, OtherTXTs: s.OtherTXTs}
 		if !wasService && r.isService() {
 			// It may be what a dead device has left in the cache.
 			_ = m.source.Reconfirm(r.shown.TXT, m.config.Client)
 		}
 	}
-	if former != nil && former != r.host {
-		former.services.Delete(r)
-		defer m.settle(former)
-	}
 	m.settleWithHost(r)
+	for _, host := range former {
+		if !slices.Contains(r.hosts(), host) {
+			m.settle(host)
+		}
+	}
+}
+
+func (m *Mirror) setEndpoints(r *replica, s *catalog.Service) {
+	host, ok := m.useHost(r, s.SRV, &s.Addresses)
+	if !ok {
+		return
+	}
+	r.shown, r.host = s, host
+	for _, other := range s.OtherSRVs {
+		host, ok = m.useHost(r, other.SRV, &other.Addresses)
+		if ok {
+			r.others = append(r.others, endpoint{other.SRV, host})
+		}
+	}
+}
+
+// useHost has the target of a service's SRV copied, if it needs to be. It reports
+// false if the SRV would lead nowhere.
+func (m *Mirror) useHost(service *replica, srv wire.Record, addresses *[]wire.Record) (host *replica, ok bool) {
+	target, _ := srv.Target()
+	if _, _, isCopied := m.locate(target); !isCopied {
+		return nil, true
+	}
+	addresses = routable(addresses)
+	if len(*addresses) == 0 {
+		return nil, false
+	}
+	host = m.replicaOf(target)
+	host.addresses = addresses
+	host.services.Set(service, struct{}{})
+	return host, true
 }
 
 // applyHost is applyService for a host that was asked for by name.
@@ -155,13 +201,10 @@ func routable(addresses *[]wire.Record) *[]wire.Record {
 // settleWithHost settles a service between two looks at its host: the service
 // needs the host's name, and the host is published for the service's sake.
 func (m *Mirror) settleWithHost(r *replica) {
-	if r.host == nil || r.host == r {
-		m.settle(r)
-		return
+	hosts := r.hosts()
+	for _, each := range slices.Concat(hosts, []*replica{r}, hosts) {
+		m.settle(each)
 	}
-	m.settle(r.host)
-	m.settle(r)
-	m.settle(r.host)
 }
 
 // settle publishes what r has to show, withdraws the rest, and forgets r if

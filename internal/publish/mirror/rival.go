@@ -66,7 +66,7 @@ func (m *Mirror) hasTwinOnLink(r *replica) bool {
 	if r.shown.TXT.Type == 0 {
 		return hasSameEndpoint
 	}
-	ours := r.localTXT(r.ownHostName())
+	ours := r.localTXT(r.shown.TXT, r.ownHostName())
 	return slices.ContainsFunc(m.link.Lookup(wire.Question{Name: r.ownName(), Type: dns.TypeTXT}), func(txt wire.Record) bool {
 		return sameIdentity(ours, txt) || hasSameEndpoint && dnssd.DropKeys(txt, r.zone.DroppedKeys).Data == ours.Data
 	})
