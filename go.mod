@@ -2,6 +2,10 @@ module github.com/sdproxy/sdproxy
 
 go 1.26.0
 
+// Printers sign their own certificates, some with a negative serial number. This
+// only lets such a certificate be parsed; it changes no check of a key or signature.
+godebug x509negativeserial=1
+
 require (
 	github.com/OpenPrinting/goipp v1.1.1-0.20240417122938-c1d5d86a9582
 	github.com/VictoriaMetrics/metrics v1.45.0

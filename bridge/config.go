@@ -102,6 +102,10 @@ type Zone struct {
 	SpeltHosts map[string][]string
 	// Interface is that of its link, if it has one.
 	Interface string
+	// HasOwnHosts is set if some of the SpeltHosts for all may be this machine. Of such a
+	// host's addresses, a client gets those on its own link if there are any. Loopback
+	// addresses go to no other machine.
+	HasOwnHosts bool
 }
 
 // A Rule says what some clients see of a zone.

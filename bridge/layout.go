@@ -126,6 +126,9 @@ func (l *layout) classify() {
 	l.classes.Machine = access.NewMachine(l.Interfaces)
 	for _, z := range l.Zones {
 		l.classes.AddRules(l.zones[z.Domain.Fold()].origin.rules)
+		if z.HasOwnHosts {
+			l.classes.AddLinks()
+		}
 	}
 	for _, realm := range l.Realms {
 		l.classes.AddNetworks(realm.Clients)

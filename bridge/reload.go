@@ -59,8 +59,8 @@ func (l *layout) unchangedOrigin(z Zone) *origin {
 // adoptScopes takes over the scopes of the origins that l shares with former.
 func (l *layout) adoptScopes(former *layout) {
 	for key, s := range former.scopes {
-		// What a stand-in replaces depends on the machine's addresses, which may have changed.
-		if s.origin == nil || len(s.views) == 0 || s.standIn.IsValid() {
+		// What a stand-in replaces, and what an own host shows, depends on the machine's addresses, which may have changed.
+		if s.origin == nil || len(s.views) == 0 || s.standIn.IsValid() || s.link != "" {
 			continue
 		}
 		if z := l.zones[s.origin.Domain.Fold()]; z != nil && z.origin == s.origin {

@@ -41,6 +41,8 @@ type scopeKey struct {
 	opens bool
 	// standIn, if valid, is given in place of every host's addresses.
 	standIn netip.Addr
+	// link is the clients' interface, if the zone has own hosts and they are on other machines.
+	link string
 }
 
 const (
@@ -68,6 +70,9 @@ func (l *layout) scopeOf(o *origin, client lookup.Client, passive bool) *scope {
 func (l *layout) scopeKeyOf(o *origin, grant *access.Grant, client lookup.Client) scopeKey {
 	key := scopeKey{origin: o, class: grant.Key(), standIn: grant.StandIn()}
 	key.opens = grant.Opens() && l.Survey.Firewall != nil && !key.standIn.IsValid()
+	if link := l.classes.Machine.LinkOf(client); o.HasOwnHosts && !l.hasAddress(link, netip.Addr.IsLoopback) {
+		key.link = link
+	}
 	spelt := grant.SpeltHosts()
 	if client.Role == lookup.WholeLink {
 		spelt = slices.Concat(spelt, o.SpeltHosts[client.Interface])
@@ -143,7 +148,7 @@ func (b *Bridge) Sight(domain wire.Name, client lookup.Client) string {
 	var sight []byte
 	for _, o := range origins {
 		if s := b.layout.scopeOf(o, client, true); s != nil {
-			sight = fmt.Appendf(sight, "%s %s %s %v %v", s.class, s.realms, s.spelt, s.Relay, s.standIn)
+			sight = fmt.Appendf(sight, "%s %s %s %v %v %s", s.class, s.realms, s.spelt, s.Relay, s.standIn, s.link)
 		}
 		sight = append(sight, ';')
 	}

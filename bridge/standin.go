@@ -28,7 +28,7 @@ func (s *scope) faultOfOriginal(r wire.Record) addressFault {
 	case !s.standIn.IsValid():
 	case !addr.Is4():
 		return onlyIPv6
-	case s.layout.isOwn(addr): // a copy would contest the name with this machine's own responder
+	case s.layout.isOwn(addr) && !s.isOfOwnHost(r): // a copy would contest the name with this machine's own responder
 		return thisMachine
 	}
 	return cmp.Or(s.faultOf(addr), s.faultOfClaim(r))

@@ -45,7 +45,7 @@ func (s *scope) usable(addr netip.Addr) bool { return s.faultOf(addr) == noFault
 func (s *scope) faultOf(addr netip.Addr) addressFault {
 	addr = addr.Unmap()
 	switch {
-	case !s.suppresses(), s.isStandIn(addr), addr.IsLoopback() && (s.origin.Remote || s.origin.isOnLink(addr)):
+	case !s.suppresses(), s.isStandIn(addr), addr.IsLoopback() && s.mayUseLoopback(addr):
 		return noFault
 	case addr.IsLoopback():
 		return loopback
@@ -93,6 +93,9 @@ func (o *origin) isOnLink(addr netip.Addr) bool {
 // realm accounts for.
 func (e *entry) isForeign() bool {
 	s := e.view.scope
+	if s.link != "" && s.isOfOwnHost(e.Record) {
+		return !s.isOnClientsLink(e.Record)
+	}
 	if !isAddressType(e.Type) || s.origin == nil || !s.suppresses() || s.origin.Remote {
 		return false
 	}
@@ -102,6 +105,9 @@ func (e *entry) isForeign() bool {
 }
 
 func (e *entry) isOnLink() bool {
+	if s := e.view.scope; s.link != "" && s.isOfOwnHost(e.Record) {
+		return s.isOnClientsLink(e.Record)
+	}
 	o := e.view.scope.origin
 	if e.Type != dns.TypeA || o == nil {
 		return false

@@ -46,6 +46,8 @@ func (p *declarations) logChange(domain wire.Name, s declared.Status) {
 	switch {
 	case s.State == declared.Down:
 		p.event(p.sampled.Warn(), subject+" is down: "+describe(escape.Error(s.Problem)))
+	case s.IsConfined:
+		p.event(p.sampled.Warn(), subject+": "+declared.ErrConfined.Error()+"; "+declared.ConfinedRemedy)
 	case s.Omitted > 0:
 		p.event(p.sampled.Warn(), subject+": "+status.OmittedQueues(s))
 	default:

@@ -53,7 +53,20 @@ func (p *planner) planDeclared() {
 		for _, e := range d.Entries {
 			p.spellOut(d.Domain, "", []string{e.Host()})
 		}
+		if z := p.zone(d.Domain); z != nil {
+			z.HasOwnHosts = slices.ContainsFunc(d.Entries, mayBeOnLoopback)
+		}
 	}
+}
+
+// mayBeOnLoopback reports whether e is a printer at a loopback address, or at a
+// name, which may lead to one.
+func mayBeOnLoopback(e declared.Entry) bool {
+	if e.Printer == nil {
+		return false
+	}
+	addr, err := netip.ParseAddr(e.Printer.Host())
+	return err != nil || addr.Unmap().IsLoopback()
 }
 
 // loopbacks returns the loopback addresses that entries name. The bridge withholds

@@ -2,6 +2,7 @@ package doctor
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -43,6 +44,8 @@ type contact struct {
 func (c contact) judge(d plan.Declared) finding {
 	subject := status.DescribeEntry(c.Entry)
 	switch {
+	case errors.Is(c.err, declared.ErrConfined):
+		return c.withRecords(warning("printer", subject+" answers, but "+c.err.Error(), declared.ConfinedRemedy), d)
 	case c.err != nil && c.Printer != nil:
 		return fault("printer", subject+" is missing: "+escape.Error(c.err).Error(),
 			"check its uri and any pin, that it is on with IPP enabled, and that no firewall keeps this machine from it")
@@ -57,7 +60,14 @@ func (c contact) judge(d plan.Declared) finding {
 		return warning("printer", subject+" answers, but has no shared queue",
 			`share one on that server: "lpadmin -p QUEUE -o printer-is-shared=true"`)
 	}
-	f := ok("printer", subject+" answers, and gets these records")
+	return c.withRecords(ok("printer", subject+" answers, and gets these records"), d)
+}
+
+func (c contact) withRecords(f finding, d plan.Declared) finding {
+	if slices.ContainsFunc(c.records, listsCUPSQueue) {
+		host := c.Host() + "." + dnssd.URLHost(d.HostDomain)
+		f.details = append(f.details, `clients that find it by DNS need "ServerAlias `+host+`" in its cupsd.conf, or CUPS answers them 400`)
+	}
 	for _, r := range c.records[:min(len(c.records), maxRecords)] {
 		f.details = append(f.details, recordText(r, d))
 	}
@@ -65,6 +75,11 @@ func (c contact) judge(d plan.Declared) finding {
 		f.details = append(f.details, fmt.Sprintf("and %d more", len(c.records)-maxRecords))
 	}
 	return f
+}
+
+func listsCUPSQueue(r wire.Record) bool {
+	subtype, _ := r.Name.Cut()
+	return r.Type == dns.TypePTR && subtype == "_cups"
 }
 
 // recordText writes a record of .local with the names that clients get.

@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+
+	"github.com/sdproxy/sdproxy/internal/source/declared"
 )
 
 // A kind is a problem that many things may have. In its text for one of them, and
@@ -61,6 +63,7 @@ var (
 	}
 	overLimits = &kind{SeverityProblem, "{} is over the limits", "{} are over the limits", "raise records, records_per_name and bytes in [limits]"}
 	noQueue    = &kind{SeverityProblem, "{} is missing", "{} are missing", `share one on that server: "lpadmin -p QUEUE -o printer-is-shared=true"`}
+	confined   = &kind{SeverityProblem, "{} is missing", "{} are missing", declared.ConfinedRemedy}
 	noMemory   = &kind{
 		severity: SeverityProblem, one: "copies may outlast their devices after a restart",
 		remedy: "set RUNTIME_DIRECTORY to a directory in RAM that the proxy can write to",

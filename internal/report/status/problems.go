@@ -218,6 +218,8 @@ func troubleOf(s declared.Status) (k *kind, reason string) {
 		return deadService, escape.Error(s.Problem).Error()
 	case s.Problem != nil:
 		return deadPrinter, escape.Error(s.Problem).Error()
+	case s.State == declared.Up && s.IsConfined:
+		return confined, declared.ErrConfined.Error()
 	case s.Omitted > 0:
 		return overLimits, fmt.Sprintf("%d of its queues are left out", s.Omitted)
 	case s.State == declared.Up && len(s.Instances) == 0:

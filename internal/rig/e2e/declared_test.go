@@ -4,11 +4,16 @@ package e2e
 
 import (
 	"fmt"
+	"net"
+	"net/http"
+	"net/http/httptest"
 	"regexp"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/OpenPrinting/goipp"
 
 	"github.com/sdproxy/sdproxy/internal/rig/testnet"
 )
@@ -149,4 +154,50 @@ func TestADeclaredServiceIsLikeAnyOther(t *testing.T) {
 	expectLacks(t, watch.Output(), "remove")
 	p.reload(strings.Replace(config, "Team Wiki", "Archive", 1))
 	watch.Expect(`remove .* PTR Team`)
+}
+
+func TestACUPSServerOnTheProxysOwnMachine(t *testing.T) {
+	h := newHome(t)
+	testnet.Need(t, "ipptool")
+	h.router.CUPS("").AddQueue("hall", "-D", "Hall")
+	var config string
+	hosts := map[string]string{"127.0.0.1": "printer-127-0-0-1", "[::1]": "printer-1", "localhost": "printer-localhost", "127.0.1.1": "printer-127-0-1-1"}
+	for host := range hosts {
+		config += fmt.Sprintf("[[printer]]\ndomain = %q\nuri = 'ipp://%s/'\n", farDomain, host)
+	}
+	p := startProxy(h.router, config+"[[share]]\nfrom = 'far.home.arpa'\nto = ['lan', 'iot']\n[listen]\ndns = [':53']\n")
+	for _, label := range hosts {
+		expectDig(t, h.laptop, gateway, label+"."+farDomain)
+		expectDig(t, h.printer, "192.168.20.1", "@192.168.20.1", label+"."+farDomain)
+	}
+	h.laptop.Desktop()
+	testnet.Eventually(t, "the mirror gives the address on lan", func() bool {
+		out, _ := h.laptop.Try("avahi-resolve", "-4", "-n", "printer-localhost.local")
+		return strings.HasSuffix(strings.TrimSpace(out), "\t"+gateway)
+	})
+	h.laptop.Run("ipptool", "-t", "ipp://printer-localhost.local/", "get-printers.test")
+	expectLacks(t, p.Output(), "only on loopback")
+}
+
+func TestAPrinterThatListensOnlyOnLoopback(t *testing.T) {
+	h := newHome(t)
+	answer := goipp.NewResponse(goipp.DefaultVersion, goipp.StatusOk, 1)
+	answer.Operation.Add(goipp.MakeAttribute("attributes-charset", goipp.TagCharset, goipp.String("utf-8")))
+	answer.Printer.Add(goipp.MakeAttribute("printer-name", goipp.TagName, goipp.String("Hall")))
+	printer := &httptest.Server{Config: &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _ = answer.Encode(w) })}}
+	err := h.router.Inside(func() (err error) {
+		printer.Listener, err = new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:631")
+		return err
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	printer.Start()
+	defer printer.Close()
+
+	p := startProxy(h.router, "[[printer]]\ndomain = 'far.home.arpa'\nuri = 'ipp://127.0.0.1/ipp/print'\n")
+	expectDig(t, h.router, "127.0.0.1", "@127.0.0.1", "printer-127-0-0-1."+farDomain)
+	expectDig(t, h.laptop, "", "printer-127-0-0-1."+farDomain)
+	p.Expect("only on loopback")
+	diagnose(t, h.router, "--config", p.file).Expect("cupsctl --share-printers")
 }

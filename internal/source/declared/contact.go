@@ -69,7 +69,7 @@ func (e Entry) isContacted() bool { return e.Printer != nil || e.Service.Check }
 func contact(ctx context.Context, e Entry) (ipp.Description, error) {
 	switch {
 	case e.Printer != nil:
-		return ipp.Describe(ctx, *e.Printer)
+		return describe(ctx, *e.Printer)
 	case e.Service.Check:
 		return ipp.Description{}, e.Service.connect(ctx)
 	}

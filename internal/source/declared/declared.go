@@ -4,7 +4,8 @@
 //
 // An entry is contacted only while a watch wants a name that it may answer for.
 // One that has answered before is in doubt after a failure, a RECONFIRM or a
-// client's resolve, and goes if it does not answer again in time.
+// client's resolve, and goes if it does not answer again in time. For a printer
+// that has described itself, taking the connection is answer enough.
 package declared
 
 import (
@@ -68,6 +69,8 @@ type Status struct {
 	Problem error
 	// Omitted counts the queues of a server that are over the limits.
 	Omitted int
+	// IsConfined is set for a printer on this machine that listens only on loopback.
+	IsConfined bool
 	// Instances are the services that it has, or last had.
 	Instances []wire.Name
 }
@@ -138,7 +141,7 @@ func (s *Source) Status() []Status {
 }
 
 func (m *member) status() Status {
-	status := Status{Entry: m.Entry, State: m.state, Omitted: m.omitted, Instances: slices.Clone(m.instances)}
+	status := Status{Entry: m.Entry, State: m.state, Omitted: m.omitted, IsConfined: m.isConfined, Instances: slices.Clone(m.instances)}
 	if m.state == Down {
 		status.Problem = m.problem
 	}
@@ -146,7 +149,7 @@ func (m *member) status() Status {
 }
 
 // Examine contacts an entry once, if it is one that is contacted, and returns the
-// records that it would have.
+// records that it would have. They come with [ErrConfined] if other machines cannot use them.
 func Examine(ctx context.Context, e Entry) ([]wire.Record, error) {
 	description, err := contact(ctx, e)
 	if err != nil {
@@ -159,6 +162,9 @@ func Examine(ctx context.Context, e Entry) ([]wire.Record, error) {
 				records = append(records, r)
 			}
 		}
+	}
+	if onlyOnLoopback(description) {
+		return records, ErrConfined
 	}
 	return records, nil
 }

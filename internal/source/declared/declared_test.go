@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/http/httptrace"
 	"net/netip"
 	"slices"
 	"strings"
@@ -35,6 +36,8 @@ type machine struct {
 	queues []string
 	takes  time.Duration
 	err    error
+	// connects is set if it takes the connection at once, whatever follows.
+	connects bool
 }
 
 type office struct {
@@ -77,6 +80,9 @@ func (o *office) contact(ctx context.Context, e Entry) (d ipp.Description, err e
 	m := o.machines[e.Printer.Host()]
 	o.contacts, o.open, o.peak = o.contacts+1, o.open+1, max(o.peak, o.open+1)
 	o.mu.Unlock()
+	if m.connects {
+		httptrace.ContextClientTrace(ctx).ConnectDone("tcp", "", nil)
+	}
 	select {
 	case <-time.After(m.takes + 10*time.Millisecond):
 	case <-ctx.Done():
@@ -434,5 +440,38 @@ func TestAPrinterThatWasDownIsAskedAgainByTheFirstQuestion(t *testing.T) {
 				}
 			})
 		}
+	}
+}
+
+func TestAPrinterThatTakesTheConnectionKeepsItsDescription(t *testing.T) {
+	for name, m := range map[string]machine{
+		"waking": {connects: true, takes: 18 * second, queues: lobby.queues},
+		"busy":   {connects: true, err: ipp.ErrUnready},
+		"hung":   {connects: true, takes: 45 * second, err: ipp.ErrUnready},
+	} {
+		simulate(t, false, func(o *office) {
+			o.declare("10.20.0.9")
+			s := o.subscribeWhile(machine{connects: true, takes: 18 * second, queues: lobby.queues})
+			pass(19 * second)
+			o.expect(s, "Lobby")
+			o.set("10.20.0.9", m)
+			for range 20 {
+				o.count("Lobby."+list, dns.TypeSRV)
+				pass(11 * second)
+			}
+			s.cancel()
+			pass(time.Hour)
+			if n := o.count("Lobby."+list, dns.TypeSRV); s.removals > 0 || n != 1 {
+				t.Errorf("%s: %d removals, and %d answers after a rest", name, s.removals, n)
+			}
+			for _, gone := range []machine{refusing, {connects: true, err: ipp.ErrWithdrawn}} {
+				s = o.subscribeWhile(lobby)
+				pass(time.Minute)
+				o.expect(s, "Lobby")
+				o.set("10.20.0.9", gone)
+				pass(time.Minute)
+				o.expect(s)
+			}
+		})
 	}
 }

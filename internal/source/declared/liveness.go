@@ -2,8 +2,10 @@ package declared
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
+	"net/http/httptrace"
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/source/ipp"
@@ -16,6 +18,9 @@ const (
 	contactGap = time.Second
 	// One that is down is tried again after firstRetry, doubling to lastRetry.
 	firstRetry, lastRetry = 2 * time.Second, 10 * time.Second
+	// slowAfter is how long a printer that has taken the connection has to give a
+	// new description, before its last one is served.
+	slowAfter = 500 * time.Millisecond
 )
 
 // A phase is what is being done about a member.
@@ -34,6 +39,8 @@ type liveness struct {
 	state   State
 	phase   phase
 	problem error // kept while it rests, to tell when it is back
+	// isWithdrawn is set from an answer that rules it out until its next description.
+	isWithdrawn bool
 	// stop ends the wait or the contact.
 	stop func()
 
@@ -42,6 +49,7 @@ type liveness struct {
 	// unansweredSince is when the first contact in that verification began.
 	unansweredSince time.Time
 
+	// answered is its last sign of life, which came took after it was asked.
 	asked, answered time.Time
 	took, retry     time.Duration
 }
@@ -114,22 +122,74 @@ func (m *member) beginContact() {
 				m.unansweredSince = m.asked
 			}
 		})
-		description, err := m.source.pool.contact(ctx, m.Entry)
+		trace := &httptrace.ClientTrace{ConnectDone: func(_, _ string, err error) {
+			if err == nil {
+				m.unlessEnded(ctx, func() { m.noteConnection(ctx) })
+			}
+		}}
+		description, err := m.source.pool.contact(httptrace.WithClientTrace(ctx, trace), m.Entry)
 		m.unlessEnded(ctx, func() {
-			if err != nil {
-				m.noteFailure(err)
-			} else {
+			switch {
+			case err == nil:
 				m.noteAnswer(description)
+			case errors.Is(err, ipp.ErrUnready) && m.hasStandingDescription():
+				m.noteLife()
+				m.keepDescription()
+				m.retryLater()
+			default:
+				m.noteFailure(err)
 			}
 		})
 	})
 }
 
-func (m *member) noteAnswer(description ipp.Description) {
-	isNews := m.state != Up && m.problem != nil || m.omitted == 0 && description.Omitted > 0
-	m.answered, m.took, m.retry, m.problem = time.Now(), time.Since(m.asked), 0, nil
+// hasStandingDescription reports whether a sign of life is enough to list m.
+func (m *member) hasStandingDescription() bool {
+	return len(m.offered) > 0 && !m.isWithdrawn
+}
+
+// noteConnection counts a printer as alive however long its reply then takes.
+func (m *member) noteConnection(contact context.Context) {
+	if m.hasStandingDescription() {
+		m.noteLife()
+		time.AfterFunc(slowAfter, func() { m.unlessEnded(contact, m.keepDescription) })
+	}
+}
+
+func (m *member) noteLife() {
+	if !m.answered.After(m.asked) {
+		m.took = time.Since(m.asked)
+	}
+	m.answered, m.unansweredSince = time.Now(), time.Time{}
 	m.endDoubt()
-	m.state, m.omitted, m.unansweredSince = Up, description.Omitted, time.Time{}
+}
+
+// keepDescription lists m as it last described itself.
+func (m *member) keepDescription() {
+	wasUp, hadProblem := m.state == Up, m.problem != nil
+	m.problem = nil
+	if wasUp {
+		return
+	}
+	m.state = Up
+	m.publish()
+	if hadProblem {
+		m.report()
+	}
+}
+
+func (m *member) retryLater() {
+	m.retry = min(max(2*m.retry, firstRetry), lastRetry)
+	m.contactAfter(m.retry)
+}
+
+func (m *member) noteAnswer(description ipp.Description) {
+	isConfined := onlyOnLoopback(description)
+	isNews := m.state != Up && m.problem != nil || m.omitted == 0 && description.Omitted > 0
+	isNews = isNews || isConfined != m.isConfined
+	m.noteLife()
+	m.retry, m.problem, m.isWithdrawn = 0, nil, false
+	m.state, m.omitted, m.isConfined = Up, description.Omitted, isConfined
 	m.offer(m.services(description))
 	m.contactAfter(checkEvery - rand.N(checkEvery/10))
 	if isNews {
@@ -139,15 +199,14 @@ func (m *member) noteAnswer(description ipp.Description) {
 
 func (m *member) noteFailure(err error) {
 	isNews := m.problem == nil
-	m.problem = err
+	m.problem, m.isWithdrawn = err, m.isWithdrawn || errors.Is(err, ipp.ErrWithdrawn)
 	if m.state == Up {
 		m.contactAfter(contactGap)
 		m.doubt(reconfirm.Expired)
 		return
 	}
 	m.setState(Down)
-	m.retry = min(max(2*m.retry, firstRetry), lastRetry)
-	m.contactAfter(m.retry)
+	m.retryLater()
 	for _, n := range m.nodes {
 		n.Notify() // a question may be waiting for this contact
 	}

@@ -13,11 +13,12 @@ type member struct {
 	source *Source
 	liveness
 
-	offered   []Service   // as it last described them
-	instances []wire.Name // their names, as published
-	omitted   int
-	records   []wire.Record
-	nodes     []*node // the names that it may answer for
+	offered    []Service   // as it last described them
+	instances  []wire.Name // their names, as published
+	omitted    int
+	isConfined bool
+	records    []wire.Record
+	nodes      []*node // the names that it may answer for
 }
 
 func (s *Source) add(wanted Entry) *member {

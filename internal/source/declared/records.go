@@ -3,6 +3,7 @@ package declared
 import (
 	"net/url"
 	"path"
+	"slices"
 	"strings"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
@@ -16,6 +17,7 @@ const hostTTL, otherTTL = 120, 4500 // RFC 6762 §10
 var printerLists = []wire.Name{
 	dnssd.LocalTypes,
 	wire.MustName("_ipp._tcp.local"), wire.MustName("_ipps._tcp.local"),
+	wire.MustName("_fax-ipp._tcp.local"), wire.MustName("_fax-ipps._tcp.local"),
 	wire.MustName("_universal._sub._ipp._tcp.local"), wire.MustName("_universal._sub._ipps._tcp.local"),
 	wire.MustName("_print._sub._ipp._tcp.local"), wire.MustName("_print._sub._ipps._tcp.local"),
 	wire.MustName("_cups._sub._ipp._tcp.local"), wire.MustName("_cups._sub._ipps._tcp.local"),
@@ -23,7 +25,7 @@ var printerLists = []wire.Name{
 
 func isPrinterInstance(name wire.Name) bool {
 	parsed, _ := dnssd.Parse(name, dnssd.Local)
-	return parsed.Shape == dnssd.Instance && (parsed.Type == "_ipp._tcp" || parsed.Type == "_ipps._tcp")
+	return parsed.Shape == dnssd.Instance && slices.Contains([]string{"_ipp._tcp", "_ipps._tcp", "_fax-ipp._tcp", "_fax-ipps._tcp"}, parsed.Type)
 }
 
 // services returns what e offers, given what a printer has said of itself.
@@ -41,9 +43,7 @@ func (e Entry) services(d ipp.Description) (services []Service) {
 
 // printerHost returns a name like printer-10-20-0-9.local.
 func printerHost(t ipp.Target) wire.Name {
-	words := strings.FieldsFunc(dnssd.Fold(t.Host()), func(c rune) bool { return (c < 'a' || c > 'z') && (c < '0' || c > '9') })
-	label := strings.TrimRight(dnssd.Shorten("printer-"+strings.Join(words, "-"), dnssd.MaxLabel), "-")
-	host, _ := dnssd.Local.Child(label) // it is short enough
+	host, _ := dnssd.Local.Child(ipp.HostLabel(t.Host())) // it is short enough
 	return host
 }
 

@@ -46,6 +46,7 @@ const (
 	cupsBind      = 0x400
 	cupsSort      = 0x800
 	cupsDefault   = 0x20000
+	cupsFax       = 0x40000
 	cupsRejecting = 0x80000
 	cupsNotShared = 0x200000
 	cupsScanner   = 0x2000000
@@ -70,10 +71,12 @@ func (a attributes) texts(name string) []string {
 func (a attributes) text(name string) string { return cmp.Or(a.texts(name)...) }
 
 // keywords returns the values that can stand in a list with commas, each once.
-func (a attributes) keywords(name string) []string {
+func (a attributes) keywords(name string) []string { return splitKeywords(a.texts(name)...) }
+
+func splitKeywords(texts ...string) []string {
 	var words []string
 	seen := map[string]bool{"": true}
-	for _, text := range a.texts(name) {
+	for _, text := range texts {
 		for word := range strings.SplitSeq(text, ",") {
 			word = strings.TrimSpace(word)
 			if !seen[word] && len(words) < maxValues && word == cleanText(word) {
@@ -92,7 +95,22 @@ func (a attributes) is(name string, want goipp.Boolean) bool {
 	})
 }
 
-func (a attributes) name() string {
+// isCUPSQueue tells a server's queue from a printer that also reports a printer-type.
+func (a attributes) isCUPSQueue(rp string) bool {
+	return a.cupsType() != 0 && !strings.HasPrefix(rp, "ipp/print")
+}
+
+// printerName returns the name that the printer at rp would announce.
+func (a attributes) printerName(rp string) string {
+	if a.isCUPSQueue(rp) {
+		return a.queueName()
+	}
+	return cmp.Or(cleanName(a.text("printer-dns-sd-name")), a.queueName())
+}
+
+// queueName prefers printer-info, since cupsd's printer-dns-sd-name ends in
+// "@ host", and is there only while cupsd itself announces the queue.
+func (a attributes) queueName() string {
 	return cmp.Or(cleanName(a.text("printer-info")), cleanName(a.text("printer-dns-sd-name")),
 		cleanName(a.text("printer-name")), cleanName(a.text("printer-make-and-model")))
 }
@@ -114,9 +132,19 @@ func (a attributes) shared() bool {
 func (a attributes) deviceID(keys ...string) string {
 	for field := range strings.SplitSeq(a.text("printer-device-id"), ";") {
 		key, value, _ := strings.Cut(field, ":")
-		if slices.Contains(keys, strings.TrimSpace(key)) {
+		if slices.Contains(keys, strings.ToUpper(strings.TrimSpace(key))) {
 			return cleanName(value)
 		}
 	}
 	return ""
+}
+
+// urf returns the Apple Raster capabilities, which some printers give only in
+// their device ID.
+func (a attributes) urf() []string {
+	isNone := func(item string) bool { return strings.EqualFold(item, "none") }
+	if items := slices.DeleteFunc(a.keywords("urf-supported"), isNone); len(items) > 0 {
+		return items
+	}
+	return slices.DeleteFunc(splitKeywords(a.deviceID("URF")), isNone)
 }

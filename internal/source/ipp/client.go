@@ -3,7 +3,6 @@ package ipp
 import (
 	"bufio"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -16,26 +15,26 @@ import (
 	"time"
 
 	"github.com/OpenPrinting/goipp"
-
-	"github.com/sdproxy/sdproxy/internal/system/certs"
 )
 
 const (
 	connectTimeout  = 3 * time.Second
-	totalTimeout    = 10 * time.Second
+	totalTimeout    = 45 * time.Second // waking from deep sleep can take 20 s
 	maxHeader       = 32 << 10
 	maxPrinterReply = 1 << 20
 	maxServerReply  = 16 << 20
 )
 
-var errHungUp = errors.New("the printer closed the connection without a reply; check the port, and whether it needs ipps://")
+var (
+	errHungUp   = errors.New("the printer closed the connection without a reply; check the port, and whether it needs ipps://")
+	errCutShort = errors.New("the IPP reply is cut short")
+)
 
 // client asks one endpoint. It writes HTTP by hand, because http.Transport is
 // large, and its redirects, proxies and decompression are all unwanted.
 type client struct {
 	endpoint
 	name    string
-	version goipp.Version
 	room    Room
 	peer    netip.Addr // that last answered
 	omitted int        // from the last reply
@@ -43,10 +42,9 @@ type client struct {
 
 // ask returns the printers in the reply to op, which may take limit bytes.
 func (c *client) ask(ctx context.Context, op goipp.Op, limit int64) ([]attributes, error) {
-	printers, err := c.exchange(ctx, op, limit)
-	if old := goipp.MakeVersion(1, 1); c.version != old && refusesVersion(err) {
-		c.version = old
-		printers, err = c.exchange(ctx, op, limit)
+	printers, err := c.exchange(ctx, goipp.MakeVersion(2, 0), op, limit)
+	if err == nil && len(printers) == 0 || refusesVersion(err) {
+		printers, err = c.exchange(ctx, goipp.MakeVersion(1, 1), op, limit)
 	}
 	switch {
 	case err == nil:
@@ -62,31 +60,41 @@ func (c *client) ask(ctx context.Context, op goipp.Op, limit int64) ([]attribute
 // authority leaves out an address's zone, which means nothing to the printer.
 func (c *client) authority() string {
 	host, _, _ := strings.Cut(c.host, "%")
+	if c.peer.IsLoopback() {
+		host = "localhost" // over loopback, cupsd refuses other names, and most addresses
+	}
 	return net.JoinHostPort(host, strconv.Itoa(int(c.port)))
 }
 
-func (c *client) exchange(ctx context.Context, op goipp.Op, limit int64) ([]attributes, error) {
-	request, err := c.request(op)
-	if err != nil {
-		return nil, err
-	}
-	dialer := net.Dialer{Timeout: connectTimeout}
-	tcp, err := dialer.DialContext(ctx, "tcp", net.JoinHostPort(c.host, strconv.Itoa(int(c.port))))
+// dial returns a connection that closes when ctx ends.
+func (c *client) dial(ctx context.Context) (net.Conn, error) {
+	// The probes end the wait for a slow printer that is switched off meanwhile.
+	probes := net.KeepAliveConfig{Enable: true, Idle: 5 * time.Second, Interval: 2 * time.Second, Count: 5}
+	dialer := net.Dialer{Timeout: connectTimeout, KeepAliveConfig: probes}
+	conn, err := dialer.DialContext(ctx, "tcp", net.JoinHostPort(c.host, strconv.Itoa(int(c.port))))
 	if err != nil {
 		return nil, fmt.Errorf("%w; check that the printer is on and has IPP enabled", err)
 	}
-	defer tcp.Close()
-	defer context.AfterFunc(ctx, func() { _ = tcp.Close() })()
-	if addr, ok := tcp.RemoteAddr().(*net.TCPAddr); ok {
+	context.AfterFunc(ctx, func() { _ = conn.Close() })
+	if addr, ok := conn.RemoteAddr().(*net.TCPAddr); ok {
 		c.peer = addr.AddrPort().Addr().Unmap().WithZone("")
 	}
+	return conn, nil
+}
 
-	conn := tcp
+func (c *client) exchange(ctx context.Context, version goipp.Version, op goipp.Op, limit int64) ([]attributes, error) {
+	dial := c.dial
 	if c.secure {
-		conn, err = c.handshake(tcp)
-		if err != nil {
-			return nil, err
-		}
+		dial = c.dialTLS
+	}
+	conn, err := dial(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	request, err := c.request(version, op)
+	if err != nil {
+		return nil, err
 	}
 	if _, err := conn.Write(request); err != nil {
 		return nil, errHungUp
@@ -97,21 +105,8 @@ func (c *client) exchange(ctx context.Context, op goipp.Op, limit int64) ([]attr
 	return list.printers, err
 }
 
-// handshake accepts any certificate unless there is a pin: printers sign their own.
-func (c *client) handshake(tcp net.Conn) (net.Conn, error) {
-	conn := tls.Client(tcp, &tls.Config{ServerName: c.host, InsecureSkipVerify: true}) //nolint:gosec // see above
-	if err := conn.Handshake(); err != nil {
-		return nil, fmt.Errorf("TLS handshake: %s; check that the port offers TLS 1.2 or later, or use ipp://", printable(err))
-	}
-	seen := certs.PinOf(conn.ConnectionState().PeerCertificates[0])
-	if c.pin != nil && *c.pin != seen {
-		return nil, fmt.Errorf("the certificate does not match the pin; if the printer's key has changed, set pin to %s", seen)
-	}
-	return conn, nil
-}
-
-func (c *client) request(op goipp.Op) ([]byte, error) {
-	m := goipp.NewRequest(c.version, op, 1)
+func (c *client) request(version goipp.Version, op goipp.Op) ([]byte, error) {
+	m := goipp.NewRequest(version, op, 1)
 	add := func(name string, tag goipp.Tag, values ...string) {
 		attr := goipp.Attribute{Name: name}
 		for _, v := range values {
@@ -181,7 +176,7 @@ func readResponse(conn io.Reader, limit int64, list *printerList) error {
 	case bounded.N == 0:
 		return tooLarge
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, syscall.ECONNRESET):
-		return errors.New("the IPP reply is cut short")
+		return errCutShort
 	}
 	return fmt.Errorf("the IPP reply is malformed: %s", printable(err))
 }

@@ -16,7 +16,7 @@ import (
 // Queue is one service instance.
 type Queue struct {
 	Name     string   // an unescaped instance label, unique within its Description
-	Type     string   // "_ipp._tcp" or "_ipps._tcp"
+	Type     string   // "_ipp._tcp" or "_ipps._tcp"; for a fax, "_fax-ipp._tcp" or "_fax-ipps._tcp"
 	Subtypes []string // such as "_universal"
 	Port     uint16
 	TXT      []string // unescaped key=value strings
@@ -27,12 +27,14 @@ type Description struct {
 	// Addresses holds the address that answered. It is empty if a host name led
 	// to a loopback address, which means nothing to a client.
 	Addresses []netip.Addr
-	Queues    []Queue
+	// OnLoopback is set if it answered at a loopback address.
+	OnLoopback bool
+	Queues     []Queue
 	// Omitted counts the printers in the reply that did not fit the target's Room.
 	Omitted int
 }
 
-// Describe asks t, for at most 10 s. Its errors name the cause and are safe to
+// Describe asks t, for at most 45 s. Its errors name the cause and are safe to
 // print.
 func Describe(ctx context.Context, t Target) (Description, error) {
 	e, err := t.endpoint()
@@ -42,17 +44,20 @@ func Describe(ctx context.Context, t Target) (Description, error) {
 	ctx, cancel := context.WithTimeout(ctx, totalTimeout)
 	defer cancel()
 
-	c := &client{endpoint: e, name: cleanName(t.Name), version: goipp.MakeVersion(2, 0), room: t.Room}
+	c := &client{endpoint: e, name: cleanName(t.Name), room: t.Room}
 	var d Description
 	if e.rp == "" {
 		d.Queues, err = c.root(ctx)
 	} else {
 		d.Queues, err = c.printer(ctx)
 	}
+	if err != nil && c.peer.IsValid() {
+		err = classify(err)
+	}
 	if err != nil {
 		return Description{}, err
 	}
-	d.Omitted = c.omitted
+	d.Omitted, d.OnLoopback = c.omitted, c.peer.IsLoopback()
 	_, notAddress := netip.ParseAddr(e.host)
 	if notAddress == nil || !c.peer.IsLoopback() {
 		d.Addresses = []netip.Addr{c.peer}
@@ -69,16 +74,20 @@ func (c *client) printer(ctx context.Context) ([]Queue, error) {
 	case len(printers) == 0:
 		return nil, errors.New("the reply describes no printer; check the uri's path (often /ipp/print)")
 	case !printers[0].shared():
-		return nil, errors.New("the CUPS queue is not shared; run lpadmin -p QUEUE -o printer-is-shared=true on its server")
+		return nil, failure{errors.New("the CUPS queue is not shared; run lpadmin -p QUEUE -o printer-is-shared=true on its server"), ErrWithdrawn}
 	}
-	return []Queue{c.queue(printers[0], cmp.Or(c.name, printers[0].name(), c.host), c.rp)}, nil
+	return []Queue{c.queue(printers[0], cmp.Or(c.name, printers[0].printerName(c.rp), c.host), c.rp)}, nil
 }
 
 // root describes a CUPS server's shared queues, or else a printer at "/".
 func (c *client) root(ctx context.Context) ([]Queue, error) {
 	printers, listErr := c.ask(ctx, goipp.OpCupsGetPrinters, maxServerReply)
-	if listErr == nil {
+	if listErr == nil && len(printers) > 0 {
 		return c.sharedQueues(printers)
+	}
+	if listErr == nil { // a server without queues, or a printer that says ok to anything
+		queues, _ := c.printer(ctx)
+		return queues, nil
 	}
 	if !isRefusal(listErr) && !errors.Is(listErr, errHungUp) {
 		return nil, listErr
@@ -90,7 +99,7 @@ func (c *client) root(ctx context.Context) ([]Queue, error) {
 	switch {
 	case errors.Is(listErr, ippStatus(goipp.StatusErrorNotFound)):
 		return nil, nil // how cupsd says that it has no queues
-	case errors.Is(listErr, ippStatus(goipp.StatusErrorOperationNotSupported)), errors.Is(listErr, errHungUp):
+	case isAny(listErr, ippStatus(goipp.StatusErrorOperationNotSupported), errHungUp):
 		return nil, err
 	}
 	return nil, listErr
@@ -112,7 +121,7 @@ func (c *client) sharedQueues(printers []attributes) ([]Queue, error) {
 			continue
 		}
 		id := rp[strings.LastIndex(rp, "/")+1:]
-		name := cmp.Or(p.name(), cleanName(id), c.host)
+		name := cmp.Or(p.queueName(), cleanName(id), c.host)
 		queues = append(queues, c.queue(p, strings.TrimSpace(c.name+" "+name), rp))
 		ids = append(ids, id)
 	}

@@ -23,6 +23,10 @@ import (
 // reply encodes printers, each written as name=value|value lines.
 func reply(status goipp.Status, printers ...string) []byte {
 	m := goipp.NewResponse(goipp.DefaultVersion, status, 1)
+	m.Groups.Add(goipp.Group{Tag: goipp.TagOperationGroup, Attrs: goipp.Attributes{
+		goipp.MakeAttribute("attributes-charset", goipp.TagCharset, goipp.String("utf-8")),
+		goipp.MakeAttribute("attributes-natural-language", goipp.TagLanguage, goipp.String("en")),
+	}})
 	for _, printer := range printers {
 		group := goipp.Group{Tag: goipp.TagPrinterGroup}
 		for line := range strings.SplitSeq(printer, "\n") {

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/internal/system/certs"
 )
 
@@ -19,7 +20,7 @@ const (
 // Target is a printer, or a CUPS server's root, and how to ask it.
 type Target struct {
 	URI  string
-	Name string // in place of printer-info; for a CUPS server, put before each queue's name
+	Name string // in place of its own; for a CUPS server, put before each queue's name
 	Pin  string // of the certificate's key, as pushclient.Pin writes it; empty accepts any
 	Room Room
 }
@@ -51,6 +52,12 @@ func (t Target) Host() string {
 		return ""
 	}
 	return u.Hostname()
+}
+
+// HostLabel returns the label in .local, like printer-10-20-0-9, that stands for a URI's host.
+func HostLabel(host string) string {
+	words := strings.FieldsFunc(dnssd.Fold(host), func(c rune) bool { return (c < 'a' || c > 'z') && (c < '0' || c > '9') })
+	return strings.TrimRight(dnssd.Shorten("printer-"+strings.Join(words, "-"), maxLabel), "-")
 }
 
 // endpoint's errors never repeat the URI, which may hold a password.

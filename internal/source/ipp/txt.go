@@ -2,6 +2,7 @@ package ipp
 
 import (
 	"fmt"
+	"net/netip"
 	"net/url"
 	"slices"
 	"strings"
@@ -50,10 +51,15 @@ func (e endpoint) queue(p attributes, name, rp string) Queue {
 		q.Subtypes = append(q.Subtypes, "_print")
 	}
 	if hasFormat(pdl, appleRaster) {
-		urf := slices.DeleteFunc(p.keywords("urf-supported"), func(item string) bool { return strings.EqualFold(item, "none") })
-		if kept := r.putList("URF", urf, urfRank); len(kept) > 0 {
+		if kept := r.putList("URF", p.urf(), urfRank); len(kept) > 0 {
 			q.Subtypes = append(q.Subtypes, "_universal")
 		}
+	}
+
+	if p.isCUPSQueue(rp) && p.cupsType()&cupsFax != 0 {
+		q.Type, q.Subtypes = "_fax-"+e.scheme()+"._tcp", nil
+		r.putFlag("Fax", true)
+		r.put("rfo", rp)
 	}
 
 	r.putKnown("mopria-certified", cut(cleanName(p.text("mopria-certified")), 16))
@@ -62,7 +68,7 @@ func (e endpoint) queue(p attributes, name, rp string) Queue {
 		r.putText("ty", model)
 	}
 	r.putText("note", p.text("printer-location"))
-	r.putKnown("adminurl", adminURL(p))
+	r.putKnown("adminurl", e.adminURL(p))
 	r.putList("kind", p.keywords("printer-kind"), func(string) int { return 0 })
 	for _, feature := range []struct {
 		key string
@@ -134,13 +140,31 @@ func uuid(p attributes) string {
 	return id
 }
 
-func adminURL(p attributes) string {
+// adminURL gives the printer's page under a name that clients can look up.
+func (e endpoint) adminURL(p attributes) string {
 	text := p.text("printer-more-info")
 	u, err := url.Parse(text)
 	if err != nil || text != cleanText(text) || u.Scheme != "http" && u.Scheme != "https" {
 		return ""
 	}
-	return text
+	if !isHostForNeighbours(u.Hostname()) {
+		return text
+	}
+	host := HostLabel(e.host) + ".local"
+	if u.Port() != "" {
+		host += ":" + u.Port()
+	}
+	u.Host = host
+	return u.String()
+}
+
+// isHostForNeighbours reports whether host works only on the printer's own link or machine.
+func isHostForNeighbours(host string) bool {
+	if addr, err := netip.ParseAddr(host); err == nil {
+		return !addr.IsGlobalUnicast()
+	}
+	host = strings.ToLower(strings.TrimSuffix(host, "."))
+	return strings.HasSuffix(host, ".local") || !strings.Contains(host, ".")
 }
 
 // authentication returns the air key: what a client must have in order to print.
