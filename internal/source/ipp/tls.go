@@ -29,8 +29,8 @@ var offers = []offer{
 }
 
 func (o offer) config(host string) *tls.Config {
-	config := &tls.Config{ //nolint:gosec // see above; and printers sign their own certificates
-		ServerName: host, InsecureSkipVerify: true, MinVersion: tls.VersionTLS10, MaxVersion: o.maxVersion, //nolint:gosec // likewise
+	config := &tls.Config{
+		ServerName: host, InsecureSkipVerify: true, MinVersion: tls.VersionTLS10, MaxVersion: o.maxVersion, //nolint:gosec // see above; and printers sign their own certificates
 		// A post-quantum key share makes the hello too long for some.
 		CurvePreferences: []tls.CurveID{tls.X25519, tls.CurveP256, tls.CurveP384, tls.CurveP521},
 	}
