@@ -7,6 +7,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/reconfirm"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -19,8 +20,7 @@ type outsiders map[wire.Name]wire.Name
 
 // localNameOf fails for a host that needs no other name, or can have none.
 func localNameOf(host wire.Name) (local wire.Name, ok bool) {
-	_, parent := host.Cut()
-	if parent.IsRoot() || host.Within(dnssd.Local) || host.Within(arpa) && !host.Within(homeArpa) {
+	if host.IsRoot() || host.Within(dnssd.Local) || host.Within(arpa) && !host.Within(homeArpa) {
 		return local, false
 	}
 	label := strings.Join(slices.Collect(host.Labels()), "-")
@@ -32,7 +32,7 @@ var homeArpa = wire.MustName("home.arpa")
 
 // renameOutsiders puts the outsiders of a response into .local. It returns the
 // names that are new, for [Link.forgetUncached].
-func (l *Link) renameOutsiders(m *message) (added []wire.Name) {
+func (l *Link) renameOutsiders(m *message, now instant) (added []wire.Name) {
 	sections := [...][]record{m.answers, m.authorities, m.additionals}
 	var addressed []wire.Name
 	for _, section := range sections {
@@ -40,7 +40,7 @@ func (l *Link) renameOutsiders(m *message) (added []wire.Name) {
 			switch {
 			case !isAddress(r.Type) || r.TTL == 0:
 			case r.Name.Within(dnssd.Local):
-				delete(l.outsiders, r.Name.Fold()) // the name has a real owner
+				l.evictOutsider(r.Name.Fold(), now)
 			default:
 				addressed = append(addressed, r.Name)
 			}
@@ -71,6 +71,26 @@ func (l *Link) renameOutsiders(m *message) (added []wire.Name) {
 		}
 	}
 	return added
+}
+
+// evictOutsider gives a name back to its real owner. The SRVs that lead there
+// may be either's, so they are asked for.
+func (l *Link) evictOutsider(name wire.Name, now instant) {
+	if _, ok := l.outsiders[name]; !ok {
+		return
+	}
+	delete(l.outsiders, name)
+	n := l.nodes[name]
+	for e := range n.answers(dns.TypeANY) {
+		if isAddress(e.Type) {
+			l.condemn(e, reconfirm.Withdrawn, now)
+		}
+	}
+	for e := range n.referrers.all() {
+		if e.Type == dns.TypeSRV {
+			l.condemn(e, reconfirm.HalfWithdrawn, now)
+		}
+	}
 }
 
 // forgetUncached drops the outsiders for which the cache had no room.

@@ -45,6 +45,9 @@ func (l *Link) addQuestion(d *draft, set *rrset, now instant) bool {
 	if !d.ask(q) {
 		return false
 	}
+	if !q.Name.Equal(set.node.name) {
+		d.ask(question{set.question(), q.unicast}) // if there is room: the name may have a quiet owner
+	}
 	if q.unicast {
 		l.cues.add(cue{name: set.node.name.Fold(), unicast: true}, unicastWait, now)
 	}

@@ -49,7 +49,7 @@ func (l *Link) accept(packet Packet, f family, m *message, parseErr error) *Resp
 		l.proxies.note(from.Value(), now, proxyMemory)
 	case m.mirrored:
 	case m.isResponse():
-		renamed := l.renameOutsiders(m)
+		renamed := l.renameOutsiders(m, now)
 		announced := l.cues.noteResponse(m, packet.From.Addr(), now)
 		l.learn(l.withoutRepeats(slices.Concat(m.answers, m.authorities, m.additionals)), receipt{from, f, packet.Unicast, announced}, now)
 		l.forgetUncached(renamed)
