@@ -134,6 +134,9 @@ type Rule struct {
 	// StandIn is an IPv4 address that the Interfaces of a Shared rule are given in place
 	// of those of every host in the zone, whichever rule shows it.
 	StandIn netip.Addr
+	// SSDP lists the types that stand for SSDP devices and that a Shared rule shows.
+	// No other rule shows them.
+	SSDP []string
 }
 
 // A Merge is one browse domain over several zones.

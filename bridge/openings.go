@@ -83,7 +83,7 @@ func (g gateway) openings(d *inventory.Device) (openings []opening.Opening) {
 			}
 		}
 	}
-	if g.width == opening.Devices {
+	if g.width == opening.Devices && d.Host != "" {
 		add(d.Own, 0, 0, func(as *access.Device) access.Verdict { return g.scope.verdictOnHost(nil, as) })
 	}
 	for i, service := range d.Services {

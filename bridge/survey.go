@@ -123,7 +123,7 @@ func (l *layout) surveyed(o *origin) inventory.Zone {
 	}
 	z.NeedsMACs = z.Guard != nil
 	for _, r := range o.rules {
-		z.Types = slices.Concat(z.Types, r.Services, r.DenyServices)
+		z.Types = slices.Concat(z.Types, r.Services, r.DenyServices, r.SSDP)
 		z.NeedsMACs = z.NeedsMACs || slices.ContainsFunc(slices.Concat(r.Devices, r.DenyDevices), access.IsMAC)
 		z.DeniesIPv4 = z.DeniesIPv4 || slices.ContainsFunc(r.DenyDevices, access.IsIPv4)
 	}

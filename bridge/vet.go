@@ -25,6 +25,9 @@ func (s *scope) subjectOf(r wire.Record) (subject inventory.Subject, ok bool) {
 		parsed, _ = s.origin.parse(name)
 	}
 	switch {
+	case dnssd.IsSSDP(parsed.Type) && parsed.Shape == dnssd.Instance: // it is its own host
+		domain, _ := s.origin.domainOf(name)
+		name, _ = name.Rebase(domain, s.origin.Domain)
 	case isAddressType(r.Type), parsed.Shape == dnssd.Host:
 		return inventory.HostSubject(name, s.origin.Domain, s.origin.HostDomain), true
 	case isList(parsed.Shape):
@@ -50,13 +53,19 @@ func (s *scope) vets(r wire.Record) bool {
 		r.Data = ""
 	}
 	// The survey may not have heard of r yet.
-	if target, _ := r.Target(); r.Type == dns.TypeSRV && subject.Shape == dnssd.Instance && !target.Equal(d.HostName) {
+	if r.Type == dns.TypeSRV && subject.Shape == dnssd.Instance && !s.namesHostOf(r, d) {
 		return false
 	}
 	if subject.Shape == dnssd.Instance {
 		return s.verdictOn(subject.Name, d.With(r)).IsShown()
 	}
 	return s.verdictOnHost(d.Services, d.With(r)).IsShown()
+}
+
+func (s *scope) namesHostOf(srv wire.Record, d *inventory.Device) bool {
+	target, _ := srv.Target()
+	owner, _ := s.origin.parse(srv.Name)
+	return target.Equal(d.HostName) || dnssd.IsSSDP(owner.Type) && len(d.Addrs) > 0
 }
 
 func (s *scope) verdictOn(instance wire.Name, d *access.Device) access.Verdict {

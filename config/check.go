@@ -93,9 +93,18 @@ func (d *document) parseHosts(path string, hosts []string) []string {
 func (d *document) checkRules(table string, rules []Rule) {
 	for i, r := range rules {
 		at := fmt.Sprint(table, ".rule.", i)
+		d.refuseSSDP(at+".services", r.Services)
 		rules[i].Hosts = d.parseHosts(at+".hosts", r.Hosts)
 		rules[i].Devices = d.parseDevices(at+".devices", r.Devices)
 		rules[i].DenyDevices = d.parseDevices(at+".deny_devices", r.DenyDevices)
+	}
+}
+
+func (d *document) refuseSSDP(path string, services []Service) {
+	for _, s := range services {
+		if slices.ContainsFunc(s.Types, dnssd.IsSSDP) {
+			d.report(path, "%q is SSDP, which only a [[share]] or a [[join]] carries; name it in one of those", s.Name)
+		}
 	}
 }
 
@@ -209,6 +218,7 @@ func (c *Config) checkDomains(doc *document) {
 			if len(m.Services)+len(m.Hosts) == 0 {
 				d.report(at+".services", `is missing; list what to mirror, like ["printers"] or ["all"], or set hosts`)
 			}
+			d.refuseSSDP(at+".services", m.Services)
 			m.Hosts = d.parseHosts(at+".hosts", m.Hosts)
 			d.checkSuffix(at+".suffix", m.Suffix)
 		}

@@ -12,8 +12,9 @@ import (
 // permit, if one matched it, and what any of its shares permits, unless a bound
 // rule denies that.
 type Grant struct {
-	rules   []Rule
-	matched bool
+	rules       []Rule
+	matched     bool
+	isOperators bool
 	// bound and shares index rules.
 	bound, shares []int
 	// spelt are the hosts that the rules which matched, and the shares, spell out.
@@ -22,7 +23,10 @@ type Grant struct {
 
 // Key is the same for two grants of one zone only if they show the same.
 func (g *Grant) Key() string {
-	if g.IsEverything() {
+	switch {
+	case g.isOperators && slices.ContainsFunc(g.rules, func(r Rule) bool { return r.sharesSSDP() }):
+		return "operator"
+	case g.IsEverything() && !g.showsSSDP():
 		return ""
 	}
 	return fmt.Sprint(g.matched, g.bound, g.shares)
@@ -41,7 +45,9 @@ func (g *Grant) isShutOut() bool { return g.some(g.bound, (*Rule).shutsOut) }
 // SpeltHosts returns the hosts that are believed whatever they claim.
 func (g *Grant) SpeltHosts() []string { return g.spelt }
 
-// IsEverything reports whether nothing is hidden.
+func (g *Grant) showsSSDP() bool { return g.some(g.shares, (*Rule).sharesSSDP) }
+
+// IsEverything reports whether nothing is hidden, apart from SSDP devices.
 func (g *Grant) IsEverything() bool {
 	if g.matched && len(g.bound) == 0 {
 		return true
@@ -69,7 +75,8 @@ func (g *Grant) ShowsHost(host string) bool { return g.Explain(Subject{Host: hos
 
 // FiltersDevices reports whether a verdict can depend on [Subject.Device].
 func (g *Grant) FiltersDevices() bool {
-	return !g.IsEverything() && g.some(slices.Concat(g.bound, g.shares), (*Rule).FiltersDevices)
+	hidesSomething := !g.IsEverything() || g.showsSSDP()
+	return hidesSomething && g.some(slices.Concat(g.bound, g.shares), (*Rule).FiltersDevices)
 }
 
 // Opens reports whether one of its shares has the firewall opened.

@@ -20,6 +20,7 @@ type Rule struct {
 	Devices, DenyDevices     []string
 	Open                     opening.Width
 	StandIn                  netip.Addr
+	SSDP                     []string
 }
 
 func (r *Rule) group() Group { return Group{r.Clients, r.Interfaces} }
@@ -36,6 +37,8 @@ func (r *Rule) permitsHost(host string) bool {
 	}
 	return dnssd.MatchesAny(r.Hosts, host)
 }
+
+func (r *Rule) sharesSSDP() bool { return len(r.SSDP) > 0 }
 
 func (r *Rule) deniesServices() bool { return len(r.DenyServices)+len(r.DenyInstances) > 0 }
 
@@ -62,7 +65,7 @@ func (r *Rule) shutsOut() bool { return r.showsNothing() && !r.group().isEveryon
 
 // Decide returns what client sees of a zone that has rules.
 func (m *Machine) Decide(rules []Rule, client lookup.Client) Grant {
-	g := Grant{rules: rules}
+	g := Grant{rules: rules, isOperators: client.Role == lookup.Operator}
 	if len(rules) == 0 || client.Role == lookup.Operator {
 		g.matched = true
 		return g

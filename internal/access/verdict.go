@@ -79,6 +79,8 @@ func (r *Rule) judge(s Subject) Verdict {
 		return Verdict{Cause: ShutOut}
 	case s.Type == "" && !r.permitsHost(s.Host):
 		return Verdict{Cause: OtherHost}
+	case dnssd.IsSSDP(s.Type) && !slices.Contains(r.SSDP, s.Type):
+		return Verdict{Cause: OtherType}
 	case s.Type != "" && r.Services != nil && !slices.Contains(r.Services, s.Type):
 		return Verdict{Cause: OtherType}
 	case s.Instance != "" && r.Instances != nil && !dnssd.MatchesAny(r.Instances, s.Instance):
@@ -118,7 +120,8 @@ func (r *Rule) denial(s Subject) Verdict {
 // a service that is seen points at it.
 func (g *Grant) Explain(s Subject) Verdict {
 	byRules := Verdict{Cause: NoRule}
-	if g.matched {
+	isForSharesOnly := dnssd.IsSSDP(s.Type) && !g.isOperators
+	if g.matched && !isForSharesOnly {
 		byRules = g.firstAgainst(func(r *Rule) Verdict { return r.judge(s) })
 	}
 	if byRules.IsShown() || len(g.shares) == 0 {

@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-// AllTypes is what the set "all" expands to.
+// AllTypes is what the set "all" expands to. It leaves out SSDP.
 const AllTypes = "*"
 
 // sets names the service types that one kind of device needs.
@@ -27,10 +27,17 @@ var sets = map[string][]string{
 	"files": {"_smb._tcp", "_afpovertcp._tcp", "_nfs._tcp", "_webdav._tcp", "_webdavs._tcp", "_adisk._tcp", "_device-info._tcp"},
 	"ssh":   {"_ssh._tcp", "_sftp-ssh._tcp"},
 	"web":   {"_http._tcp", "_https._tcp"},
+
+	"upnp":       ssdpTypes,
+	"dlna":       {DLNA},
+	"dial":       {DIAL},
+	"roku":       {Roku},
+	"sonos-upnp": {Sonos},
 }
 
 // aliases are other names by which people know a set.
 var aliases = map[string]string{
+	"sonosupnp":      "sonos-upnp",
 	"chromecast":     "cast",
 	"filesharing":    "files",
 	"spotifyconnect": "spotify",

@@ -22,6 +22,11 @@ func TestEverySet(t *testing.T) {
 		"files":         "_smb._tcp _afpovertcp._tcp _nfs._tcp _webdav._tcp _webdavs._tcp _adisk._tcp _device-info._tcp",
 		"ssh":           "_ssh._tcp _sftp-ssh._tcp",
 		"web":           "_http._tcp _https._tcp",
+		"upnp":          "_ssdp-dlna._tcp _ssdp-dial._tcp _ssdp-roku._tcp _ssdp-sonos._tcp _ssdp-other._tcp",
+		"dlna":          DLNA,
+		"dial":          DIAL,
+		"roku":          Roku,
+		"sonos-upnp":    Sonos,
 	}
 	if len(SetNames()) != len(want) {
 		t.Errorf("the sets are %q", SetNames())

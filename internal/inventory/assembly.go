@@ -2,6 +2,7 @@ package inventory
 
 import (
 	"maps"
+	"net/netip"
 	"slices"
 	"strings"
 	"sync"
@@ -29,6 +30,7 @@ type assembly struct {
 	labelled map[string][]wire.Name // the instances that name a host, by folded label
 	hostless map[wire.Name]hostless
 	departed []*host
+	byAddr   map[netip.Addr]*host // by the IPv4 addresses that they give by mDNS
 
 	unheard, unlocated map[*host]struct{}
 	changed            map[*host]struct{}
@@ -51,6 +53,11 @@ type host struct {
 	name     wire.Name
 	services map[wire.Name]catalog.Service // by folded name
 	own      []wire.Record                 // its addresses, if it is followed by name
+	// ssdp has the addresses of those of services that stand for SSDP devices.
+	ssdp    map[wire.Name][]wire.Record
+	indexed []netip.Addr // its keys in byAddr
+	// isNameless is set if it is known only by SSDP.
+	isNameless bool
 	// arrived is zero while it is away.
 	arrived    time.Time
 	isHeardOut bool
@@ -66,6 +73,7 @@ type host struct {
 func newAssembly(began time.Time) *assembly {
 	return &assembly{
 		began: began, hosts: map[Subject]*host{}, homes: map[wire.Name]*host{}, labelled: map[string][]wire.Name{}, hostless: map[wire.Name]hostless{},
+		byAddr:  map[netip.Addr]*host{},
 		unheard: map[*host]struct{}{}, unlocated: map[*host]struct{}{}, changed: map[*host]struct{}{}, changes: map[Subject]*Device{},
 	}
 }
@@ -108,6 +116,7 @@ func (a *assembly) apply(services []catalog.Service, hosts []catalog.Host) {
 	if len(services) > 0 {
 		a.adoptDeviceInfo()
 	}
+	a.indexAddresses()
 }
 
 // labelOf returns what the services of one device share. A remote may span several
@@ -135,7 +144,9 @@ func (a *assembly) applyService(s catalog.Service) {
 	switch target, hasHost := s.SRV.Target(); {
 	case !isThere:
 		a.changes[subject] = nil
-	case hasHost:
+	case isSSDP(s) && len(s.Addresses) > 0:
+		a.houseSSDP(key, s, a.ssdpHome(s, home))
+	case hasHost && !isSSDP(s):
 		h := a.host(target)
 		h.name, h.services[key], a.homes[key] = target, s, h
 		a.labelled[a.labelOf(s)] = append(a.labelled[a.labelOf(s)], key)
@@ -162,6 +173,7 @@ func (a *assembly) evict(instance wire.Name) {
 	}
 	label := a.labelOf(h.services[instance])
 	delete(h.services, instance)
+	delete(h.ssdp, instance)
 	delete(a.homes, instance)
 	a.touch(h)
 	a.labelled[label] = slices.DeleteFunc(a.labelled[label], instance.Equal)
@@ -247,8 +259,16 @@ func (a *assembly) forget(h *host) {
 func (h *host) isThere() bool { return len(h.services)+len(h.own) > 0 }
 
 func (h *host) addresses() []wire.Record {
-	for _, s := range h.services {
-		if len(s.Addresses) > 0 {
+	records := slices.Clip(h.mdnsAddresses())
+	for _, addresses := range h.ssdp {
+		records = append(records, addresses...)
+	}
+	return records
+}
+
+func (h *host) mdnsAddresses() []wire.Record {
+	for key, s := range h.services {
+		if len(s.Addresses) > 0 && h.ssdp[key] == nil {
 			return slices.Concat(s.Addresses, h.own)
 		}
 	}
@@ -267,6 +287,9 @@ func (a *assembly) describe(h *host) *Device {
 	d.Host = strings.Join(slices.Collect(host.Labels()), ".")
 	if a.zone.IsRemote && h.subject.Name.Within(a.zone.HostDomain) {
 		d.ShorterHosts = dnssd.ShorterHosts(d.Host)
+	}
+	if h.isNameless {
+		d.HostName, d.Host = wire.Name{}, ""
 	}
 	h.describeMACs(&d.Device, a.zone)
 	d.Ties = h.tie(d, a.zone)

@@ -30,9 +30,10 @@ func filterOf(r config.Rule) bridge.Rule {
 		Instances: r.Instances, DenyInstances: r.DenyInstances, Hosts: r.Hosts,
 		Devices: r.Devices, DenyDevices: r.DenyDevices,
 	}
+	rule.SSDP = slices.DeleteFunc(dnssd.SSDPAmong(rule.Services), func(t string) bool { return slices.Contains(rule.DenyServices, t) })
 	// To the bridge, no list is every type and an empty list is none.
 	if slices.Contains(rule.DenyServices, dnssd.AllTypes) {
-		rule.Services, rule.DenyServices = []string{}, nil
+		rule.Services, rule.DenyServices, rule.SSDP = []string{}, nil, nil
 	} else if slices.Contains(rule.Services, dnssd.AllTypes) {
 		rule.Services = nil
 	}

@@ -25,6 +25,8 @@ type Feed struct {
 	What string
 	// Types may include [dnssd.AllTypes].
 	Types []string
+	// SSDP are the types that stand for SSDP devices. None is in Types.
+	SSDP []string
 	// Hosts are patterns for hosts that resolve without a service.
 	Hosts []string
 	// Suffix is added to the names of the copies.
@@ -196,7 +198,8 @@ func (p *planner) addSharedRule(domain wire.Name, rule bridge.Rule, filters conf
 func (p *planner) addFeed(source wire.Name, target ifwatch.Interface, rule bridge.Rule, written config.Rule, suffix string) {
 	l, _ := p.link(target.Name)
 	feed := Feed{
-		From: source, Source: p.nameOf(source), Target: target.Name, What: describe(written), Types: rule.Services, Hosts: rule.Hosts,
+		From: source, Source: p.nameOf(source), Target: target.Name, What: describe(written), Hosts: rule.Hosts,
+		Types: slices.DeleteFunc(slices.Clone(rule.Services), dnssd.IsSSDP), SSDP: rule.SSDP,
 		Suffix: suffix, Shared: true, Multicast: target.CarriesMulticast() && !l.Domain.Equal(source), services: written.Services, open: rule.Open,
 	}
 	if feed.Types == nil {

@@ -55,7 +55,7 @@ func (f Feed) hasAllTypes() bool { return slices.Contains(f.Types, dnssd.AllType
 
 // Includes reports whether the feed takes a service type.
 func (f Feed) Includes(serviceType string) bool {
-	return slices.Contains(f.Types, serviceType) || f.hasAllTypes() && !dnssd.StaysOnLink(serviceType)
+	return slices.Contains(f.Types, serviceType) || f.hasAllTypes() && !dnssd.StaysOnLink(serviceType) && !dnssd.IsSSDP(serviceType)
 }
 
 func (f Feed) takesFrom(zone wire.Name) bool {
