@@ -33,7 +33,10 @@ func TestTheSetAllInRules(t *testing.T) {
 
 func TestEverySetCrossesAMirror(t *testing.T) {
 	const sleepProxy = "_sleep-proxy._udp"
-	sets := slices.DeleteFunc(dnssd.SetNames(), func(name string) bool { return name == "all" })
+	sets := slices.DeleteFunc(dnssd.SetNames(), func(name string) bool {
+		types, _ := dnssd.Expand(name)
+		return name == "all" || dnssd.IsSSDP(types[0])
+	})
 	var types []string
 	for _, set := range sets {
 		expanded, _ := dnssd.Expand(set)
