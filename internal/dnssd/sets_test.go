@@ -51,7 +51,7 @@ func TestExpandTellsATypeFromAMistake(t *testing.T) {
 		t.Errorf("got %q, %v", got, err)
 	}
 	for _, mistake := range []string{"", "*", "ipp", "_ssh", "_ipp._sctp"} {
-		if _, err := Expand(mistake); err == nil || !strings.Contains(err.Error(), "all, cast, esphome") {
+		if _, err := Expand(mistake); err == nil || !strings.Contains(err.Error(), "all, cast, dial") {
 			t.Errorf("%q: %v", mistake, err)
 		}
 	}
