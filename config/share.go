@@ -39,6 +39,9 @@ type Share struct {
 
 	// Address is [AddressDevice] or [AddressSelf]. Empty is the first.
 	Address string `toml:"address"`
+
+	// Wake has Wake-on-LAN relayed from the targets to the devices that are shared.
+	Wake bool `toml:"wake"`
 }
 
 // The values of [Share.Address].
