@@ -85,6 +85,7 @@ func Start(cfg *config.Config, log zerolog.Logger, presence Presence) (*Daemon, 
 		d.server,
 		newLocalSockets(d.server, presence),
 		&mirrors{journal: d.journal, links: links, bridge: b, memories: memories{journal: d.journal, dir: memoryDir(), instance: presence.instance}},
+		&publishers{journal: d.journal, bridge: b},
 	}
 	d.publish()
 

@@ -136,7 +136,15 @@ func (m Message) Type() string {
 
 // NewSearch returns a search that devices answer within a second.
 func NewSearch(target string) []byte {
-	return format("M-SEARCH * HTTP/1.1", Headers{{"HOST", Group.String()}, {"MAN", `"ssdp:discover"`}, {"MX", "1"}, {"ST", target}})
+	return format("M-SEARCH * HTTP/1.1", Headers{{"HOST", Group.String()}, {"MAN", `"ssdp:discover"`}, {"MX", "1"}, {"ST", target}, {"USER-AGENT", proxyAgent}})
+}
+
+// proxyAgent marks a proxy's search even after a reflector has changed its port.
+const proxyAgent = "sdproxy/1 UPnP/1.0 sdproxy/1"
+
+// IsFromProxy reports whether a search is a proxy's. To act on it could start a loop.
+func (m Message) IsFromProxy(from netip.AddrPort) bool {
+	return from.Port() == SearchPort || m.Get("USER-AGENT") == proxyAgent
 }
 
 func format(first string, headers Headers) []byte {

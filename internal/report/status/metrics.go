@@ -43,6 +43,9 @@ func (h *Handler) serveMetrics(w http.ResponseWriter, _ *http.Request) {
 		services := slices.DeleteFunc(m.Copies(), func(c mirror.Copy) bool { return c.IsHost })
 		s.add("mirrored_services", uint64(len(services)), label("link", wire.Printable(m.Interface)))
 	}
+	for _, t := range state.SSDPTargets {
+		s.addSSDPTarget(t)
+	}
 	for _, set := range state.firewallSets() {
 		s.add("firewall_elements", uint64(set.Elements), label("set", string(set.Name)))
 	}

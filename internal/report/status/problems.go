@@ -59,6 +59,9 @@ func (h *Handler) problems() []Problem {
 	for _, d := range s.Declared {
 		found.addDeclared(d)
 	}
+	for _, t := range s.SSDPTargets {
+		found.addSSDPTarget(t)
+	}
 	if err := s.MemoryProblem(); err != nil {
 		found.add(noMemory, "", escape.Error(err).Error())
 	}

@@ -51,6 +51,8 @@ type State struct {
 	Remotes  []Remote
 	Declared []Declared
 	Mirrors  []Mirror
+	// SSDPTargets are the links with which SSDP devices are shared.
+	SSDPTargets []SSDPTarget
 	// Joins are also among the Remotes, under their domains.
 	Joins []plan.Join
 	Reach Reach
