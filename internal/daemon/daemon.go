@@ -69,9 +69,10 @@ func Start(cfg *config.Config, log zerolog.Logger, presence Presence) (*Daemon, 
 	links := newLinks(d.journal)
 	d.remotes = newRemotes(d.journal, presence)
 	declared := &declarations{journal: d.journal, checks: declared.NewPool()}
+	ssdpDevices := &ssdpSources{journal: d.journal, links: links}
 	b := bridge.New(bridge.Config{})
 	firewall := newFirewall(d.running, d.journal)
-	zones := &zones{note: handler.Note, bridge: b, firewall: firewall.keeper, links: links, remotes: d.remotes, declared: declared}
+	zones := &zones{note: handler.Note, bridge: b, firewall: firewall.keeper, links: links, remotes: d.remotes, declared: declared, ssdp: ssdpDevices}
 	d.server = &server{journal: d.journal, push: pushserver.New(b, pushserver.Options{}), bridge: b, page: handler}
 	d.parts = []part{
 		d.private,
@@ -79,6 +80,7 @@ func Start(cfg *config.Config, log zerolog.Logger, presence Presence) (*Daemon, 
 		d.remotes,
 		&joinWarnings{journal: d.journal, remotes: d.remotes},
 		declared,
+		ssdpDevices,
 		firewall,
 		zones,
 		&page{handler: handler, links: links, zones: zones, started: time.Now()},

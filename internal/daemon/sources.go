@@ -22,7 +22,11 @@ func (p *zones) withSources(next *plan.Plan) bridge.Config {
 	for _, planned := range next.Published() {
 		interfaces[planned.Domain.Fold()] = planned.Interface
 		l := p.links.byName[planned.Interface]
-		add(planned.Domain, source.Link{Cache: l.mdns, Verifier: l.verifier})
+		var devices source.Source = source.Link{Cache: l.mdns, Verifier: l.verifier}
+		if s := p.ssdp.byName[planned.Interface]; s != nil {
+			devices = source.WithSSDP{Link: devices, SSDP: s.Source}
+		}
+		add(planned.Domain, devices)
 	}
 	for _, u := range p.remotes.upstreams {
 		add(u.domain, u.source) // a join's domain is no zone's

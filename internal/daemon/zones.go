@@ -14,6 +14,7 @@ type zones struct {
 	links    *links
 	remotes  *remotes
 	declared *declarations
+	ssdp     *ssdpSources
 	bridge   *bridge.Bridge
 	firewall opening.Firewall
 	note     func(text string)

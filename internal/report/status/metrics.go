@@ -31,6 +31,9 @@ func (h *Handler) serveMetrics(w http.ResponseWriter, _ *http.Request) {
 	for _, l := range state.Links {
 		s.addLink(l)
 	}
+	for _, source := range state.SSDPSources {
+		s.addSSDPSource(source)
+	}
 	for _, r := range state.Remotes {
 		domain, status := label("domain", catalog.Display(r.Domain)), r.Status()
 		s.add("remote_up", flag(status.Err == nil), domain)

@@ -47,6 +47,7 @@ func (h *Handler) problems() []Problem {
 		found.add(rejectedReload, "", escape.Unseen(reason))
 	}
 	found.addLinks(s)
+	found.addSSDPSources(s)
 	var ofJoins []Problem
 	for _, r := range s.Remotes {
 		err := r.Status().Err

@@ -53,6 +53,7 @@ type State struct {
 	Mirrors  []Mirror
 	// SSDPTargets are the links with which SSDP devices are shared.
 	SSDPTargets []SSDPTarget
+	SSDPSources []SSDPSource
 	// Joins are also among the Remotes, under their domains.
 	Joins []plan.Join
 	Reach Reach
