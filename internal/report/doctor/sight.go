@@ -149,7 +149,12 @@ func (p *proxy) judgeFeeds(ctx context.Context, zone wire.Name) (findings []find
 // isOwnService reports whether s is from this machine's own Avahi, which speaks on
 // every network and so needs no copy.
 func (p *proxy) isOwnService(s status.Service) bool {
-	return slices.ContainsFunc(s.Addresses, func(addr netip.Addr) bool { return addr.IsGlobalUnicast() && isLocal(p.ifaces, addr) })
+	// It gives each network its address there. Another of ours is a device's false claim.
+	domain, _ := wire.ParseName(s.Domain)
+	l, _ := p.linkOf(domain)
+	return slices.ContainsFunc(s.Addresses, func(addr netip.Addr) bool {
+		return addr.IsGlobalUnicast() && isLocal([]ifwatch.Interface{l.State}, addr)
+	})
 }
 
 // namesFor returns what the proxy calls the clients on an interface.

@@ -228,6 +228,7 @@ func TestAJoinWaitsForItsTunnelAndFollowsWhatIsShared(t *testing.T) {
 	n, parents := newParents(t)
 	cabin := newDwelling(t, n, "cabin", "2")
 	parents.router.Plug("iot", "192.168.20.1/24")
+	parents.router.Run("nft", "add rule inet home input iifname iot udp dport 5353 accept")
 	camera := n.Host("camera").Plug("iot", "192.168.20.5/24")
 	simnet.NewDevice(camera.Multicast("iot"), simnet.Quirks{}, simnet.Service("Camera", "_rtsp._tcp", "camera", "192.168.20.5")...)
 	far := startProxy(parents.router, lanShare)
