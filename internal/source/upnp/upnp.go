@@ -19,7 +19,7 @@ import (
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-var deviceLimit = fair.Limit{Total: 512, Each: 16, Few: 4}
+var deviceLimit = fair.Limit{Total: 256, Each: 16, Few: 4}
 
 const maxGateways = 256
 
