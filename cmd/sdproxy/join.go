@@ -1,6 +1,8 @@
 package main
 
 import (
+	"fmt"
+
 	"github.com/spf13/cobra"
 
 	"github.com/sdproxy/sdproxy/config"
@@ -11,6 +13,7 @@ import (
 func newJoin() *cobra.Command {
 	var join config.Join
 	var keepNames bool
+	var services []string
 	var logFormat logging.Format
 	cmd := &cobra.Command{
 		Use:   "join INVITATION",
@@ -32,6 +35,13 @@ func newJoin() *cobra.Command {
 			if cmd.Flags().Changed("keep-names") {
 				join.KeepNames = &keepNames
 			}
+			for _, word := range services {
+				var service config.Service
+				if err := service.UnmarshalText([]byte(word)); err != nil {
+					return fmt.Errorf("--services: %w", err)
+				}
+				join.Services = append(join.Services, service)
+			}
 			off := &config.ListenFlag{}
 			cfg, err := config.Flags{Joins: []config.Join{join}, DNS: off, TLS: off, Status: off}.Load("")
 			if err != nil {
@@ -43,6 +53,7 @@ func newJoin() *cobra.Command {
 	}
 	cmd.Flags().StringVar(&join.Name, "as", "", "add `NAME` to each device's name, as in \"Printer (parents)\" (default: the invitation's address)")
 	cmd.Flags().StringSliceVar((*[]string)(&join.To), "to", nil, "show the devices to the network on `INTERFACE`; may be repeated")
+	cmd.Flags().StringSliceVar(&services, "services", nil, "show these types and sets of `SERVICES`, such as all,dlna (default: all, which leaves out SSDP)")
 	cmd.Flags().BoolVar(&keepNames, "keep-names", false, "add no suffix unless a name clashes, as is usual without --to")
 	registerLogFormat(cmd, &logFormat)
 	return cmd

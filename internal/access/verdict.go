@@ -1,6 +1,7 @@
 package access
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -23,7 +24,7 @@ type Verdict struct {
 	Cause Cause
 	// Rule counts the zone's rules from 1. It is 0 for a share, and for no rule.
 	Rule int
-	// Pattern is the entry of a deny list that matched.
+	// Pattern is the entry of a deny list that matched, or the SSDP set that is not named.
 	Pattern string
 }
 
@@ -36,6 +37,7 @@ const (
 	NoRule
 	ShutOut
 	OtherType
+	SetUnnamed
 	OtherHost
 	OtherInstance
 	OtherDevice
@@ -61,6 +63,7 @@ func (v Verdict) String() string {
 		NoRule:        "no share or rule includes it",
 		ShutOut:       who + " shows nothing",
 		OtherType:     who + " lists other services",
+		SetUnnamed:    who + " does not name " + v.Pattern,
 		OtherHost:     who + " lists other hosts",
 		OtherInstance: who + " lists other instances",
 		OtherDevice:   who + " lists other devices",
@@ -80,7 +83,7 @@ func (r *Rule) judge(s Subject) Verdict {
 	case s.Type == "" && !r.permitsHost(s.Host):
 		return Verdict{Cause: OtherHost}
 	case dnssd.IsSSDP(s.Type) && !slices.Contains(r.SSDP, s.Type):
-		return Verdict{Cause: OtherType}
+		return Verdict{Cause: SetUnnamed, Pattern: dnssd.SSDPSet(s.Type)}
 	case s.Type != "" && r.Services != nil && !slices.Contains(r.Services, s.Type):
 		return Verdict{Cause: OtherType}
 	case s.Instance != "" && r.Instances != nil && !dnssd.MatchesAny(r.Instances, s.Instance):
@@ -94,7 +97,7 @@ func (r *Rule) judge(s Subject) Verdict {
 // denial returns what r's deny lists make of s. They bind shares too.
 func (r *Rule) denial(s Subject) Verdict {
 	if slices.Contains(r.DenyServices, s.Type) {
-		return Verdict{Cause: Denied, Pattern: s.Type}
+		return Verdict{Cause: Denied, Pattern: cmp.Or(dnssd.SSDPSet(s.Type), s.Type)}
 	}
 	for _, pattern := range r.DenyInstances {
 		if s.Instance != "" && dnssd.MatchesAny([]string{pattern}, s.Instance) {

@@ -24,6 +24,12 @@ var ssdpTypes = []string{DLNA, DIAL, Roku, Sonos, OtherUPnP}
 // IsSSDP reports whether a service type stands for SSDP devices.
 func IsSSDP(serviceType string) bool { return slices.Contains(ssdpTypes, serviceType) }
 
+// SSDPSet returns the narrowest set that has a type, which is what people call it.
+// It is empty for a type that does not stand for SSDP devices.
+func SSDPSet(serviceType string) string { return ssdpSets[serviceType] }
+
+var ssdpSets = map[string]string{DLNA: "dlna", DIAL: "dial", Roku: "roku", Sonos: "sonos-upnp", OtherUPnP: "upnp"}
+
 // SSDPAmong returns those of types that stand for SSDP devices, or nil.
 func SSDPAmong(types []string) (ssdp []string) {
 	for _, serviceType := range types {

@@ -42,6 +42,39 @@ type Ingress struct {
 	MulticastPatterns, ClientPatterns []string
 	// DNS and TLS are the ports that other machines can reach.
 	DNS, TLS []uint16
+	// SSDPSources are where it looks for SSDP devices, and SSDPTargets where it answers for them.
+	SSDPSources, SSDPTargets Arrivals
+}
+
+// Arrivals are some interfaces, and the patterns in the configuration that stand for them.
+type Arrivals struct{ Names, Patterns []string }
+
+func (a *Arrivals) add(namesOrPatterns ...string) {
+	for _, text := range namesOrPatterns {
+		list := &a.Patterns
+		if isLiteral(text) {
+			list = &a.Names
+		}
+		if !slices.Contains(*list, text) {
+			*list = append(*list, text)
+		}
+	}
+}
+
+func (in *Ingress) addSSDP(p *Plan) {
+	for _, f := range p.Feeds {
+		if len(f.SSDP) == 0 {
+			continue
+		}
+		for _, l := range p.Published() {
+			if p.Includes(f.From, l.Domain) && !IsTunnel(l.State) {
+				in.SSDPSources.add(l.Interface)
+			}
+		}
+		if f.Multicast || !p.exists(f.Target) {
+			in.SSDPTargets.add(f.Target)
+		}
+	}
 }
 
 // Ingress returns that for cfg, from which p was made.
@@ -62,6 +95,7 @@ func (p *Plan) Ingress(cfg *config.Config) Ingress {
 		in.Clients = append(in.Clients, target.Name)
 	}
 	in.addWritten(cfg)
+	in.addSSDP(p)
 	for _, iface := range p.Bridge.Interfaces {
 		isNamed := slices.Contains(in.Clients, iface.Name) || matchesAny(in.ClientPatterns, iface.Name)
 		switch {
@@ -95,6 +129,13 @@ func (in *Ingress) addWritten(cfg *config.Config) {
 	}
 	for _, s := range shares {
 		in.MulticastPatterns, in.ClientPatterns = append(in.MulticastPatterns, s.To...), append(in.ClientPatterns, s.To...)
+		if len(filterOf(ruleOf(s)).SSDP) == 0 {
+			continue
+		}
+		in.SSDPTargets.add(slices.DeleteFunc(slices.Clone(s.To), isLiteral)...)
+		if s.FromDomain.IsRoot() && !isLiteral(s.From) {
+			in.SSDPSources.add(s.From)
+		}
 	}
 	for _, n := range named {
 		switch {

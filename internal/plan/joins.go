@@ -153,7 +153,7 @@ func (j Join) Describe() string {
 	if s.Suffix != "" {
 		names = `with names like "Printer (` + s.Suffix + `)"`
 	}
-	return who + " " + describe(ruleOf(s)) + " from what the proxy at " + wire.Printable(j.Invitation.Server) + " offers, " + names
+	return who + " " + describeShare(ruleOf(s)) + " from what the proxy at " + wire.Printable(j.Invitation.Server) + " offers, " + names
 }
 
 func (p *Plan) isJoin(domain wire.Name) bool {

@@ -198,7 +198,7 @@ func (p *planner) addSharedRule(domain wire.Name, rule bridge.Rule, filters conf
 func (p *planner) addFeed(source wire.Name, target ifwatch.Interface, rule bridge.Rule, written config.Rule, suffix string) {
 	l, _ := p.link(target.Name)
 	feed := Feed{
-		From: source, Source: p.nameOf(source), Target: target.Name, What: describe(written), Hosts: rule.Hosts,
+		From: source, Source: p.nameOf(source), Target: target.Name, What: describeShare(written), Hosts: rule.Hosts,
 		Types: slices.DeleteFunc(slices.Clone(rule.Services), dnssd.IsSSDP), SSDP: rule.SSDP,
 		Suffix: suffix, Shared: true, Multicast: target.CarriesMulticast() && !l.Domain.Equal(source), services: written.Services, open: rule.Open,
 	}

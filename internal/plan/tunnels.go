@@ -20,10 +20,14 @@ func (p *Plan) TunnelNotes(cfg *config.Config) (notes []string) {
 		notes = p.tunnelAdvice(cfg, `clients there that do not run "sdproxy join"`)
 	}
 	onPort53 := listenersOnPort53(cfg)
-	var unserved, tailnets []string
+	var unserved, tailnets, withSSDP []string
 	for _, target := range p.Targets {
 		if _, isAskedDirectly := EndpointOn(target, onPort53); !isAskedDirectly && p.escapesResolvers(target.Name) {
 			unserved = append(unserved, wire.Printable(target.Name))
+		}
+		sharesSSDP := func(f Feed) bool { return f.Target == target.Name && len(f.SSDP) > 0 }
+		if IsTunnel(target) && slices.ContainsFunc(p.Feeds, sharesSSDP) {
+			withSSDP = append(withSSDP, wire.Printable(target.Name))
 		}
 		if isTailscale(target) {
 			tailnets = append(tailnets, wire.Printable(target.Name))
@@ -33,6 +37,10 @@ func (p *Plan) TunnelNotes(cfg *config.Config) (notes []string) {
 		notes = append(notes, fmt.Sprintf("%s an address without a subnet, so a client that a resolver names is not known to be there, and gets no share; "+
 			"add that address with port 53 to listen.dns (on OpenWrt, set the share's dns_address), or give it a subnet that holds the clients",
 			subject(unserved, "has", "have")))
+	}
+	if len(withSSDP) > 0 {
+		notes = append(notes, fmt.Sprintf("%s no multicast, so SSDP devices are found there only through a join; "+
+			`at the other end, run "sdproxy join" with --services all,upnp`, subject(withSSDP, "has", "have")))
 	}
 	if len(tailnets) > 0 {
 		notes = append(notes, fmt.Sprintf("Apple devices on %s list no services by themselves, as Tailscale's DNS drops the question of which domains to browse; "+

@@ -24,7 +24,7 @@ func (a *account) describe(d decision, carried config.Rule) string {
 	}
 	basis := d.grant.Basis()
 	own, denials := spelledOut(carried), config.Rule{}
-	var bound, texts []string
+	var bound, texts, ssdpTexts []string
 	for _, i := range basis.Bound {
 		r := a.written[d.places[i]].Rule
 		own, denials = within(own, spelledOut(r)), withDenials(denials, spelledOut(r))
@@ -35,26 +35,57 @@ func (a *account) describe(d decision, carried config.Rule) string {
 		parts = append(parts, own)
 	}
 	for _, i := range basis.Shares {
-		parts = append(parts, spelledOut(a.written[d.places[i]].Rule))
+		parts = append(parts, partsOf(a.written[d.places[i]].Rule)...)
 	}
 	for _, part := range parts {
 		if !d.grant.ShowsHost("*") { // a rule may leave some of a share's hosts
 			part.Hosts = slices.Concat(part.Hosts, hostsWithin(own.Hosts, part.Hosts))
 		}
-		if text := describe(shownOf(withDenials(part, denials), d.grant)); text != nothing {
-			texts = append(texts, text)
+		shown := shownOf(withDenials(part, denials), d.grant)
+		text := describe(shown)
+		if text == nothing {
+			continue
+		}
+		texts = append(texts, text)
+		if slices.ContainsFunc(shown.Services, isSSDP) {
+			ssdpTexts = append(ssdpTexts, text)
 		}
 	}
-	text := strings.Join(distinct(texts), " plus ")
+	text := plus(texts)
 	switch {
 	case len(texts) == 0:
 		return nothing
 	case slices.Contains(texts, everything):
-		return everything
+		return plus(append([]string{everything}, ssdpTexts...))
 	case len(bound) > 1:
 		return text + ", as far as rules " + List(bound) + " allow,"
 	}
 	return text
+}
+
+func plus(texts []string) string { return strings.Join(distinct(texts), " plus ") }
+
+func isSSDP(s config.Service) bool { return slices.ContainsFunc(s.Types, dnssd.IsSSDP) }
+
+// partsOf spells a share out. Its SSDP sets are a part of their own beside "all",
+// which does not cover them.
+func partsOf(r config.Rule) []config.Rule {
+	filter, sets := filterOf(r), r
+	if filter.Services != nil || len(filter.SSDP) == 0 {
+		return []config.Rule{spelledOut(r)}
+	}
+	sets.Services, sets.Hosts = slices.DeleteFunc(slices.Clone(r.Services), func(s config.Service) bool { return !isSSDP(s) }), []string{}
+	sets.DenyServices = slices.DeleteFunc(slices.Clone(r.DenyServices), func(s config.Service) bool { return !isSSDP(s) })
+	return []config.Rule{spelledOut(r), sets}
+}
+
+// describeShare is [describe] for a rule that may name SSDP sets.
+func describeShare(r config.Rule) string {
+	var texts []string
+	for _, part := range partsOf(r) {
+		texts = append(texts, describe(part))
+	}
+	return plus(texts)
 }
 
 // spelledOut returns r with its hosts filled in, and nil for all services.

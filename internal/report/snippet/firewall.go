@@ -7,6 +7,7 @@ import (
 
 	"github.com/sdproxy/sdproxy/config"
 	"github.com/sdproxy/sdproxy/internal/plan"
+	"github.com/sdproxy/sdproxy/internal/ssdp"
 	"github.com/sdproxy/sdproxy/internal/system/nftset"
 	"github.com/sdproxy/sdproxy/wire"
 )
@@ -81,6 +82,10 @@ func Firewall(cfg *config.Config, p *plan.Plan) Snippet {
 func (r *ruleset) input(in plan.Ingress) {
 	multicast, clients := admissions(in)
 	r.admit(r.arrivals(in.Multicast, in.MulticastPatterns), multicast)
+	notices := admission{match: fmt.Sprint("udp dport ", ssdp.Group.Port()), why: "SSDP", family: "ip"}
+	answers := admission{match: fmt.Sprint("udp dport ", ssdp.SearchPort), why: "answers to the proxy's SSDP searches", family: "ip"}
+	r.admit(r.arrivals(in.SSDPSources.Names, in.SSDPSources.Patterns), []admission{notices, answers})
+	r.admit(r.arrivals(in.SSDPTargets.Names, in.SSDPTargets.Patterns), []admission{notices})
 	if len(clients) == 0 {
 		return
 	}
