@@ -28,6 +28,9 @@ func (e Event) String() string {
 	field := func(text string) string { return escape.Field(escape.Relax(text)) }
 	sign := map[string]string{"add": "+", "update": "~", "remove": "-"}[e.Kind]
 	fields := []string{sign + " " + field(e.Instance), field(e.Type + "." + e.Domain)}
+	if e.SSDP {
+		fields[1] = e.Type + " in " + field(e.Domain)
+	}
 	if e.Kind != "remove" && e.Host != "" {
 		fields = append(fields, fmt.Sprint(field(e.Host), ":", e.Port), strings.Trim(fmt.Sprint(e.Addresses), "[]"))
 	}

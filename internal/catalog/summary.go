@@ -1,9 +1,12 @@
 package catalog
 
 import (
+	"cmp"
 	"net/netip"
+	"slices"
 	"strings"
 
+	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/wire"
 )
 
@@ -18,6 +21,9 @@ type Summary struct {
 	Port      uint16       `json:"port"`
 	Addresses []netip.Addr `json:"addresses"`
 	TXT       []string     `json:"txt"`
+	// SSDP is set for a device of that protocol. It has no Host, its Type is a set
+	// such as dlna, its Instance is its friendlyName, and its TXT are a few of its headers.
+	SSDP bool `json:"ssdp,omitempty"`
 }
 
 // Summary returns s for output.
@@ -33,10 +39,29 @@ func Summarise(name, host wire.Name, port uint16, addrs []netip.Addr, texts []st
 		Name: Display(name), Instance: wire.Printable(instance), Type: DisplayType(serviceType), Domain: Display(domain),
 		Host: Display(host), Port: port, Addresses: addrs, TXT: []string{},
 	}
+	if set := dnssd.SSDPSet(serviceType); set != "" {
+		summary.Type, summary.Host, summary.SSDP = set, "", true
+		summary.readSSDP(texts)
+		return summary
+	}
 	for _, text := range texts {
 		summary.TXT = append(summary.TXT, wire.Printable(text))
 	}
 	return summary
+}
+
+// readSSDP takes what tells people which device it is. Package ssdp explains the texts.
+func (s *Summary) readSSDP(texts []string) {
+	for _, text := range texts {
+		key, value, _ := strings.Cut(wire.Printable(text), "=")
+		header, _, _ := strings.Cut(dnssd.Fold(value), ":")
+		switch {
+		case key == "fn":
+			s.Instance = cmp.Or(value, s.Instance)
+		case slices.Contains([]string{"location", "server", "wakeup"}, header) && !slices.Contains(s.TXT, value):
+			s.TXT = append(s.TXT, value)
+		}
+	}
 }
 
 // DisplayType returns a service type with only the dot between its two labels bare.

@@ -135,8 +135,13 @@ func (m Message) Type() string {
 }
 
 // NewSearch returns a search that devices answer within a second.
-func NewSearch(target string) []byte {
-	return format("M-SEARCH * HTTP/1.1", Headers{{"HOST", Group.String()}, {"MAN", `"ssdp:discover"`}, {"MX", "1"}, {"ST", target}, {"USER-AGENT", proxyAgent}})
+func NewSearch(target string) []byte { return newSearch(target, proxyAgent) }
+
+// NewClientSearch returns one that proxies answer too.
+func NewClientSearch(target string) []byte { return newSearch(target, "sdproxy/1 UPnP/1.0 client/1") }
+
+func newSearch(target, agent string) []byte {
+	return format("M-SEARCH * HTTP/1.1", Headers{{"HOST", Group.String()}, {"MAN", `"ssdp:discover"`}, {"MX", "1"}, {"ST", target}, {"USER-AGENT", agent}})
 }
 
 // proxyAgent marks a proxy's search even after a reflector has changed its port.

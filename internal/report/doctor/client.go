@@ -55,14 +55,24 @@ func examineClient(ctx context.Context, r *report, o Options, ifaces []ifwatch.I
 	networks := slices.DeleteFunc(slices.Clone(ifaces), func(iface ifwatch.Interface) bool {
 		return !iface.IsUp() || !iface.CarriesMulticast() || iface.Flags&net.FlagLoopback != 0 || len(iface.Subnets()) == 0
 	})
+	var searches []search
+	enumerating.Go(func() {
+		searches = inParallel(networks, func(iface ifwatch.Interface) search { return searchOn(ctx, iface) })
+	})
 	sightings := inParallel(networks, func(iface ifwatch.Interface) sighting { return look(ctx, iface) })
 	enumerating.Wait()
 	var found []catalog.Service
 	for _, v := range sightings {
 		found = append(found, v.mirrored...)
 	}
-	isMirrored := len(found) > 0
-	r.print(ctx, section{"by mDNS", judgeViews(sightings, len(domains) > 0)})
+	var summaries []catalog.Summary
+	var bySSDP []finding
+	for _, s := range searches {
+		summaries = append(summaries, s.shared()...)
+		bySSDP = append(bySSDP, s.judge("that takes a share with a set such as dlna, and no firewall here that drops the answers"))
+	}
+	isMirrored := len(found)+len(summaries) > 0
+	r.print(ctx, section{"by mDNS", judgeViews(sightings, len(domains) > 0)}, section{"by SSDP", bySSDP})
 
 	var walks []*walk
 	for _, domain := range domains {
@@ -75,7 +85,6 @@ func examineClient(ctx context.Context, r *report, o Options, ifaces []ifwatch.I
 	if len(domains) == 0 {
 		r.print(ctx, section{"by DNS", []finding{judgeNoDomain(isMirrored)}})
 	}
-	var summaries []catalog.Summary
 	for _, s := range found {
 		summaries = append(summaries, s.Summary())
 	}

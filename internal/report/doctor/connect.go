@@ -41,7 +41,7 @@ func isNeighbour(ifaces []ifwatch.Interface, addr netip.Addr) bool {
 	})
 }
 
-func usesTCP(s catalog.Summary) bool { return strings.HasSuffix(dnssd.Fold(s.Type), "._tcp") }
+func usesTCP(s catalog.Summary) bool { return s.SSDP || strings.HasSuffix(dnssd.Fold(s.Type), "._tcp") }
 
 // listenersAmong returns the first few. Printers come first, each by its best protocol alone.
 func listenersAmong(services []catalog.Summary) (listeners []listener) {

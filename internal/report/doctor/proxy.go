@@ -60,7 +60,7 @@ func examineProxy(ctx context.Context, r *report, o Options, ifaces []ifwatch.In
 	r.print(ctx, section{"what the proxy reports", judgeProblems(p.withoutNeedlessNotes(problems), unanswered)})
 	joins := slices.DeleteFunc(slices.Clone(p.plan.Joins), func(j plan.Join) bool { return !o.Domain.IsRoot() && !o.Domain.Within(j.Domain()) })
 	r.print(ctx, inParallel(joins, func(j plan.Join) section { return p.walkJoin(ctx, j, problems) })...)
-	r.print(ctx, section{"networks", append(p.judgeNetworks(sources, feeds), p.examineSets(ctx)...)})
+	r.print(ctx, section{"networks", slices.Concat(p.judgeNetworks(sources, feeds), p.examineSSDP(ctx), p.examineSets(ctx))})
 	r.print(ctx, examineDeclared(ctx, p.plan, o.Domain)...)
 	if err == nil {
 		var devices, shares []finding

@@ -25,11 +25,13 @@ type fate uint8
 const (
 	offered  fate = iota // as a copy
 	served               // by DNS and Push only
+	answered             // to SSDP searches
 	heldBack             // for a device on the target
 	uncopied             // though nothing hides it
 	unusable             // for the device's own fault
 	filtered             // by the share or mirror itself
 	ruledOut
+	unasked // an SSDP device, whose set the share does not name
 )
 
 // An outcome is a fate with the proxy's reason for it.
@@ -129,7 +131,7 @@ func (p *proxy) judgeFeeds(ctx context.Context, zone wire.Name) (findings []find
 		for _, s := range p.services[zone.Fold()] {
 			o, text := p.follow(s, feeds[target], names)
 			t.add(o, text)
-			if o.fate == offered || o.fate == served {
+			if o.fate == offered || o.fate == served || o.fate == answered {
 				shown = append(shown, s.Summary)
 			}
 		}
@@ -185,7 +187,13 @@ func (p *proxy) follow(s status.Service, feeds []plan.Feed, names []string) (out
 		}
 		return outcome{fate: offered}, text
 	}
-	takes := func(f plan.Feed) bool { return !f.Multicast || mirror.Feed{Types: f.Types}.Includes(s.Type) }
+	namesSet := func(f plan.Feed) bool {
+		return slices.ContainsFunc(f.SSDP, func(serviceType string) bool { return dnssd.SSDPSet(serviceType) == s.Type })
+	}
+	if s.SSDP && !slices.ContainsFunc(feeds, namesSet) {
+		return outcome{unasked, "no share to it names " + s.Type}, text
+	}
+	takes := func(f plan.Feed) bool { return s.SSDP || !f.Multicast || mirror.Feed{Types: f.Types}.Includes(s.Type) }
 	if !slices.ContainsFunc(feeds, takes) {
 		return outcome{filtered, "the proxy passes on only " + feeds[0].What}, text
 	}
@@ -201,6 +209,8 @@ func (p *proxy) follow(s status.Service, feeds []plan.Feed, names []string) (out
 	switch {
 	case s.Hidden != "":
 		return outcomeOf(s.HiddenBy, s.Hidden), text
+	case feeds[0].Multicast && s.SSDP:
+		return outcome{fate: answered}, text
 	case feeds[0].Multicast:
 		return outcome{fate: uncopied}, text
 	}
@@ -212,12 +222,16 @@ func (p *proxy) follow(s status.Service, feeds []plan.Feed, names []string) (out
 func (t tally) judge(o outcome, source string) finding {
 	services := few(t[o])
 	hidden := services + " on " + source + ": hidden from " + them + ", as " + o.reason
-	isEmpty := !t.has(offered, served, heldBack, uncopied)
+	isEmpty := !t.has(offered, served, answered, heldBack, uncopied)
 	switch {
 	case o.fate == offered:
 		return ok("mirror", "offers "+services+" on "+them+", from "+source)
 	case o.fate == served:
 		return ok("rules", them+" may see "+services+" on "+source)
+	case o.fate == answered:
+		return ok("ssdp", "searches on "+them+" may find "+services+", from "+source)
+	case o.fate == unasked:
+		return note("filter", hidden)
 	case o.fate == heldBack:
 		return warning("mirror", "holds back "+services+" from "+source+", as a device on "+them+" has the name",
 			"rename one of them, unless it is one device on both networks")

@@ -24,12 +24,12 @@ function audiences(services, state) {
   return groupBy(widestFirst, heading).map(([text, group]) => keyed(text, el("div", "audience",
     el("div", group[0].hidden && state === "seen" ? "dim" : tones[state], text),
     ...atMost(maxNames, groupBy(group, (s) => s.instance), ([instance, same]) => keyed(instance,
-      el("div", "types", el("bdi", "", instance), ...same.map((s) => keyed(s.type, el("span", "", typeOf(s))))))))));
+      el("div", "types", el("bdi", "", instance), ...same.map((s) => keyed(s.name, el("span", "", typeOf(s))))))))));
 }
 
 const serviceLines = (s) => keyed(s.name, el("div", "service",
   el("div", "", s.instance),
-  dim(s.type, s.host && `port ${s.port}`),
+  dim(s.type, (s.host || s.ssdp) && `port ${s.port}`),
   s.hidden_from && dim(`Hidden from ${s.hidden_from.join("; ")}`),
   ...s.txt.map((text) => el("code", "", text))));
 
