@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -68,7 +69,7 @@ type world struct {
 	mu      sync.Mutex
 	gadgets map[string]gadget
 	fetched int
-	isMute  bool
+	isMute  atomic.Bool
 }
 
 func simulate(t *testing.T, test func(w *world)) {
@@ -89,7 +90,7 @@ func simulate(t *testing.T, test func(w *world)) {
 func (w *world) answer(data []byte) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.isMute {
+	if w.isMute.Load() {
 		return errors.New("no buffer space")
 	}
 	search, _ := ssdp.Parse(data)
@@ -372,13 +373,11 @@ func TestAbsenceNeedsEvidence(t *testing.T) {
 				w.plug(picky)
 				w.pass(20 * second)
 				w.unplug(dead)
-				w.isMute = true
+				w.isMute.Store(true)
 				doubt(w)
 				w.pass(30 * second)
 				w.expectListed(dnssd.DLNA, "Dead", "Live", "Picky")
-				w.mu.Lock()
-				w.isMute = false
-				w.mu.Unlock()
+				w.isMute.Store(false)
 				w.pass(10 * second)
 				w.expectListed(dnssd.DLNA, "Live", "Picky")
 			})
