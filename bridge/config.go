@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/sdproxy/sdproxy/internal/inventory"
 	"github.com/sdproxy/sdproxy/internal/opening"
 	"github.com/sdproxy/sdproxy/internal/source"
 	"github.com/sdproxy/sdproxy/lookup"
@@ -59,6 +60,8 @@ type Survey struct {
 	Note func(text string)
 	// Firewall is needed by [Rule.Open].
 	Firewall opening.Firewall
+	// Sleepers is needed by [Rule.Wake] in a zone with filters.
+	Sleepers *inventory.Sleepers
 }
 
 // A Server is a proxy as NS and DNS Push SRV records name it.
@@ -137,6 +140,8 @@ type Rule struct {
 	// SSDP lists the types that stand for SSDP devices and that a Shared rule shows.
 	// No other rule shows them.
 	SSDP []string
+	// Wake lets the Interfaces of a Shared rule wake the devices that it shows. See [Bridge.MayWake].
+	Wake bool
 }
 
 // A Merge is one browse domain over several zones.

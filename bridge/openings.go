@@ -30,11 +30,22 @@ func (o *origin) opensFirewall() bool {
 	return slices.ContainsFunc(o.rules, func(r access.Rule) bool { return r.Open != opening.None })
 }
 
-// guardOf returns nil if nothing is opened for o.
+// guardOf returns nil if nothing is opened or remembered for o.
 func (l *layout) guardOf(o *origin) *inventory.Guard {
-	if l.Survey.Firewall == nil || !o.opensFirewall() {
+	guard := &inventory.Guard{Provenance: o.provenance}
+	if o.wakesByDevice() {
+		guard.Sleepers = l.Survey.Sleepers
+	}
+	if l.Survey.Firewall != nil && o.opensFirewall() {
+		guard.Firewall, guard.Openings = l.Survey.Firewall, l.openingsOf(o)
+	}
+	if guard.Firewall == nil && guard.Sleepers == nil {
 		return nil
 	}
+	return guard
+}
+
+func (l *layout) openingsOf(o *origin) func(*inventory.Device) []opening.Opening {
 	var gateways []gateway
 	for _, r := range o.rules {
 		for _, iface := range r.Interfaces {
@@ -53,13 +64,12 @@ func (l *layout) guardOf(o *origin) *inventory.Guard {
 			ours[prefix.Addr()] = true
 		}
 	}
-	openings := func(d *inventory.Device) (all []opening.Opening) {
+	return func(d *inventory.Device) (all []opening.Opening) {
 		for _, g := range gateways {
 			all = append(all, g.openings(d)...)
 		}
 		return slices.DeleteFunc(all, func(o opening.Opening) bool { return ours[o.Addr] })
 	}
-	return &inventory.Guard{Firewall: l.Survey.Firewall, Provenance: o.provenance, Openings: openings}
 }
 
 // provenance is for an address or an SRV.

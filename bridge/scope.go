@@ -23,7 +23,7 @@ type scope struct {
 	restricted     bool // the grant hides something
 	filtersDevices bool
 	browsed        smallmap.Map[wire.Name, struct{}] // types in which it has seen services
-	survey         *survey                           // nil unless the grant filters devices or opens the firewall
+	survey         *survey                           // nil unless the grant filters devices, opens the firewall or wakes some
 	members        []*scope                          // of a merge
 	views          map[viewKey]*view
 }
@@ -61,7 +61,7 @@ func (l *layout) scopeOf(o *origin, client lookup.Client, passive bool) *scope {
 	s := l.intern(key)
 	s.grant, s.restricted = grant, !grant.IsEverything()
 	s.filtersDevices = grant.FiltersDevices()
-	if s.filtersDevices || s.opens {
+	if s.filtersDevices || s.opens || s.restricted && grant.Wakes() {
 		s.survey = l.bridge.surveys[o.Domain.Fold()]
 	}
 	return s

@@ -25,7 +25,7 @@ const surveying = ^lookup.Purpose(0)
 var surveyor = lookup.Client{Role: lookup.Operator, Purpose: surveying}
 
 // A survey is a zone's running inventory. There is one while a rule filters the
-// zone's devices or opens the firewall, or someone looks, and it outlasts reloads.
+// zone's devices, opens the firewall or wakes some, or someone looks, and it outlasts reloads.
 type survey struct {
 	*inventory.Inventory
 	hostDomain wire.Name
@@ -67,7 +67,7 @@ func (b *Bridge) tendSurveys() {
 	isLookedAt := time.Since(b.lookedAt) < lookFor
 	needed := map[wire.Name]*origin{}
 	for _, z := range b.layout.Zones {
-		if o := b.layout.zones[z.Domain.Fold()].origin; isLookedAt || o.filtersDevices() || o.opensFirewall() {
+		if o := b.layout.zones[z.Domain.Fold()].origin; isLookedAt || o.needsSurvey() {
 			needed[z.Domain.Fold()] = o
 		}
 	}
@@ -98,6 +98,10 @@ func (b *Bridge) stopSurveys() {
 	if b.lookTimer != nil {
 		b.lookTimer.Stop()
 	}
+}
+
+func (o *origin) needsSurvey() bool {
+	return o.filtersDevices() || o.opensFirewall() || o.wakesByDevice()
 }
 
 func (o *origin) filtersDevices() bool {

@@ -62,6 +62,9 @@ func newCheck() *cobra.Command {
 			for _, line := range p.Openings() {
 				fmt.Fprintln(out, "open   ", line)
 			}
+			for _, line := range p.Wakings() {
+				fmt.Fprintln(out, "wake   ", line)
+			}
 			if note := p.ResolverNote(cfg); note != "" {
 				fmt.Fprintln(out, "note   ", note)
 			}

@@ -96,7 +96,12 @@ func (g *Grant) StandIn() netip.Addr {
 
 // Opening returns what g shows through its shares of one width alone.
 func (g *Grant) Opening(width opening.Width) Grant {
-	shares := slices.DeleteFunc(slices.Clone(g.shares), func(i int) bool { return g.rules[i].Open != width })
+	return g.through(func(r *Rule) bool { return r.Open == width })
+}
+
+// through returns what g shows through some of its shares alone.
+func (g *Grant) through(isChosen func(*Rule) bool) Grant {
+	shares := slices.DeleteFunc(slices.Clone(g.shares), func(i int) bool { return !isChosen(&g.rules[i]) })
 	return Grant{rules: g.rules, bound: g.bound, shares: shares, spelt: g.spelt}
 }
 

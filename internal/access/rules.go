@@ -21,6 +21,7 @@ type Rule struct {
 	Open                     opening.Width
 	StandIn                  netip.Addr
 	SSDP                     []string
+	Wake                     bool
 }
 
 func (r *Rule) group() Group { return Group{r.Clients, r.Interfaces} }

@@ -72,7 +72,12 @@ func Start(cfg *config.Config, log zerolog.Logger, presence Presence) (*Daemon, 
 	ssdpDevices := &ssdpSources{journal: d.journal, links: links}
 	b := bridge.New(bridge.Config{})
 	firewall := newFirewall(d.running, d.journal)
-	zones := &zones{note: handler.Note, bridge: b, firewall: firewall.keeper, links: links, remotes: d.remotes, declared: declared, ssdp: ssdpDevices}
+	memories := &memories{journal: d.journal, dir: memoryDir(), instance: presence.instance}
+	waker := newWaker(d.journal, b, memories)
+	zones := &zones{
+		note: handler.Note, bridge: b, firewall: firewall.keeper, sleepers: &waker.sleepers,
+		links: links, remotes: d.remotes, declared: declared, ssdp: ssdpDevices,
+	}
 	d.server = &server{journal: d.journal, push: pushserver.New(b, pushserver.Options{}), bridge: b, page: handler}
 	d.parts = []part{
 		d.private,
@@ -82,11 +87,12 @@ func Start(cfg *config.Config, log zerolog.Logger, presence Presence) (*Daemon, 
 		declared,
 		ssdpDevices,
 		firewall,
+		waker,
 		zones,
 		&page{handler: handler, links: links, zones: zones, started: time.Now()},
 		d.server,
 		newLocalSockets(d.server, presence),
-		&mirrors{journal: d.journal, links: links, bridge: b, memories: memories{journal: d.journal, dir: memoryDir(), instance: presence.instance}},
+		&mirrors{journal: d.journal, links: links, bridge: b, memories: memories},
 		&publishers{journal: d.journal, bridge: b},
 	}
 	d.publish()

@@ -19,7 +19,7 @@ import (
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-// memories is where the mirrors leave their memory for the next start. That is
+// memories is where the mirrors and the waker leave their memory for the next start. That is
 // in RAM, as it changes often and a router's flash wears out.
 type memories struct {
 	journal
@@ -90,7 +90,7 @@ func (m *memories) problem() error {
 	return nil
 }
 
-// A memoryFile is the [mirror.Keeper] of one interface.
+// A memoryFile is the [mirror.Keeper] of one interface, or has the sleepers.
 type memoryFile struct {
 	*memories
 	path string
@@ -116,20 +116,27 @@ type storedRecord struct {
 	Data []byte    `json:"data"`
 }
 
-func (f memoryFile) Recall() mirror.Memory {
+// read reports whether it has decoded the file into stored.
+func (f memoryFile) read(stored any) bool {
 	data, err := os.ReadFile(f.path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return mirror.Memory{}
+		return false
 	}
 	if err == nil {
 		err = f.prepare()
 	}
-	var stored storedMemory
 	if err == nil {
-		err = json.Unmarshal(data, &stored)
+		err = json.Unmarshal(data, stored)
 	}
 	if err != nil {
 		f.warn(fmt.Errorf("read %s: %w", f.path, err))
+	}
+	return err == nil
+}
+
+func (f memoryFile) Recall() mirror.Memory {
+	var stored storedMemory
+	if !f.read(&stored) {
 		return mirror.Memory{}
 	}
 	memory := mirror.Memory{Asked: stored.Asked, Renamed: stored.Renamed}
@@ -154,7 +161,7 @@ func (f memoryFile) Keep(memory mirror.Memory) {
 }
 
 // write leaves the former file or the new one, whenever the process dies.
-func (f memoryFile) write(stored storedMemory) error {
+func (f memoryFile) write(stored any) error {
 	data, err := json.Marshal(stored)
 	if err != nil {
 		return err

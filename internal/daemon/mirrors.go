@@ -21,7 +21,7 @@ type mirrors struct {
 	journal
 	links      *links
 	bridge     *bridge.Bridge
-	memories   memories
+	memories   *memories
 	byLink     map[string]*mirror.Mirror
 	retracting sync.WaitGroup
 }

@@ -39,6 +39,6 @@ func (p *zones) withSources(next *plan.Plan) bridge.Config {
 	for i, z := range planned.Zones {
 		planned.Zones[i].Sources, planned.Zones[i].Interface = sources[z.Domain.Fold()], interfaces[z.Domain.Fold()]
 	}
-	planned.Survey = bridge.Survey{Types: next.FedTypes(), FindMACs: neighbours.Find, Note: p.note, Firewall: p.firewall}
+	planned.Survey = bridge.Survey{Types: next.FedTypes(), FindMACs: neighbours.Find, Note: p.note, Firewall: p.firewall, Sleepers: p.sleepers}
 	return planned
 }

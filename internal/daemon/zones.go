@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/sdproxy/sdproxy/bridge"
+	"github.com/sdproxy/sdproxy/internal/inventory"
 	"github.com/sdproxy/sdproxy/internal/opening"
 	"github.com/sdproxy/sdproxy/internal/report/status"
 )
@@ -17,6 +18,7 @@ type zones struct {
 	ssdp     *ssdpSources
 	bridge   *bridge.Bridge
 	firewall opening.Firewall
+	sleepers *inventory.Sleepers
 	note     func(text string)
 	served   []bridge.Zone // with their sources
 }

@@ -217,6 +217,7 @@ func (a *assembly) takeChanges() map[Subject]*Device {
 		d := a.describe(h)
 		a.changes[h.subject] = d
 		a.reopen(h, d)
+		a.remember(h, d)
 		for key := range h.services {
 			a.changes[Subject{key, dnssd.Instance}] = d
 		}

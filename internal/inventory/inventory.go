@@ -40,7 +40,7 @@ type Zone struct {
 	NeedsMACs, DeniesIPv4 bool
 	// Note, if not nil, is told of each service that appears or leaves.
 	Note func(text string)
-	// Guard is nil unless a share has the firewall opened. Its Firewall must always be the same.
+	// Guard is nil unless a share has the firewall opened, or wakes some devices. Its Firewall, if any, must always be the same.
 	Guard *Guard
 }
 

@@ -17,12 +17,14 @@ import (
 // maxSpeakers is how many MACs are remembered for one record.
 const maxSpeakers = 4
 
-// Guard is how an inventory keeps a firewall in line with its devices.
+// Guard is how an inventory keeps a firewall, and the memory of sleepers, in line with its devices.
 type Guard struct {
-	Firewall   opening.Firewall
 	Provenance func(wire.Record) source.Provenance
-	// Openings returns those that a device is due.
+	// Firewall may be nil. If not, Openings returns those that a device is due.
+	Firewall opening.Firewall
 	Openings func(*Device) []opening.Opening
+	// Sleepers may be nil.
+	Sleepers *Sleepers
 }
 
 // Ties say which of a device's addresses are really its own. They are zero without a [Guard].
@@ -187,7 +189,7 @@ func (t *tying) self(d *Device, addr netip.Addr) *access.Device {
 // reopen notes how h's openings must change for it to be d, which is nil if it has gone.
 func (a *assembly) reopen(h *host, d *Device) {
 	var due []opening.Opening
-	if d != nil && a.zone.Guard != nil {
+	if d != nil && a.zone.Guard != nil && a.zone.Guard.Firewall != nil {
 		due, a.firewall = a.zone.Guard.Openings(d), a.zone.Guard.Firewall
 	}
 	if !slices.Equal(due, h.openings) {

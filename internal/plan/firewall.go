@@ -40,6 +40,8 @@ type Ingress struct {
 	Unnamed []string
 	// Patterns are those in the configuration that stand for Multicast and for Clients.
 	MulticastPatterns, ClientPatterns []string
+	// Wake is from where Wake-on-LAN is relayed.
+	Wake Arrivals
 	// DNS and TLS are the ports that other machines can reach.
 	DNS, TLS []uint16
 	// SSDPSources are where it looks for SSDP devices, and SSDPTargets where it answers for them.
@@ -96,6 +98,7 @@ func (p *Plan) Ingress(cfg *config.Config) Ingress {
 	}
 	in.addWritten(cfg)
 	in.addSSDP(p)
+	in.addWakes(p, cfg)
 	for _, iface := range p.Bridge.Interfaces {
 		isNamed := slices.Contains(in.Clients, iface.Name) || matchesAny(in.ClientPatterns, iface.Name)
 		switch {

@@ -39,6 +39,7 @@ type Feed struct {
 	// services are Types as they were written.
 	services []config.Service
 	open     opening.Width
+	wake     bool
 }
 
 // FeedsTo returns what is mirrored onto an interface. The caller must not change it.
@@ -85,12 +86,15 @@ func (p *planner) planShares(shares []config.Share) {
 		targets := p.targetsOf(s)
 		written := ruleOf(s)
 		rule := filterOf(written)
-		rule.Shared, rule.Open = true, widths[s.Open]
+		rule.Shared, rule.Open, rule.Wake = true, widths[s.Open], s.Wake
 		if rule.Hosts == nil && !filtersServices(rule) {
 			rule.Hosts = []string{"*"}
 		}
 		for _, source := range p.sourcesOf(s, sources) {
 			p.warnIfTunnel(source)
+			if s.Wake {
+				p.warnIfUnwakeable(source)
+			}
 			for _, domain := range p.members(source) {
 				if s.Address == config.AddressSelf {
 					p.addStandInRules(domain, rule, written, targets)
@@ -191,6 +195,7 @@ func (p *planner) addSharedRule(domain wire.Name, rule bridge.Rule, filters conf
 			p.warn("nothing is opened for %s, as no address on another proxy's network can be tied to its device; write a firewall rule for it", p.nameOf(domain))
 			rule.Open = opening.None
 		}
+		rule.Wake = rule.Wake && p.canWake(domain)
 		p.Bridge.Zones[i].Rules, p.written[i] = append(p.Bridge.Zones[i].Rules, rule), append(p.written[i], written)
 	}
 }
@@ -201,6 +206,7 @@ func (p *planner) addFeed(source wire.Name, target ifwatch.Interface, rule bridg
 		From: source, Source: p.nameOf(source), Target: target.Name, What: describeShare(written), Hosts: rule.Hosts,
 		Types: slices.DeleteFunc(slices.Clone(rule.Services), dnssd.IsSSDP), SSDP: rule.SSDP,
 		Suffix: suffix, Shared: true, Multicast: target.CarriesMulticast() && !l.Domain.Equal(source), services: written.Services, open: rule.Open,
+		wake: rule.Wake,
 	}
 	if feed.Types == nil {
 		feed.Types = []string{dnssd.AllTypes}

@@ -86,6 +86,7 @@ func (r *ruleset) input(in plan.Ingress) {
 	answers := admission{match: fmt.Sprint("udp dport ", ssdp.SearchPort), why: "answers to the proxy's SSDP searches", family: "ip"}
 	r.admit(r.arrivals(in.SSDPSources.Names, in.SSDPSources.Patterns), []admission{notices, answers})
 	r.admit(r.arrivals(in.SSDPTargets.Names, in.SSDPTargets.Patterns), []admission{notices})
+	r.admit(r.arrivals(in.Wake.Names, in.Wake.Patterns), []admission{{match: "udp dport { 7, 9 }", why: "Wake-on-LAN", family: "ip"}})
 	if len(clients) == 0 {
 		return
 	}

@@ -49,6 +49,7 @@ func (h *Handler) serveMetrics(w http.ResponseWriter, _ *http.Request) {
 	for _, t := range state.SSDPTargets {
 		s.addSSDPTarget(t)
 	}
+	s.addWake(state.Wake)
 	for _, set := range state.firewallSets() {
 		s.add("firewall_elements", uint64(set.Elements), label("set", string(set.Name)))
 	}

@@ -48,6 +48,7 @@ func (h *Handler) problems() []Problem {
 	}
 	found.addLinks(s)
 	found.addSSDPSources(s)
+	found.addWake(s.Wake)
 	var ofJoins []Problem
 	for _, r := range s.Remotes {
 		err := r.Status().Err

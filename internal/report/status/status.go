@@ -59,6 +59,7 @@ type State struct {
 	Reach Reach
 	// Firewall may be nil.
 	Firewall Firewall
+	Wake     Wake
 
 	// Interfaces are those of the links and of the shares' targets.
 	Interfaces []ifwatch.Interface
