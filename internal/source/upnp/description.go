@@ -24,7 +24,7 @@ type Fetcher func(ctx context.Context, location string) ([]byte, error)
 // transport uses no proxy and, without a client, follows no redirect.
 var transport = &http.Transport{
 	DisableKeepAlives: true, DisableCompression: true, MaxResponseHeaderBytes: 8 << 10,
-	TLSClientConfig: &tls.Config{InsecureSkipVerify: true}, // a device signs for itself, and is trusted no more than by HTTP
+	TLSClientConfig: &tls.Config{InsecureSkipVerify: true}, //nolint:gosec // a device signs for itself, and is trusted no more than by HTTP
 }
 
 // Fetch is the [Fetcher] for real devices.

@@ -199,9 +199,9 @@ func (w *world) expectTypes(label, set string, want ...string) {
 }
 
 // changesTo counts every notification, as a device that came and went leaves no net change.
-func (w *world) changesTo(label, set string) *int {
+func (w *world) changesTo(label string) *int {
 	count := new(int)
-	w.Watch(wire.Question{Name: nameOf(label, set), Type: dns.TypeANY}, source.Options{Notify: func() { *count++ }})
+	w.Watch(wire.Question{Name: nameOf(label, dnssd.DLNA), Type: dns.TypeANY}, source.Options{Notify: func() { *count++ }})
 	return count
 }
 
@@ -241,7 +241,7 @@ func TestOnlyARealChangeIsOne(t *testing.T) {
 			w.pass(second)
 		}
 		chatter(0)
-		list, instance := w.changesTo("", dnssd.DLNA), w.changesTo("Den", dnssd.DLNA)
+		list, instance := w.changesTo(""), w.changesTo("Den")
 		for n := range 60 {
 			chatter(n)
 		}
@@ -296,7 +296,7 @@ func TestAGatewayNeverShows(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, func(w *world) {
 				w.pass(time.Minute)
-				changes, g := w.changesTo("", dnssd.DLNA), tv(7, "Router")
+				changes, g := w.changesTo(""), tv(7, "Router")
 				reveal(w, g)
 				w.pass(time.Minute)
 				w.announce(g)
@@ -420,7 +420,7 @@ func TestAnImpostorTakesNeitherPlaceNorName(t *testing.T) {
 	simulate(t, func(w *world) {
 		g := w.plug(tv(7, "Den"))
 		w.pass(time.Minute)
-		changes := w.changesTo("Den", dnssd.DLNA)
+		changes := w.changesTo("Den")
 		g.at = "10.0.0.8:80"
 		w.announce(g)
 		w.pass(time.Minute)
