@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"regexp"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -148,7 +149,7 @@ func TestAMediaServerAtHomeIsFoundAtTheCabin(t *testing.T) {
 	expectContains(t, p.sdproxy("check"), "wg0 sees everything plus dlna on lan", "SSDP devices are found there only through a join")
 
 	command := anInvitation.ReplaceAllLiteralString(documented(t, "tvs.md", "cabin"), home.invite())
-	cabin.router.Start("sh", "-c", strings.Replace(command, "sudo sdproxy", "exec "+binary(t), 1))
+	join := cabin.router.Start("sh", "-c", strings.Replace(command, "sudo sdproxy", "exec "+binary(t), 1))
 	location := regexp.MustCompile(`http://\S+`).FindString(searchUntil(t, cabin.phone, "cabin", home.subnet+"20"))
 
 	client := http.Client{Transport: &http.Transport{DialContext: cabin.phone.Dial, DisableKeepAlives: true}}
@@ -161,4 +162,10 @@ func TestAMediaServerAtHomeIsFoundAtTheCabin(t *testing.T) {
 	description, _ := io.ReadAll(response.Body)
 	expectContains(t, string(description), "<friendlyName>Films</friendlyName>")
 	expectContains(t, cabin.router.Run(binary(t), "devices", "Films"), "Films (home)\n", `"Films" dlna`)
+
+	join.Stop(syscall.SIGINT)
+	startProxy(cabin.router, anInvitation.ReplaceAllLiteralString(documented(t, "tvs.md", "cabin-file"), home.invite()))
+	searchUntil(t, cabin.phone, "cabin", home.subnet+"20")
+	report, _ := cabin.router.Try(binary(t), "doctor") // the other devices' ports are closed
+	expectContains(t, report, "Films (dlna) accepts connections", "a search on lan finds "+home.subnet+"20 (dlna)")
 }
