@@ -38,7 +38,8 @@ func (t SSDPTarget) Problems() []Problem {
 }
 
 func (f *findings) addSSDPTarget(t SSDPTarget) {
-	switch name := wire.Printable(t.Interface); {
+	name := wire.Printable(t.Interface)
+	switch {
 	case t.Problem != nil:
 		f.add(unansweredSSDP, name, escape.Error(t.Problem).Error())
 	case t.Undisguised != nil:
