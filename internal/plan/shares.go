@@ -90,6 +90,9 @@ func (p *planner) planShares(shares []config.Share) {
 		if rule.Hosts == nil && !filtersServices(rule) {
 			rule.Hosts = []string{"*"}
 		}
+		if s.Address == config.AddressSelf && len(rule.SSDP) > 0 {
+			p.warn(`a share with address = "self" shows no SSDP device, as each names its own address in all that it says; give upnp, dlna, dial, roku and sonos-upnp a share without it`)
+		}
 		for _, source := range p.sourcesOf(s, sources) {
 			p.warnIfTunnel(source)
 			if s.Wake {

@@ -33,6 +33,7 @@ var scenarios = map[string]func(*rig){
 	"scale":      manyLinks,
 	"sessions":   manySessions,
 	"shaped":     shapedLink,
+	"ssdp":       sharedSSDP,
 	"udp":        cachedAnswers,
 }
 

@@ -26,6 +26,11 @@ type trip struct {
 
 func newTrip(t *testing.T) *trip {
 	t.Helper()
+	return newTripSharing(t, "iot:wg0")
+}
+
+func newTripSharing(t *testing.T, share string) *trip {
+	t.Helper()
 	t.Parallel()
 	n := testnet.New(t)
 	router := n.Host("router").Plug("iot", "192.168.20.1/24").Routes()
@@ -38,7 +43,7 @@ func newTrip(t *testing.T) *trip {
 		host.Run("mount", "-t", "tmpfs", "tmpfs", "/var/lib")
 	}
 	laptop.File("resolv.conf", "") // it knows only multicast
-	p := awaitProxy(&proxy{host: router, Process: router.Start(binary(t), "serve", "--share", "iot:wg0")})
+	p := awaitProxy(&proxy{host: router, Process: router.Start(binary(t), "serve", "--share", share)})
 	return &trip{t, n, laptop, "sdproxy://10.8.0.1:853?pin=" + p.pin}
 }
 
