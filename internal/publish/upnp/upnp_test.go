@@ -97,7 +97,8 @@ func advertsOf(uuid, at string, types ...string) (adverts []ssdp.Advert) {
 // set makes a service, or removes one that is given no adverts.
 func (w *world) set(instance, at string, adverts ...ssdp.Advert) {
 	var records []wire.Record
-	if name := instance + "." + list; len(adverts) > 0 {
+	if len(adverts) > 0 {
+		name := instance + "." + list
 		address, port, _ := strings.Cut(at, ":")
 		records = []wire.Record{
 			simnet.Record(list + " 60 PTR " + name), simnet.Record(name + " 60 SRV 0 0 " + port + " " + name),
