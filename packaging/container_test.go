@@ -135,6 +135,11 @@ func TestContainerImage(t *testing.T) {
 	e.expectOpened()
 	e.run("podman healthcheck run sdproxy; podman rm --force --time 0 sdproxy")
 
+	plugTV(t, e.network, "iot")
+	e.run(installBlock(t, "container-ssdp"))
+	expectTVAnswersFrom(t, e.laptop, tvAddress)
+	e.run("podman rm --force --time 0 sdproxy")
+
 	e.run("podman cp $(podman create sdproxy):/usr/bin/sdproxy " + e.router.Dir)
 	invitation := parents(t, e.network, e.router, filepath.Join(e.router.Dir, "sdproxy"))
 	e.run(exampleInvitation.ReplaceAllLiteralString(installBlock(t, "container-join"), invitation))

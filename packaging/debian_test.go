@@ -64,7 +64,7 @@ func testInstall(t *testing.T, d debian) {
 	expectContains(t, d.laptop.Run("dig", "-p8766", "_ipp._tcp.eth7.home.arpa", "PTR"), "ANSWER: 0,")
 	d.run("systemd-analyze verify --man=no sdproxy.service; systemd-analyze security --offline=true --threshold=25 sdproxy.service")
 	expectContains(t, d.run("man --local-file /usr/share/man/man1/sdproxy-serve.1.gz"), "--link IFACE[=DOMAIN]", "SDPROXY_SHARE")
-	expectContains(t, d.run("man --local-file /usr/share/man/man8/sdproxy-grant.8.gz"), "--revoke", "firewall", "join")
+	expectContains(t, d.run("man --local-file /usr/share/man/man8/sdproxy-grant.8.gz"), "--revoke", "firewall", "join", "ssdp")
 	expectContains(t, d.run("zcat /usr/share/doc/sdproxy/NOTICES.gz"), "==== github.com/miekg/dns ====", "The Go Authors")
 
 	d.run(installBlock(t, "debian-share"))
@@ -122,7 +122,19 @@ func testOpen(t *testing.T, d debian) {
 	d.expectOpened()
 	d.run("sdproxy-grant --revoke firewall; " + lacksNetAdmin)
 	d.run("systemctl reset-failed sdproxy; " + grant)
+	d.shareTV(t)
 	d.purge(t)
+}
+
+// shareTV shows that the unit lets the proxy fetch a description, and that the grant is enough to answer as the device.
+func (d debian) shareTV(t *testing.T) {
+	plugTV(t, d.network, "iot")
+	grant, share, _ := strings.Cut(installBlock(t, "debian-ssdp"), "\n")
+	d.run("systemctl reset-failed sdproxy; sdproxy-grant --revoke firewall\n" + share)
+	expectTVAnswersFrom(t, d.laptop, "192.168.1.1")
+	d.await("sdproxy devices | grep Den")
+	d.run("systemctl reset-failed sdproxy; " + grant)
+	expectTVAnswersFrom(t, d.laptop, tvAddress)
 }
 
 func testUpgrade(t *testing.T, d debian) {

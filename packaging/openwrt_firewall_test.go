@@ -66,6 +66,9 @@ func (o *openwrt) enforceFirewall() {
 	var input, forward string
 	for _, rule := range o.rules {
 		match := fmt.Sprintf("iifname %s meta l4proto %s", devices[rule["src"]], rule["proto"])
+		if rule["family"] != "" {
+			match += " meta nfproto " + rule["family"]
+		}
 		if rule["dest_port"] != "" {
 			match += " th dport " + rule["dest_port"]
 		} else if rule["proto"] == "icmp" && rule["family"] == "ipv6" {

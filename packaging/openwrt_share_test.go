@@ -98,6 +98,8 @@ func TestOpenWrtRecipe(t *testing.T) {
 
 	o.setUp("iot", false, "address flush dev br-iot")
 	o.expectOpen("lan tcp/853 udp/5353", "things tcp/853 udp/5353")
+	o.setUp("iot", true, "address add 192.168.20.1/24 dev br-iot")
+	o.shareTV()
 }
 
 func TestOpenWrtSharesHideTheRest(t *testing.T) {

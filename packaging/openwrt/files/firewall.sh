@@ -1,7 +1,8 @@
 # shellcheck shell=dash
 # Turns the loaded /etc/config/sdproxy into firewall rules, in two steps.
 # An opening is a line "PROTO PORT FROM [TO]" with networks, and with no TO for
-# the router itself. TO can also be @ADDRESS. IGMP and MLD have the port "-".
+# the router itself. TO can also be @ADDRESS. IGMP and MLD have the port "-",
+# and udp4 is UDP over IPv4 alone.
 # A rule has their zones, which can change at any time.
 
 # IPP, LPD and raw, as in the set "printers".
@@ -45,6 +46,27 @@ multicast_openings() {
 	printf '%s\n' "udp 5353 $1" "igmp - $1" "mld - $1"
 }
 
+# names_ssdp SECTION takes the sets and their types in every spelling that the proxy does.
+names_ssdp() {
+	print_option "$1" services | words | sed '/^_/!s/-//g' |
+		grep -qixE '(upnp|dlna|dial|roku|sonosupnp|_ssdp-(dlna|dial|roku|sonos|other)\._tcp)(\.local)?\.?'
+}
+
+# The proxy searches from port 1901. To the firewall, an answer to a multicast is a new connection.
+ssdp_openings() {
+	local network
+	names_ssdp "$1" || return 0
+	for network in $(print_option "$1" to); do echo "udp4 1900 $network"; done
+	for network in $(print_source_network "$1"); do printf '%s\n' "udp4 1900 $network" "udp4 1901 $network"; done
+}
+
+wake_openings() {
+	local wake network
+	config_get_bool wake "$1" wake 0
+	[ "$wake" = 1 ] || return 0
+	for network in $(print_option "$1" to); do printf '%s\n' "udp4 7 $network" "udp4 9 $network"; done
+}
+
 # openings PUSH_PORT
 openings() {
 	local network
@@ -54,6 +76,9 @@ openings() {
 	done
 	for network in $DNS_NETWORKS; do printf '%s\n' "udp 53 $network" "tcp 53 $network"; done
 	config_foreach printing_openings share
+	config_foreach ssdp_openings share
+	config_foreach ssdp_openings join
+	config_foreach wake_openings share
 }
 
 # zone_has SECTION NETWORK DEVICE follows firewall4, where a device may end in a
@@ -140,6 +165,11 @@ add_protocol() {
 		json_add_string proto icmp
 		json_add_string family ipv6
 		json_add_string icmp_type "130 131 132 143"
+		;;
+	udp4)
+		json_add_string proto udp
+		json_add_string family ipv4
+		json_add_string dest_port "$2"
 		;;
 	*)
 		json_add_string proto "$1"

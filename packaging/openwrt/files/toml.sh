@@ -1,7 +1,7 @@
 # shellcheck shell=dash
 # Turns the loaded /etc/config/sdproxy into sdproxy's own configuration.
 
-SHARE_OPTIONS="from to devices deny_devices services hosts deny_services instances deny_instances suffix open address dns_address allow_printing"
+SHARE_OPTIONS="from to devices deny_devices services hosts deny_services instances deny_instances suffix open address wake dns_address allow_printing"
 JOIN_OPTIONS="invitation name to keep_names devices deny_devices services hosts deny_services instances deny_instances"
 PRINTER_OPTIONS="domain network uri name pin"
 SERVICE_OPTIONS="domain network name type subtypes host addresses port txt check"
@@ -58,6 +58,13 @@ toml_option() {
 	local value
 	config_get value "$1" "$2" "$3"
 	[ -z "$value" ] || printf '%s = %s\n' "$2" "$(toml_quote "$value")"
+}
+
+# toml_flag SECTION OPTION prints the option if it is on.
+toml_flag() {
+	local value
+	config_get_bool value "$1" "$2" 0
+	[ "$value" = 0 ] || echo "$2 = true"
 }
 
 print_link_section() {
@@ -133,16 +140,15 @@ toml_share_section() {
 	toml_share "$1"
 	toml_option "$1" open
 	toml_option "$1" address
+	toml_flag "$1" wake
 }
 
 toml_join() {
-	local keep_names
 	printf '\n[[join]]\n'
 	toml_option "$1" invitation
 	toml_option "$1" name
 	toml_list "$1" to each_word toml_device
-	config_get_bool keep_names "$1" keep_names 0
-	[ "$keep_names" = 0 ] || echo 'keep_names = true'
+	toml_flag "$1" keep_names
 	toml_filters "$1"
 	toml_list "$1" hosts each_word toml_item
 }
@@ -221,7 +227,6 @@ toml_printer() {
 }
 
 toml_service() {
-	local check
 	printf '\n[[service]]\ndomain = %s\n' "$(toml_quote "$(declared_domain "$1")")"
 	toml_option "$1" name
 	toml_option "$1" type
@@ -230,8 +235,7 @@ toml_service() {
 	toml_list "$1" addresses each_word toml_item
 	printf 'port = %s\n' "$(print_option "$1" port)" # check_service has seen that it is a number
 	toml_list "$1" txt each_text toml_item
-	config_get_bool check "$1" check 0
-	[ "$check" = 0 ] || echo 'check = true'
+	toml_flag "$1" check
 	toml_domain_access "$1" service
 }
 
@@ -253,6 +257,11 @@ check_share() {
 	case $to in "" | *[!A-Za-z0-9_.\ -]*) echo "a share is to '$to'; name each network, like 'lan'" ;; esac
 	check_dns_address "$1"
 	check_options "$1" share "$SHARE_OPTIONS"
+}
+
+# The proxy would not refuse a mirror that has become a share, but its ports would stay shut.
+check_mirror() {
+	! names_ssdp "$1" || echo "a mirror has the services '$(print_option "$1" services)', but carries no SSDP; make it a share"
 }
 
 # check_join requires "to", as the service may not make an interface.
@@ -302,7 +311,7 @@ check_service() {
 # check_sections prints what is wrong, if anything.
 check_sections() {
 	local kind
-	for kind in rule share join printer service; do config_foreach "check_$kind" "$kind"; done
+	for kind in rule share mirror join printer service; do config_foreach "check_$kind" "$kind"; done
 }
 
 # toml_config DNS_PORT PUSH_PORT DHCP_DOMAIN CLIENT_SUBNET
