@@ -8,7 +8,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sdproxy/sdproxy/internal/dnssd"
+	"github.com/sdproxy/sdproxy/internal/catalog"
 	"github.com/sdproxy/sdproxy/internal/fair"
 	"github.com/sdproxy/sdproxy/internal/ssdp"
 	"github.com/sdproxy/sdproxy/wire"
@@ -148,15 +148,23 @@ func (p *Publisher) demand(s *search) {
 		return
 	}
 	client, set := p.config.client(), ssdp.SetOf(s.target)
-	for _, list := range p.config.Lists {
-		domain, _ := dnssd.DomainOf(list)
-		if parsed, _ := dnssd.Parse(list, domain); set == "" || set == parsed.Type {
-			p.source.Demand(wire.Question{Name: list, Type: dns.TypePTR}, client, s.asker.Addr())
-		}
-	}
+	answering := map[string]bool{} // the sets of the devices that answer
 	for _, d := range p.devices {
 		if slices.ContainsFunc(d.adverts, func(a *advert) bool { return a.Answers(s.target) }) {
+			answering[typeOf(d.service)] = true
 			p.source.Demand(wire.Question{Name: d.service, Type: dns.TypeSRV}, client, s.asker.Addr())
 		}
 	}
+	for _, list := range p.config.Lists {
+		// A source searches sooner for an empty list, which a client with answers does not need.
+		isWanted := len(answering) == 0 && (set == "" || set == typeOf(list))
+		if isWanted || answering[typeOf(list)] {
+			p.source.Demand(wire.Question{Name: list, Type: dns.TypePTR}, client, s.asker.Addr())
+		}
+	}
+}
+
+func typeOf(name wire.Name) string {
+	_, serviceType, _ := catalog.Service{Name: name}.Parts()
+	return serviceType
 }

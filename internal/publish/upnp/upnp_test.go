@@ -165,7 +165,7 @@ func TestASearchIsDemandAndStaysOpenForASecond(t *testing.T) {
 		w.after(time.Second)
 		w.search(phone, "roku:ecp")
 		w.search(phone, root)
-		if want := []string{list, "a." + list}; !slices.Equal(w.demanded, want) {
+		if want := []string{"a." + list, list}; !slices.Equal(w.demanded, want) {
 			w.Errorf("demanded %q, want %q", w.demanded, want)
 		}
 		time.Sleep(900 * time.Millisecond)

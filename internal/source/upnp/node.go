@@ -110,6 +110,9 @@ func (n *node) ProgressLocked(w *source.SetWatch) (progress source.Progress) {
 // RefreshLocked gives nothing to wait for: what a search finds is pushed when it comes.
 func (n *node) RefreshLocked(w *source.SetWatch, why reconfirm.Reason, _ fair.Party) time.Time {
 	switch {
+	case n.device == nil && why != reconfirm.Wanted:
+	case n.Len() == 0:
+		n.source.sweepUnlessWithin(newcomerGap)
 	case n.device == nil:
 		n.source.sweepUnlessWithin(demandGap)
 	case why == reconfirm.Resolved && w.Type != dns.TypeTXT && time.Since(n.device.heard) >= reconfirm.Silence:

@@ -13,7 +13,8 @@ const (
 	answerTime = 1250 * time.Millisecond
 	// searchBurst is how many searches go out in [reconfirm.MinGap].
 	searchBurst = 5
-	// A sweep follows the last no sooner than this, for a client and for a new device.
+	// A sweep follows the last no sooner than this: for a client that has answers, and
+	// for one that has none or for a new device.
 	demandGap, newcomerGap = 30 * time.Second, 5 * time.Second
 )
 

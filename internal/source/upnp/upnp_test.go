@@ -499,3 +499,24 @@ func TestRenumbering(t *testing.T) {
 		w.expectListed(dnssd.DLNA, "Hall")
 	})
 }
+
+func TestAQuestionWithNoAnswerIsSearchedForSooner(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.plug(tv(7, "Den"))
+		w.pass(15 * second)
+		stick := tv(8, "Stick")
+		stick.types = []string{root, dial}
+		w.plug(stick)
+		demand := func(set string) {
+			list, _ := dnssd.Join(set, dnssd.Local)
+			watch := w.Watch(wire.Question{Name: list, Type: dns.TypePTR}, source.Options{})
+			defer watch.Close()
+			watch.Refresh(reconfirm.Wanted, fair.Party{})
+			w.pass(3 * second)
+		}
+		demand(dnssd.DLNA)
+		w.expectListed(dnssd.DIAL)
+		demand(dnssd.DIAL)
+		w.expectListed(dnssd.DIAL, "Stick")
+	})
+}
