@@ -45,7 +45,7 @@ func (p *ssdpSources) apply(r *revision) {
 		delete(former, planned.Interface)
 		if s == nil {
 			s = new(ssdpSource)
-			s.Source = upnp.New(upnp.Link{Search: s.search, Fetch: upnp.Fetch})
+			s.Source = upnp.New(upnp.Link{Search: s.search, Fetch: upnp.FetcherOn(planned.Interface)})
 		}
 		p.byName[planned.Interface] = s
 		before := s.problem

@@ -63,6 +63,15 @@ func bind(iface net.Interface, local netip.AddrPort) (*net.UDPConn, error) {
 	return conn.(*net.UDPConn), nil
 }
 
+// Dialer connects, on Linux, only to hosts on an interface. A route may lead the
+// address of one of them elsewhere, as when a VPN has a part of the same subnet.
+func Dialer(iface string) *net.Dialer {
+	return &net.Dialer{Control: func(_, _ string, raw syscall.RawConn) (err error) {
+		controlErr := raw.Control(func(fd uintptr) { err = confine(int(fd), net.Interface{Name: iface}) })
+		return errors.Join(controlErr, err)
+	}}
+}
+
 // Receive returns the next datagram from the interface. buf must be longer than
 // [MaxMessage] for an oversized message to show as one.
 func (c *Conn) Receive(buf []byte) (data []byte, from netip.AddrPort, err error) {

@@ -21,14 +21,18 @@ const maxDescription, maxName = 64 << 10, 200
 // A Fetcher returns the document at a LOCATION. With an error it may return a part.
 type Fetcher func(ctx context.Context, location string) ([]byte, error)
 
-// transport uses no proxy and, without a client, follows no redirect.
-var transport = &http.Transport{
-	DisableKeepAlives: true, DisableCompression: true, MaxResponseHeaderBytes: 8 << 10,
-	TLSClientConfig: &tls.Config{InsecureSkipVerify: true}, //nolint:gosec // a device signs for itself, and is trusted no more than by HTTP
+// FetcherOn returns the [Fetcher] for the real devices on an interface.
+func FetcherOn(iface string) Fetcher {
+	// It uses no proxy and, without a client, follows no redirect.
+	transport := &http.Transport{
+		DialContext:       ssdp.Dialer(iface).DialContext,
+		DisableKeepAlives: true, DisableCompression: true, MaxResponseHeaderBytes: 8 << 10,
+		TLSClientConfig: &tls.Config{InsecureSkipVerify: true}, //nolint:gosec // a device signs for itself, and is trusted no more than by HTTP
+	}
+	return func(ctx context.Context, location string) ([]byte, error) { return fetchBy(ctx, transport, location) }
 }
 
-// Fetch is the [Fetcher] for real devices.
-func Fetch(ctx context.Context, location string) ([]byte, error) {
+func fetchBy(ctx context.Context, transport *http.Transport, location string) ([]byte, error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, location, nil)
 	if err != nil {
 		return nil, err

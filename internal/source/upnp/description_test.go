@@ -47,7 +47,7 @@ func TestFetchIsBounded(t *testing.T) {
 	server := httptest.NewServer(mux)
 	defer server.Close()
 	for path, size := range map[string]int{"/moved": 0, "/large": maxDescription} {
-		if document, err := Fetch(context.Background(), server.URL+path); err == nil || len(document) != size {
+		if document, err := FetcherOn("lo")(context.Background(), server.URL+path); err == nil || len(document) != size {
 			t.Errorf("%s gives %d bytes and %v, want %d and an error", path, len(document), err, size)
 		}
 	}

@@ -154,26 +154,36 @@ func (d *device) reviewSoon() {
 	d.isReviewDue = true
 	d.source.after(reviewGap, func() {
 		d.isReviewDue = false
-		switch {
-		case d.isGone():
-		case !d.isShown() && d.mustWait():
-			d.reviewSoon()
-		case d.knowledge == described || slices.ContainsFunc(d.adverts, (*advert).saysWhatItIs):
-			d.rivals = nil
-			d.show(d.advertsBySet())
+		d.review()
+		// Those at one address show together, as a share may deny them all by the name of one.
+		for _, other := range d.source.devices {
+			if other != d && other.at.Addr() == d.at.Addr() && !other.isShown() {
+				other.review()
+			}
 		}
 	})
+}
+
+func (d *device) review() {
+	switch {
+	case d.isGone():
+	case !d.isShown() && d.mustWait():
+		d.reviewSoon()
+	case d.knowledge == described || slices.ContainsFunc(d.adverts, (*advert).saysWhatItIs):
+		d.rivals = nil
+		d.show(d.advertsBySet())
+	}
 }
 
 // mustWait is also true until a former LOCATION has gone, since clients such as Kodi
 // ignore the new one before that, and its name is not free.
 func (d *device) mustWait() bool {
 	d.rivals = slices.DeleteFunc(d.rivals, func(r *device) bool { return r.reason < reconfirm.Reconfirmed })
-	if len(d.rivals) > 0 || time.Now().Before(d.showAt) {
+	if len(d.rivals) > 0 {
 		return true
 	}
-	for _, other := range d.source.devices {
-		if other.at == d.at && other.knowledge == awaited { // itself, or what may be a gateway on its port
+	for _, other := range d.source.devices { // itself, or one that may reveal a gateway or a denied name
+		if other.at.Addr() == d.at.Addr() && (other.knowledge == awaited || time.Now().Before(other.showAt)) {
 			return true
 		}
 	}

@@ -27,7 +27,7 @@ const maxGateways = 256
 type Link struct {
 	// Search sends a datagram to the group, from [ssdp.SearchPort]. It must not block.
 	Search func(data []byte) error
-	// Fetch is [Fetch], but for tests.
+	// Fetch is from [FetcherOn], but for tests.
 	Fetch Fetcher
 }
 

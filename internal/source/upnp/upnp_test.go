@@ -313,6 +313,27 @@ func TestAGatewayNeverShows(t *testing.T) {
 	}
 }
 
+// The name at either may be the one by which a share denies the device.
+func TestADevicesLocationsShowTogether(t *testing.T) {
+	simulate(t, func(w *world) {
+		slow := gadget{at: "10.0.0.7:8008", uuid: "uuid:dial", types: []string{root, dial}}
+		w.announce(tv(7, "Renderer"))
+		w.pass(100 * time.Millisecond)
+		w.announce(slow)
+		w.pass(second)
+		slow.description = describedAs("Bedroom", dial)
+		w.plug(slow)
+		for range 100 {
+			w.pass(50 * time.Millisecond)
+			if w.Stats().Devices == 1 {
+				w.Fatal("one shows without the other")
+			}
+		}
+		w.expectListed(dnssd.DLNA, "Renderer")
+		w.expectListed(dnssd.DIAL, "Bedroom")
+	})
+}
+
 func TestADeviceWithoutADescription(t *testing.T) {
 	simulate(t, func(w *world) {
 		typed, bare := tv(7, ""), tv(8, "")
