@@ -71,19 +71,19 @@ func examineClient(ctx context.Context, r *report, o Options, ifaces []ifwatch.I
 		summaries = append(summaries, s.shared()...)
 		bySSDP = append(bySSDP, s.judge("that takes a share with a set such as dlna, and no firewall here that drops the answers"))
 	}
-	isMirrored := len(found)+len(summaries) > 0
+	seesDevices := len(found)+len(summaries) > 0
 	r.print(ctx, section{"by mDNS", judgeViews(sightings, len(domains) > 0)}, section{"by SSDP", bySSDP})
 
 	var walks []*walk
 	for _, domain := range domains {
-		walks = append(walks, &walk{Options: o, domain: domain, optional: isMirrored})
+		walks = append(walks, &walk{Options: o, domain: domain, optional: seesDevices})
 	}
 	r.print(ctx, runAll(ctx, walks))
 	for _, w := range walks {
 		found = append(found, w.services...)
 	}
 	if len(domains) == 0 {
-		r.print(ctx, section{"by DNS", []finding{judgeNoDomain(isMirrored)}})
+		r.print(ctx, section{"by DNS", []finding{judgeNoDomain(seesDevices)}})
 	}
 	for _, s := range found {
 		summaries = append(summaries, s.Summary())
@@ -119,10 +119,10 @@ func judgeViews(sightings []sighting, hasDomain bool) (findings []finding) {
 	return findings
 }
 
-func judgeNoDomain(isMirrored bool) finding {
-	if isMirrored {
-		return note("enumeration", "the network names no domain to browse, and with a mirror it needs none")
+func judgeNoDomain(seesDevices bool) finding {
+	if seesDevices {
+		return note("enumeration", "the network names no domain to browse, and needs none for the devices above")
 	}
-	return fault("proxy", "none runs on this machine, and none shows this network anything, by mDNS or by DNS",
+	return fault("proxy", "none runs on this machine, and none shows this network anything, by mDNS, SSDP or DNS",
 		`run "sdproxy doctor" on the proxy's machine; the network that it shares may have no device on. If that machine is this one, `+startProxy)
 }

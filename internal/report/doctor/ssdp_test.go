@@ -16,3 +16,13 @@ func TestAnswersFromTheRoutersAddressAreAWarning(t *testing.T) {
 		t.Errorf("from the router's address: %+v", f)
 	}
 }
+
+// A share of SSDP sets alone has no mirror, and the line above says so.
+func TestAClientWithoutADomainIsToldOfSSDPToo(t *testing.T) {
+	if got := judgeNoDomain(true).what; strings.Contains(got, "mirror") {
+		t.Errorf("a client that may have only SSDP is told %q", got)
+	}
+	if got := judgeNoDomain(false).what; !strings.Contains(got, "SSDP") {
+		t.Errorf("a client whose SSDP search found nothing is told %q", got)
+	}
+}
