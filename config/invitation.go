@@ -82,6 +82,6 @@ func (i *Invitation) UnmarshalText(text []byte) (err error) {
 // defaultName returns the host in the form of a suffix, such as 10-8-0-1.
 func (i Invitation) defaultName() string {
 	host, _, _ := net.SplitHostPort(i.Server)
-	name := strings.Join(strings.FieldsFunc(host, isNeverInSuffix), "-")
+	name := strings.Join(strings.FieldsFunc(host, dnssd.SeparatesWords), "-")
 	return cmp.Or(strings.TrimRight(dnssd.Shorten(name, dnssd.MaxSuffix), "-"), "remote")
 }

@@ -53,6 +53,7 @@ func TestAJoinIsAShare(t *testing.T) {
 		{"name = 'My Home'\nkeep_names = false", "sdp-my-home", "My Home"},
 		{"to = 'lan'", "lan", "10-8-0-1"},
 		{"to = 'lan'\nname = 'parents'", "lan", "parents"},
+		{"to = 'lan'\nname = 'Zoe\u0308'", "lan", "Zoe\u0308"},
 		{"to = 'lan'\nkeep_names = true", "lan", ""},
 	} {
 		cfg, err := parseJoin(c.keys)

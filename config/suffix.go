@@ -3,19 +3,16 @@ package config
 import (
 	"slices"
 	"strings"
-	"unicode"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 )
-
-func isNeverInSuffix(c rune) bool { return !unicode.IsLetter(c) && !unicode.IsDigit(c) }
 
 // checkSuffix admits what fits in a host's name as well as in a service's.
 func (d *document) checkSuffix(path, suffix string) {
 	if suffix == "" {
 		return
 	}
-	isNoWord := func(word string) bool { return word == "" || strings.ContainsFunc(word, isNeverInSuffix) }
+	isNoWord := func(word string) bool { return word == "" || strings.ContainsFunc(word, dnssd.SeparatesWords) }
 	switch words := strings.Split(strings.ReplaceAll(suffix, "-", " "), " "); {
 	case slices.ContainsFunc(words, isNoWord):
 		d.report(path, `%q cannot end a name; write letters and digits, with a space or a hyphen between words, `+

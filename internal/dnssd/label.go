@@ -1,6 +1,9 @@
 package dnssd
 
-import "strings"
+import (
+	"strings"
+	"unicode"
+)
 
 // MaxLabel is the most bytes in an instance's name or a host's (RFC 6763 §4.1.1).
 const MaxLabel = 63
@@ -18,3 +21,7 @@ const MaxSuffix = 24
 
 // WithSuffix joins name and suffix in one label, at the name's expense.
 func WithSuffix(name, suffix string) string { return Shorten(name, MaxLabel-len(suffix)) + suffix }
+
+// SeparatesWords reports whether c is no part of a word in a suffix. An accent may be
+// a character of its own.
+func SeparatesWords(c rune) bool { return !unicode.In(c, unicode.Letter, unicode.Mark, unicode.Nd) }

@@ -3,7 +3,6 @@ package mirror
 import (
 	"slices"
 	"strings"
-	"unicode"
 
 	"github.com/sdproxy/sdproxy/internal/dnssd"
 	"github.com/sdproxy/sdproxy/wire"
@@ -15,9 +14,7 @@ func ending(name wire.Name, word string) string {
 	if parsed, _ := dnssd.Parse(name, dnssd.Local); parsed.Shape == dnssd.Instance {
 		return " (" + word + ")"
 	}
-	return "-" + strings.Join(strings.FieldsFunc(dnssd.Fold(word), func(c rune) bool {
-		return !unicode.IsLetter(c) && !unicode.IsDigit(c)
-	}), "-")
+	return "-" + strings.Join(strings.FieldsFunc(dnssd.Fold(word), dnssd.SeparatesWords), "-")
 }
 
 // withSuffix returns the root if the name is too long for it.
