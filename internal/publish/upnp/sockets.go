@@ -1,11 +1,9 @@
 package upnp
 
 import (
-	"encoding/binary"
 	"errors"
 	"net"
 	"net/netip"
-	"slices"
 	"sync"
 	"time"
 
@@ -41,18 +39,7 @@ func Listen(iface ifwatch.Interface, hear func(data []byte, from netip.AddrPort)
 
 // destinations returns the addresses to which clients send searches.
 func destinations(iface ifwatch.Interface) []netip.Addr {
-	addrs := []netip.Addr{ssdp.Group.Addr(), netip.AddrFrom4([4]byte{255, 255, 255, 255})}
-	for _, subnet := range iface.Addrs {
-		if !subnet.Addr().Is4() || subnet.Bits() > 30 {
-			continue
-		}
-		var last [4]byte
-		binary.BigEndian.PutUint32(last[:], binary.BigEndian.Uint32(subnet.Addr().AsSlice())|^uint32(0)>>subnet.Bits())
-		if broadcast := netip.AddrFrom4(last); !slices.Contains(addrs, broadcast) {
-			addrs = append(addrs, broadcast)
-		}
-	}
-	return addrs
+	return append([]netip.Addr{ssdp.Group.Addr(), netip.AddrFrom4([4]byte{255, 255, 255, 255})}, iface.Broadcasts()...)
 }
 
 func read(conn *ssdp.Conn, hear func([]byte, netip.AddrPort)) {

@@ -1,7 +1,6 @@
 package wake
 
 import (
-	"encoding/binary"
 	"errors"
 	"net"
 	"net/netip"
@@ -74,13 +73,5 @@ func broadcast(payload []byte, source ifwatch.Interface, port uint16) error {
 
 // broadcastAddr prefers a subnet's, as not every system can choose the interface for 255.255.255.255.
 func broadcastAddr(iface ifwatch.Interface) netip.Addr {
-	const all = ^uint32(0)
-	bits := all
-	for _, subnet := range iface.Addrs {
-		if subnet.Addr().Is4() && subnet.Bits() < 31 { // RFC 3021 §2.2
-			bits = binary.BigEndian.Uint32(subnet.Addr().AsSlice()) | all>>subnet.Bits()
-			break
-		}
-	}
-	return netip.AddrFrom4([4]byte(binary.BigEndian.AppendUint32(nil, bits)))
+	return append(iface.Broadcasts(), netip.AddrFrom4([4]byte{255, 255, 255, 255}))[0]
 }

@@ -2,6 +2,7 @@
 package ifwatch
 
 import (
+	"encoding/binary"
 	"fmt"
 	"net"
 	"net/netip"
@@ -50,4 +51,19 @@ func List() ([]Interface, error) {
 		list[i] = Interface{iface, addrs[iface.Index]}
 	}
 	return list, nil
+}
+
+// Broadcasts returns the broadcast address of each IPv4 subnet that has one (RFC 3021 §2.2).
+func (i Interface) Broadcasts() (addrs []netip.Addr) {
+	for _, p := range i.Addrs {
+		if !p.Addr().Is4() || p.Bits() > 30 {
+			continue
+		}
+		var last [4]byte
+		binary.BigEndian.PutUint32(last[:], binary.BigEndian.Uint32(p.Addr().AsSlice())|^uint32(0)>>p.Bits())
+		if addr := netip.AddrFrom4(last); !slices.Contains(addrs, addr) {
+			addrs = append(addrs, addr)
+		}
+	}
+	return addrs
 }
