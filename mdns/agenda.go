@@ -10,7 +10,7 @@ type alarm struct {
 
 func (a *alarm) slot() *alarm { return a }
 
-// An agenda orders things by when they are due, so that one timer serves all.
+// An agenda orders things by when they are due, so that none needs its own timer.
 type agenda[T interface{ slot() *alarm }] []T
 
 func (a *agenda[T]) schedule(item T, at instant) {

@@ -178,7 +178,7 @@ func (l *Link) attach(sockets []Socket) {
 	l.rescheduleAndUnlock()
 }
 
-// keepTime is the link's only timer.
+// keepTime runs the querier's timer. A responder has its own.
 func (l *Link) keepTime(ctx context.Context) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()

@@ -7,7 +7,7 @@
 //
 // The program takes its locks in this order:
 //
-//	mirror or publisher > bridge > source or link > inboxes, sessions and the log
+//	mirror, publisher or relay > bridge > source > link > inboxes, sessions and the log
 //
 // What a part hands to another package to call back may log, or read what is
 // stored atomically. It never waits for the owner.

@@ -17,7 +17,7 @@ const (
 	// and hostIdle two refreshes of an address.
 	browseIdle = 2 * time.Hour
 	hostIdle   = 2 * hostTTL * time.Second
-	// absentIdle is for a name that nothing has answered for.
+	// absentIdle is for a host or an instance that nothing has answered for.
 	absentIdle = time.Minute
 	lapseEvery = 15 * time.Second
 )

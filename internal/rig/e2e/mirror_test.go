@@ -17,7 +17,7 @@ func TestMirrorServesRealClients(t *testing.T) {
 	h.printer.Bus()
 	h.printer.Avahi("")
 	printer, spool := h.printer.IPPPrinter("Office", "application/pdf")
-	p := startProxy(h.router, documented(t, "mirror.md", "mirror"))
+	p := startProxy(h.router, documented(t, "reference/mirror.md", "mirror"))
 
 	h.laptop.File("resolv.conf", "") // it knows only multicast
 	h.laptop.Bus()
@@ -58,7 +58,7 @@ func TestARoamingAvahiKeepsItsName(t *testing.T) {
 	h := newHome(t)
 	testnet.Need(t, "avahi-browse")
 	avahi := h.printer.Avahi("", "Office")
-	p := startProxy(h.router, documented(t, "mirror.md", "mirror"))
+	p := startProxy(h.router, documented(t, "reference/mirror.md", "mirror"))
 	h.laptop.Bus()
 	h.laptop.Avahi("")
 	browse := h.laptop.Start("avahi-browse", "--resolve", "--parsable", "_ipp._tcp")
@@ -77,7 +77,7 @@ func TestStoppingAMirrorSaysGoodbye(t *testing.T) {
 	h := newHome(t)
 	testnet.Need(t, "avahi-browse")
 	h.device()
-	config := documented(t, "mirror.md", "mirror")
+	config := documented(t, "reference/mirror.md", "mirror")
 	p := startProxy(h.router, config)
 	h.laptop.Bus()
 	h.laptop.Avahi("use-ipv6=no")
@@ -93,7 +93,7 @@ func TestStoppingAMirrorSaysGoodbye(t *testing.T) {
 
 func TestZeroconfResolvesAHostOutsideLocalThroughAMirror(t *testing.T) {
 	h := newHome(t)
-	startProxy(h.router, documented(t, "mirror.md", "mirror"))
+	startProxy(h.router, documented(t, "reference/mirror.md", "mirror"))
 	h.printer.Zeroconf(`
 Zeroconf().register_service(ServiceInfo("_ipp._tcp.local.", "Box._ipp._tcp.local.", 631, server="box.lan.",
     addresses=[socket.inet_aton("192.168.20.9")], properties={"rp": "x"}))
