@@ -108,7 +108,7 @@ func expectUnreached(t *testing.T, from *testnet.Host, addresses ...string) {
 
 func TestAnOpeningLastsJustAsLongAsItsService(t *testing.T) {
 	h := newGuardedHome(t)
-	config := documented(t, "sharing.md", "open")
+	config := documented(t, "reference/access.md", "open")
 	p := h.start(config)
 	both := []string{"192.168.20.7 . tcp . 631", "fd00:20::7 . tcp . 631"}
 	lobby := h.onIoT("lobby", "7", "631")
@@ -149,7 +149,7 @@ func TestAnOpeningLastsJustAsLongAsItsService(t *testing.T) {
 func TestAPrinterAtAnothersAddressOpensNothing(t *testing.T) {
 	h := newGuardedHome(t)
 	h.onIoT("neighbour", "8", "631")
-	p := h.start(documented(t, "sharing.md", "open"))
+	p := h.start(documented(t, "reference/access.md", "open"))
 	h.device(slices.Concat(
 		simnet.Printer("Neighbour", "a", "192.168.20.8", "fd00:20::8"), simnet.Printer("Router", "b", "192.168.20.1"),
 		simnet.Printer("Laptop", "c", "192.168.1.50"), simnet.Printer("Far", "d", "203.0.113.9"), simnet.Printer("Itself", "e", "192.168.20.9"),
@@ -217,7 +217,7 @@ firewall.table = "`+table+`"
 share = [{ from = "iot", to = ["lan", "vlan*", "*", 'a"b', "$x;#{"] }]`, "")
 	}
 
-	config := documented(t, "sharing.md", "open")
+	config := documented(t, "reference/access.md", "open")
 	load(config, `table inet home {
 	chain input { type filter hook input priority filter; policy drop; }
 	chain forward { type filter hook forward priority filter; policy drop; }

@@ -68,7 +68,7 @@ signal.pause()`).Expect("registered")
 func TestACopyCarriesItsSharesSuffix(t *testing.T) {
 	h := newHome(t)
 	h.device()
-	startProxy(h.router, documented(t, "sharing.md", "suffix"))
+	startProxy(h.router, documented(t, "reference/access.md", "suffix"))
 	listPrinters(h.laptop).Expect(`Added Office \(shed\)._ipp._tcp.local. printer-shed.local. \['192.168.20.9'\]`)
 }
 

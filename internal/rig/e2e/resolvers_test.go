@@ -132,7 +132,7 @@ func TestRulesBehindATrustedResolver(t *testing.T) {
 	guest := h.Host("guest").Plug("guest", "192.168.30.5/24").Via("192.168.30.1")
 	guest.File("resolv.conf", "nameserver 192.168.30.1\n")
 	h.device(append(simnet.Printer("Office", "printer", "192.168.20.9"), simnet.Service("NAS", "_smb._tcp", "nas", "192.168.20.8")...)...)
-	p := startProxy(h.router, documented(t, "security.md", "rules"))
+	p := startProxy(h.router, documented(t, "reference/access.md", "rules"))
 	h.router.Dnsmasq(p.sdproxy("resolver-config", "dnsmasq", "--client-subnet"))
 	for range 2 { // neither is served from the other's cached answer
 		expectDig(t, h.laptop, "192.168.20.8", "nas.iot.home.arpa")

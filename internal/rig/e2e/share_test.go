@@ -39,10 +39,10 @@ func newSharedHome(t *testing.T) *sharedHome {
 	return h
 }
 
-// documentedArguments returns those of the sdproxy command in a block of sharing.md.
+// documentedArguments returns those of the sdproxy command in a block of reference/access.md.
 func documentedArguments(t *testing.T, marker string) []string {
 	t.Helper()
-	_, arguments, _ := strings.Cut(documented(t, "sharing.md", marker), "sdproxy ")
+	_, arguments, _ := strings.Cut(documented(t, "reference/access.md", marker), "sdproxy ")
 	return strings.Fields(arguments)
 }
 
@@ -83,7 +83,7 @@ func TestSharesByDNSAndPush(t *testing.T) {
 			if form == "command" {
 				p = serveDocumented(t, h.router, form)
 			} else {
-				p = startProxy(h.router, documented(t, "sharing.md", form))
+				p = startProxy(h.router, documented(t, "reference/access.md", form))
 			}
 			const types = "_services._dns-sd._udp.iot.home.arpa"
 
@@ -144,7 +144,7 @@ func TestSharesByMulticast(t *testing.T) {
 
 func TestAResolverIsNoWayRoundAShare(t *testing.T) {
 	h := newSharedHome(t)
-	startProxy(h.router, documented(t, "sharing.md", "file"))
+	startProxy(h.router, documented(t, "reference/access.md", "file"))
 	h.router.Dnsmasq(strictDnsmasq + "server=/home.arpa/127.0.0.1#8766\nrebind-domain-ok=/home.arpa/\n") // port 53 is free
 	expectDig(t, h.laptop, "192.168.20.8", sharePort, "nas.iot.home.arpa")
 	for _, client := range []*testnet.Host{h.laptop, h.guest} {
@@ -158,7 +158,7 @@ func TestAResolverIsNoWayRoundAShare(t *testing.T) {
 
 func TestSharesThroughATrustedResolver(t *testing.T) {
 	h := newSharedHome(t)
-	p := startProxy(h.router, documented(t, "sharing.md", "resolver")+documented(t, "sharing.md", "file"))
+	p := startProxy(h.router, documented(t, "reference/access.md", "resolver")+documented(t, "reference/access.md", "file"))
 	h.router.Dnsmasq(strictDnsmasq + p.sdproxy("resolver-config", "dnsmasq", "--client-subnet"))
 	for range 2 { // neither is served from the other's cached answer
 		expectDig(t, h.laptop, "192.168.20.8", "nas.iot.home.arpa")
@@ -212,12 +212,12 @@ func TestATunnelsClientResolvesNames(t *testing.T) {
 	t.Run("on port 53", func(t *testing.T) {
 		h := newSharedHome(t)
 		h.tunnel("/32")
-		expectResolved(h, startProxy(h.router, documented(t, "sharing.md", "vpn-port-53")))
+		expectResolved(h, startProxy(h.router, documented(t, "reference/access.md", "vpn-port-53")))
 	})
 	t.Run("through dnsmasq", func(t *testing.T) {
 		h := newSharedHome(t)
 		h.tunnel("/10")
-		p := startProxy(h.router, documented(t, "sharing.md", "vpn-dnsmasq"))
+		p := startProxy(h.router, documented(t, "reference/access.md", "vpn-dnsmasq"))
 		h.router.Dnsmasq(strictDnsmasq + p.sdproxy("resolver-config", "dnsmasq", "--client-subnet"))
 		expectResolved(h, p)
 	})
