@@ -1,6 +1,7 @@
 package config
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"maps"
@@ -26,7 +27,7 @@ var (
 
 func (c *Config) check(d *document) {
 	if c.IsEmpty() && !c.AllowEmpty {
-		d.problems = append(d.problems, ErrNoLink)
+		d.problems = append(d.problems, d.nothingToServe())
 	}
 	if !slices.Contains(logLevels, c.LogLevel) {
 		d.report("log_level", "%q is not one of %s", c.LogLevel, strings.Join(logLevels, ", "))
@@ -60,6 +61,16 @@ func (c *Config) check(d *document) {
 			d.report(fmt.Sprint("realm.", i, ".networks"), "is missing; list the realm's addresses")
 		}
 	}
+}
+
+func (d *document) nothingToServe() error {
+	switch {
+	case d.file == "":
+		return ErrNoLink
+	case len(bytes.TrimSpace(d.text)) == 0:
+		return fmt.Errorf("%s is empty, so there is %w", d.file, ErrNoLink)
+	}
+	return fmt.Errorf("%s names %w", d.file, ErrNoLink)
 }
 
 func (d *document) checkRange(path string, value Duration, least, most time.Duration) {

@@ -23,7 +23,7 @@ func newCheck() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check [FILE]",
 		Short: "Check a configuration and show what it serves",
-		Long:  "Check a configuration and the files that it names, and show what it serves\nand who sees what. Nothing is started, contacted or written.",
+		Long:  "Check a configuration and the files that it names, and show what it serves\nand who sees what. Nothing is started, contacted or written, so for a proxy\nthat runs from flags, pass the same flags.",
 		Args:  usageArgs(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 1 && flags.file != "" {

@@ -16,9 +16,11 @@ import (
 	"github.com/sdproxy/sdproxy/wire"
 )
 
-const defaultConfigFile = "/etc/sdproxy/sdproxy.toml"
+var defaultConfigFile = "/etc/sdproxy/sdproxy.toml"
 
 const emptyWarning = "nothing is served yet (allow_empty is set); add a [[share]] to the configuration and reload"
+
+const flagsHint = "this command does not see the flags of a running proxy; if that was started with --share, --link or --config, pass the same here"
 
 // configFlags are those of every command that reads the configuration.
 type configFlags struct {
@@ -70,15 +72,20 @@ func (f *configFlags) load() (*config.Config, error) {
 		file = defaultConfigFile
 	}
 	cfg, err := added.Load(file)
-	if errors.Is(err, config.ErrNoLink) {
-		return nil, fmt.Errorf("%w\n%s", err, candidates())
+	if !errors.Is(err, config.ErrNoLink) {
+		return cfg, err
 	}
-	return cfg, err
+	if file == "" {
+		err = fmt.Errorf("no file was found at %s, so there is %w", defaultConfigFile, err)
+	}
+	return nil, fmt.Errorf("%w\n%s", err, candidates())
 }
 
 func (f *configFlags) plan() (*config.Config, *plan.Plan, error) {
 	cfg, err := f.load()
-	if err != nil {
+	if errors.Is(err, config.ErrNoLink) && f.file == "" {
+		return nil, nil, fmt.Errorf("%w\n%s", err, flagsHint)
+	} else if err != nil {
 		return nil, nil, err
 	}
 	ifaces, err := ifwatch.List()
@@ -88,6 +95,9 @@ func (f *configFlags) plan() (*config.Config, *plan.Plan, error) {
 	p := plan.Make(cfg, ifaces)
 	if cfg.IsEmpty() {
 		p.Warnings = append(p.Warnings, emptyWarning)
+		if f.file == "" {
+			p.Warnings = append(p.Warnings, flagsHint)
+		}
 	}
 	p.Warnings = append(p.Warnings, daemon.AbsentAddresses(cfg.Listen, ifaces)...)
 	return cfg, p, nil
@@ -95,7 +105,7 @@ func (f *configFlags) plan() (*config.Config, *plan.Plan, error) {
 
 // candidates suggests a share, and lists the interfaces that could be in one.
 func candidates() string {
-	const advice = "to let the network TO see the devices on FROM, pass --share FROM:TO or set SDPROXY_SHARE, like --share iot:lan\n"
+	const advice = "to let the network TO see the devices on FROM, pass --share FROM:TO or set SDPROXY_SHARE, like --share iot:lan"
 	ifaces, _ := ifwatch.List()
 	var lines []string
 	for _, iface := range ifaces {
@@ -104,7 +114,7 @@ func candidates() string {
 		}
 	}
 	if len(lines) == 0 {
-		return advice + "no interface with multicast is up; --link lo serves this machine's own services"
+		return advice
 	}
-	return advice + "this machine's interfaces:\n" + strings.Join(lines, "\n")
+	return advice + "\nthis machine's interfaces:\n" + strings.Join(lines, "\n")
 }

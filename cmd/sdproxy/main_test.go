@@ -15,7 +15,10 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	testscript.Main(m, map[string]func(){"sdproxy": func() { os.Exit(run()) }})
+	testscript.Main(m, map[string]func(){"sdproxy": func() {
+		defaultConfigFile = "default.toml" // the script's own, and never the machine's
+		os.Exit(run())
+	}})
 }
 
 func TestCommands(t *testing.T) { testscript.Run(t, testscript.Params{Dir: "testdata"}) }
