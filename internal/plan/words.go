@@ -51,12 +51,16 @@ func (a *account) describe(d decision, carried config.Rule) string {
 			ssdpTexts = append(ssdpTexts, text)
 		}
 	}
-	text := plus(texts)
+	join := plus
+	if len(ssdpTexts) > 0 {
+		join = plusSSDP
+	}
+	text := join(texts)
 	switch {
 	case len(texts) == 0:
 		return nothing
 	case slices.Contains(texts, everything):
-		return plus(append([]string{everything}, ssdpTexts...))
+		return join(append([]string{everything}, ssdpTexts...))
 	case len(bound) > 1:
 		return text + ", as far as rules " + List(bound) + " allow,"
 	}
@@ -64,6 +68,19 @@ func (a *account) describe(d decision, carried config.Rule) string {
 }
 
 func plus(texts []string) string { return strings.Join(distinct(texts), " plus ") }
+
+// plusSSDP is [plus] for texts of which some name SSDP sets. "Everything" leaves
+// those out, so beside them it needs a narrower name.
+func plusSSDP(texts []string) string {
+	var narrowed []string
+	for _, text := range texts {
+		if rest, ok := strings.CutPrefix(text, everything); ok {
+			text = "all mDNS devices" + rest
+		}
+		narrowed = append(narrowed, text)
+	}
+	return plus(narrowed)
+}
 
 func isSSDP(s config.Service) bool { return slices.ContainsFunc(s.Types, dnssd.IsSSDP) }
 
@@ -85,7 +102,10 @@ func describeShare(r config.Rule) string {
 	for _, part := range partsOf(r) {
 		texts = append(texts, describe(part))
 	}
-	return plus(texts)
+	if len(texts) == 1 {
+		return texts[0]
+	}
+	return plusSSDP(texts)
 }
 
 // spelledOut returns r with its hosts filled in, and nil for all services.

@@ -146,7 +146,7 @@ func TestAMediaServerAtHomeIsFoundAtTheCabin(t *testing.T) {
 	settings := fmt.Sprintf("friendly_name=Films\nnetwork_interface=parents\nport=8200\nmedia_dir=%[1]s\ndb_dir=%[1]s\nlog_dir=%[1]s\n", nas.Dir)
 	nas.Start("minidlnad", "-S", "-f", nas.File("minidlna.conf", settings), "-P", nas.Dir+"/pid")
 	p := startProxy(home.router, documented(t, "tvs.md", "home"))
-	expectContains(t, p.sdproxy("check"), "wg0 sees everything plus dlna on lan", "SSDP devices are found there only through a join")
+	expectContains(t, p.sdproxy("check"), "wg0 sees all mDNS devices plus dlna on lan", "SSDP devices are found there only through a join")
 
 	command := anInvitation.ReplaceAllLiteralString(documented(t, "tvs.md", "cabin"), home.invite())
 	join := cabin.router.Start("sh", "-c", strings.Replace(command, "sudo sdproxy", "exec "+binary(t), 1))
