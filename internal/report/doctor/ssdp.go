@@ -141,7 +141,7 @@ func (s search) judge(hint string) finding {
 	case len(names) == 0:
 		return note(step, "a search on "+them+" finds no device of another network; "+hint).about(s.iface)
 	case s.standIn.IsValid():
-		return warning(step, found+", but answered from "+s.standIn.String()+", so Chromium, Sonos and LG apps will fail",
+		return warning(step, found+", but answered from "+s.standIn.String()+", so Chrome, Sonos and LG apps will fail",
 			"give the proxy CAP_NET_RAW, with which it answers from each device's address")
 	}
 	return ok(step, found+", answered from each device's address")

@@ -15,6 +15,9 @@ func TestAnswersFromTheRoutersAddressAreAWarning(t *testing.T) {
 	if f := s.judge(""); f.grade != gradeWarning || !strings.Contains(f.what, "192.168.1.1") || !strings.Contains(f.fix, "CAP_NET_RAW") {
 		t.Errorf("from the router's address: %+v", f)
 	}
+	if what := s.judge("").what; !strings.Contains(what, "Chrome,") {
+		t.Errorf("%q does not name Chrome, as the status page does", what)
+	}
 }
 
 // A share of SSDP sets alone has no mirror, and the line above says so.
