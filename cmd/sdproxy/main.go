@@ -36,8 +36,8 @@ func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "sdproxy",
 		Short: "Find printers and other devices across subnets",
-		Long: "sdproxy listens to Multicast DNS on each link and serves what it finds as\n" +
-			"ordinary DNS and as live DNS Push (RFC 8766, RFC 8765).",
+		Long: "sdproxy shows the printers, TVs and other devices of one network or VLAN on\n" +
+			"another: as .local, by ordinary DNS, and by live DNS Push (RFC 8766, RFC 8765).",
 		Version:       daemon.Version(),
 		SilenceUsage:  true,
 		SilenceErrors: true,

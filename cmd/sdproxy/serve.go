@@ -23,8 +23,8 @@ func newServe() *cobra.Command {
 		Use:   "serve",
 		Short: "Run the proxy",
 		Long: "Run the proxy. SIGHUP reloads the configuration, and keeps the former one if\n" +
-			"the new one is wrong. SIGTERM tells clients when to come back, says goodbye\n" +
-			"to the copies, and exits. SIGUSR2 leaves the copies for the next start.\n\n" +
+			"the new one is wrong. SIGTERM withdraws the shared devices and exits. SIGUSR2\n" +
+			"exits and leaves them in clients' lists, for the next start to take over.\n\n" +
 			"A flag that is not given is read from the variable named beside it, with its\n" +
 			"values separated by semicolons.",
 		Example: "  sdproxy serve --share iot:lan --share iot:guest=printers\n" +

@@ -35,7 +35,7 @@ func (h *home) farHost() *testnet.Host {
 
 func declaredBlock(t *testing.T, marker string) string {
 	t.Helper()
-	return documented(t, "declared.md", marker)
+	return documented(t, "reference/printers.md", marker)
 }
 
 func TestADeclaredPrinterPrintsThroughAShare(t *testing.T) {
