@@ -34,7 +34,7 @@ type Device struct {
 	LacksMAC bool
 	// Matched, if not nil, keeps the result for each pattern. A print server has
 	// thousands of names, and is judged for each of its records.
-	Matched *sync.Map `json:"-"`
+	Matched *sync.Map
 }
 
 var (

@@ -1,7 +1,6 @@
 package inventory
 
 import (
-	"encoding/json"
 	"maps"
 	"net"
 	"net/netip"
@@ -22,8 +21,7 @@ const (
 	maxOnOneMAC = 16
 )
 
-// A Sleeper is a device as it last was at one MAC. Its JSON is stored, and one
-// release must read what the last wrote.
+// A Sleeper is a device as it last was at one MAC.
 type Sleeper struct {
 	// MAC is the one at which it answered. Wakeup is the one in its WAKEUP header, if any.
 	MAC, Wakeup string
@@ -60,25 +58,6 @@ func (s *Sleepers) At(domain wire.Name, mac string) []Sleeper {
 		return owners
 	}
 	return claimants
-}
-
-// MarshalJSON implements [json.Marshaler].
-func (s *Sleepers) MarshalJSON() ([]byte, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return json.Marshal(s.byZone)
-}
-
-// UnmarshalJSON implements [json.Unmarshaler].
-func (s *Sleepers) UnmarshalJSON(data []byte) error {
-	var byZone map[wire.Name][]Sleeper
-	if err := json.Unmarshal(data, &byZone); err != nil {
-		return err
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.byZone = byZone
-	return nil
 }
 
 // note takes a device as it is now. One that is new to its MAC replaces those
