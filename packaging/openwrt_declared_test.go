@@ -28,7 +28,7 @@ func TestOpenWrtLetsJobsReachADeclaredPrinter(t *testing.T) {
 	o.router.Cable("uplink", "10.20.0.1/24", far, "10.20.0.9/24")
 	far.Via("10.20.0.1").Batch("address add 10.20.0.10/24 dev uplink")
 	listenOn(t, far, ":631")
-	if out := o.sh(pageBlock(t, "printer")); out != "" {
+	if out := o.sh(docBlock(t, "reference/openwrt.md", "printer")); out != "" {
 		t.Errorf("the recipe says:\n%s", out)
 	}
 	o.supervise()

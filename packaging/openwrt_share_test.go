@@ -18,11 +18,7 @@ import (
 // pageBlock returns the commands that follow a comment in docs/openwrt.md.
 func pageBlock(t *testing.T, name string) string {
 	t.Helper()
-	m := regexp.MustCompile("(?s)<!-- " + name + " -->\n```sh\n(.*?)```").FindStringSubmatch(read(t, "../docs/openwrt.md"))
-	if m == nil {
-		t.Fatalf("the page has no block %q", name)
-	}
-	return m[1]
+	return docBlock(t, "openwrt.md", name)
 }
 
 func expectMirrored(t *testing.T, client *testnet.Host, router string) {
@@ -152,7 +148,7 @@ func TestOpenWrtSharesToATunnel(t *testing.T) {
 	expectContains(t, o.sh("/etc/init.d/sdproxy start"), "'wg0' has no multicast", "client_subnet")
 
 	o.write("etc/config/sdproxy", installed)
-	if out := o.sh(pageBlock(t, "vpn")); out != "" {
+	if out := o.sh(docBlock(t, "reference/openwrt.md", "vpn")); out != "" {
 		t.Errorf("the recipe says:\n%s", out)
 	}
 	o.supervise()
@@ -185,7 +181,7 @@ func TestOpenWrtSharesToATunnelWithoutASubnet(t *testing.T) {
 
 	o.write("etc/config/sdproxy", "config sdproxy 'main'\n")
 	o.write("etc/config/dhcp", o.file("etc/config/dhcp")+"list notinterface 'tailscale0'\n")
-	if out := o.sh(pageBlock(t, "tailscale")); out != "" {
+	if out := o.sh(docBlock(t, "reference/openwrt.md", "tailscale")); out != "" {
 		t.Errorf("the recipe says:\n%s", out)
 	}
 	o.supervise()

@@ -1,4 +1,4 @@
-# For the OpenWrt SDK. It builds the checkout that it is in; see docs/openwrt.md.
+# For the OpenWrt SDK. It builds the checkout that it is in; see docs/reference/openwrt.md.
 include $(TOPDIR)/rules.mk
 
 SDPROXY_SOURCE:=$(realpath $(CURDIR)/../..)

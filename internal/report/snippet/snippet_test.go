@@ -160,7 +160,7 @@ func TestADomainStaysText(t *testing.T) {
 }
 
 func TestThePageHasWhatIsPrinted(t *testing.T) {
-	page, err := os.ReadFile("../../../docs/resolvers.md")
+	page, err := os.ReadFile("../../../docs/reference/resolvers.md")
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -39,7 +39,7 @@ func newEnterprise(t *testing.T) *enterprise {
 	}
 	e := &enterprise{T: t, client: host("client", 100)}
 	e.eastLink, e.westLink = n.Host("east-printer").Plug("east", "10.1.0.9/24"), n.Host("west-printer").Plug("west", "10.2.0.9/24")
-	pair := documented(t, "enterprise.md", "pair")
+	pair := documented(t, "reference/sites.md", "pair")
 	e.east1 = startProxy(host("east1", 11).Plug("east", "10.1.0.1/24"), pair)
 	e.east2 = startProxy(host("east2", 12).Plug("east", "10.1.0.2/24"),
 		strings.NewReplacer("east1", "east2", "east2", "east1", "0.11", "0.12", "0.12", "0.11", "priority = 0", "priority = 10", "priority = 10", "priority = 0").Replace(pair))
@@ -48,7 +48,7 @@ func newEnterprise(t *testing.T) *enterprise {
 
 	hub := host("hub", 30)
 	hub.Run("sh", "-c", fmt.Sprintf("cat %s/state/tls.crt %s/state/tls.crt >%s/east-ca.pem", e.east1.host.Dir, e.east2.host.Dir, hub.Dir))
-	e.hub = startProxy(hub, strings.Replace(documented(t, "enterprise.md", "hub"), "sha256/…", e.west.pin, 1))
+	e.hub = startProxy(hub, strings.Replace(documented(t, "reference/sites.md", "hub"), "sha256/…", e.west.pin, 1))
 
 	bind := host("bind", 53)
 	notes := regexp.MustCompile(`(?m)^note: .*`) // from standard error
@@ -70,7 +70,7 @@ func TestAPrinterAtASiteReachesASubscriberAtTheHub(t *testing.T) {
 	expectDig(t, e.client, "10.2.0.9", "west-printer.west.example.net")
 
 	// New settings make a new connection to the site.
-	e.hub.reload(strings.Replace(documented(t, "enterprise.md", "hub"), `"sha256/…"`, fmt.Sprintf("%q\ngrace = \"1m\"", e.west.pin), 1))
+	e.hub.reload(strings.Replace(documented(t, "reference/sites.md", "hub"), `"sha256/…"`, fmt.Sprintf("%q\ngrace = \"1m\"", e.west.pin), 1))
 	time.Sleep(3 * time.Second)
 	if strings.Contains(watch.Output(), "remove") {
 		t.Errorf("a false removal:\n%s", watch.Output())
@@ -89,7 +89,7 @@ func TestOneRemoteSharesASiteWithManyVLANs(t *testing.T) {
 	n := testnet.New(t)
 	printer, phone := n.Host("printer").Plug("vlan20", "10.1.0.9/24"), n.Host("phone").Plug("lan", "10.2.0.9/24")
 	simnet.NewDevice(printer.Multicast("vlan20"), simnet.Quirks{}, simnet.Printer("Lobby", "lobby", "10.1.0.9")...)
-	site := startProxy(n.Host("north").Plug("wan", "10.0.0.11/24").Plug("vlan20", "10.1.0.1/24"), documented(t, "enterprise.md", "site"))
+	site := startProxy(n.Host("north").Plug("wan", "10.0.0.11/24").Plug("vlan20", "10.1.0.1/24"), documented(t, "reference/sites.md", "site"))
 	startProxy(n.Host("hub").Plug("wan", "10.0.0.30/24").Plug("lan", "10.2.0.1/24"), fmt.Sprintf(`
 [[remote]]
 domain = "north.example.net"

@@ -37,7 +37,7 @@ func TestTheDocumentedResolverConfigurations(t *testing.T) {
 		t.Run(resolver, func(t *testing.T) {
 			h := newHome(t)
 			h.router.Batch("address del fd00:20::1/64 dev iot") // the example has none
-			config, snippet := documented(t, "resolvers.md", "sdproxy"), documented(t, "resolvers.md", resolver)
+			config, snippet := documented(t, "reference/resolvers.md", "sdproxy"), documented(t, "reference/resolvers.md", resolver)
 			switch resolver {
 			case "dnsmasq":
 				h.router.Dnsmasq(strictDnsmasq + snippet)
@@ -149,7 +149,7 @@ func TestRulesBehindATrustedResolver(t *testing.T) {
 func TestTheFirstExampleOfTheResolversPage(t *testing.T) {
 	h := newHome(t)
 	h.device()
-	p := startProxy(h.router, documented(t, "resolvers.md", "first"))
+	p := startProxy(h.router, documented(t, "reference/resolvers.md", "first"))
 	h.router.Dnsmasq(strictDnsmasq + p.sdproxy("resolver-config", "dnsmasq"))
 	expectDig(t, h.laptop, "iot.home.arpa.", "lb._dns-sd._udp.lan", "PTR")
 	expectDig(t, h.laptop, "192.168.20.9", "printer.iot.home.arpa")
@@ -161,7 +161,7 @@ func TestPowerDNSGivesClientsAnAddressForPush(t *testing.T) {
 	h := newHome(t)
 	root := h.Host("root").Plug("lan", "192.168.1.2/24").SignedRoot("192.168.1.2")
 	h.device()
-	p := startProxy(h.router, documented(t, "resolvers.md", "first"))
+	p := startProxy(h.router, documented(t, "reference/resolvers.md", "first"))
 	startValidating(h, p, "powerdns", root)
 	expectContains(t, h.laptop.Run(binary(t), "doctor", "iot.home.arpa", "--pin", p.pin), "Every step works")
 }

@@ -53,7 +53,7 @@ func testUnderASignedRoot(t *testing.T, resolver, settings string) {
 	h := newHome(t)
 	testnet.Need(t, "dig")
 	root := h.Host("root").Plug("lan", "192.168.1.2/24").SignedRoot("192.168.1.2")
-	config := settings + documented(t, "resolvers.md", "sdproxy")
+	config := settings + documented(t, "reference/resolvers.md", "sdproxy")
 	if resolver == "bind" {
 		config = strings.Replace(config, `dns = ["127.0.0.1:5300"]`, "", 1)
 	}

@@ -8,7 +8,7 @@ import (
 )
 
 func TestALargeSiteFitsAndLeavesRoom(t *testing.T) {
-	const site = 100 * (1 + 100*4) // the questions of docs/enterprise.md
+	const site = 100 * (1 + 100*4) // the questions of docs/reference/sites.md
 	r := room{size: DefaultRoom}
 	fill := func(address string) (held int) {
 		for asker := (fair.Party{Addr: netip.MustParseAddr(address)}); r.admits(asker); held++ {
