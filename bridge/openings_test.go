@@ -296,3 +296,15 @@ func TestANewAddressWhoseMACIsLateIsSoonOpened(t *testing.T) {
 		f.has("guest 10.0.0.9 6/631", "guest fd00::9 6/631")
 	})
 }
+
+func TestTwoUnknownMACsTieNoAddresses(t *testing.T) {
+	simulate(t, func(w *world) {
+		f := w.withFirewall()
+		w.deviceAt("10.0.0.8", simnet.Service("Hidden", "_ssh._tcp", "victim", "10.0.0.8")...)
+		w.shareWithGuest(bridge.Rule{Devices: []string{"fd00::9"}, Open: opening.Ports})
+		w.pass(5 * second)
+		w.deviceAt("10.0.0.9", simnet.Record("victim.local. 120 AAAA fd00::9")).Announce()
+		w.pass(10 * second)
+		f.has()
+	})
+}

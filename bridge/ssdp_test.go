@@ -69,3 +69,20 @@ func TestATVThatSpeaksBothProtocolsIsOneDevice(t *testing.T) {
 		})
 	}
 }
+
+func TestAnSSDPDeviceIsNotTakenForTheLastHolderOfItsAddress(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.withFirewall()
+		w.shareWithGuest(bridge.Rule{SSDP: []string{dnssd.DLNA}, Devices: []string{"Lounge TV"}})
+		tv := castOf(7, "Lounge TV")
+		before := w.deviceAt("10.0.0.7", tv...)
+		list := w.subscribe(renderers)
+		w.pass(5 * second)
+		before.Unplug()
+		w.deviceAt("10.0.0.20", slices.Concat(tv[:3], simnet.Records("tv7.local. 120 A 10.0.0.20"), rendererOf(20, "Lounge"))...).Announce()
+		w.pass(5 * second)
+		w.deviceAt("10.0.0.7", rendererOf(7, "Bedroom")...).Announce()
+		w.pass(5 * second)
+		list.has(listedRenderer("Lounge"))
+	})
+}

@@ -37,7 +37,7 @@ func TestAStandInShowsNoHostThatWouldBeHidden(t *testing.T) {
 		rule := standIn("192.168.1.1")
 		rule.DenyDevices = []string{"10.0.0.7", "192.168.1.1"}
 		w.shareWithGuest(rule)
-		hosts := map[string]string{"denied": "10.0.0.7", "machine": "10.0.0.1", "near": "169.254.0.6", "six": "fd00::6", "wpad": "10.0.0.8"}
+		hosts := map[string]string{"denied": "10.0.0.7", "machine": "10.0.0.1", "near": "169.254.0.6", "six": "fd00::6", "wpad": "10.0.0.8", "everyone": "10.0.0.255"}
 		records := simnet.Printer("box", "box", "10.0.0.6")
 		for host, addr := range hosts {
 			records = slices.Concat(records, simnet.Printer(host, host, addr))
@@ -50,5 +50,19 @@ func TestAStandInShowsNoHostThatWouldBeHidden(t *testing.T) {
 			w.dig(host + ".iot.example A").is()
 		}
 		w.dig("box.iot.example A").is("box.iot.example. 10 A 192.168.1.1")
+	})
+}
+
+func TestOnlyADeclaredHostOnThisMachineGetsAStandIn(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.withFirewall()
+		w.configure(func(_ *bridge.Config, z *bridge.Zone) {
+			z.HasOwnHosts, z.SpeltHosts = true, map[string][]string{"": {"cups"}}
+		})
+		w.shareWithGuest(standIn("192.168.1.1"))
+		w.device(slices.Concat(simnet.Printer("Declared", "cups", "10.0.0.1"), simnet.Printer("Other", "machine", "10.0.0.1"))...)
+		s := w.subscribe(browse)
+		w.pass(10 * second)
+		s.has("_ipp._tcp.iot.example. 4500 PTR Declared._ipp._tcp.iot.example.")
 	})
 }

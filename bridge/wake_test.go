@@ -136,3 +136,15 @@ func TestASleeperThatReturnsRenamedLosesItsFormerName(t *testing.T) {
 		}
 	})
 }
+
+func TestANameThatANeighbourGaveWakesNoSleeper(t *testing.T) {
+	simulate(t, func(w *world) {
+		w.withSleepers(new(inventory.Sleepers))
+		w.shareWithGuest(bridge.Rule{Wake: true, Hosts: []string{"*"}, Devices: []string{"TV"}})
+		w.fallAsleep(
+			w.deviceAt("10.0.0.7", castOf(7, "TV")...),
+			w.deviceAt("10.0.0.8", simnet.Service("Hidden", "_ssh._tcp", "victim", "10.0.0.8")...),
+			w.deviceAt("10.0.0.9", simnet.Service("TV", "_http._tcp", "victim")...))
+		w.wakes(7)
+	})
+}

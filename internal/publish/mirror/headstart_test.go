@@ -63,3 +63,19 @@ func TestAbsentNamesCauseFewProbes(t *testing.T) {
 		}
 	})
 }
+
+func TestAnAskerOfAbsentNamesGetsItsHeadStartsBack(t *testing.T) {
+	simulate(t, func(h *house) {
+		h.hosts = []string{"*"}
+		h.proxy("a>b")
+		for i := range 20 {
+			h.ask(phone, fmt.Sprintf("x%d.local.", i), dns.TypeA)
+		}
+		pass(time.Minute)
+		h.ask(phone, "host.local.", dns.TypeA)
+		pass(600 * time.Millisecond)
+		h.links["a"].Device(simnet.Quirks{}, printer[4]).Announce()
+		pass(300 * time.Millisecond) // too short for probes that begin only now
+		h.expect("b", addresses, text(printer[4]))
+	})
+}

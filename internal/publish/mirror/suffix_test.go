@@ -155,3 +155,19 @@ func TestASuffixGrowsNoNames(t *testing.T) {
 		h.expect("b", reachable, "P (far)._ipp._tcp.local. 0 0 631 host-far.local.", "host-far.local. 10.0.0.9")
 	})
 }
+
+func TestAServiceFollowsTheSuffixOfItsHostInAnotherZone(t *testing.T) {
+	simulate(t, func(h *house) {
+		h.links["a"].Device(simnet.Quirks{}, printer[0], simnet.Record("P._ipp._tcp.local. 120 SRV 0 0 631 host.c.example."), printer[2])
+		h.links["c"].Device(simnet.Quirks{}, printer[4])
+		p := h.proxy("a>b", "c>b")
+		pass(time.Minute)
+		h.expect("b", reachable, "P._ipp._tcp.local. 0 0 631 host.local.", "host.local. 10.0.0.9")
+		config := p.configs["b"]
+		config.Feeds = slices.Clone(config.Feeds)
+		config.Feeds[1].Suffix = "x"
+		p.mirrors["b"].Update(config)
+		pass(30 * second)
+		h.expect("b", reachable, "P._ipp._tcp.local. 0 0 631 host-x.local.", "host-x.local. 10.0.0.9")
+	})
+}

@@ -541,3 +541,15 @@ func TestAQuestionWithNoAnswerIsSearchedForSooner(t *testing.T) {
 		w.expectListed(dnssd.DIAL, "Stick")
 	})
 }
+
+func TestADeviceThatRestartsAsAGatewayGoes(t *testing.T) {
+	simulate(t, func(w *world) {
+		g := w.announce(tv(7, "Box"), "BOOTID.UPNP.ORG: 1")
+		w.pass(2 * time.Minute)
+		w.expectListed(dnssd.DLNA, "Box")
+		g.description = describedAs("Box", gateway)
+		w.announce(g, "BOOTID.UPNP.ORG: 2")
+		w.pass(second)
+		w.expectListed(dnssd.DLNA)
+	})
+}
