@@ -37,6 +37,9 @@ func campusAddress(i int) string { return fmt.Sprintf("10.0.%d.%d", i/250, i%250
 
 func simulateCampus(t *testing.T, size int, test func(*campus)) {
 	t.Helper()
+	if size > 300 {
+		simnet.SkipIfShort(t)
+	}
 	synctest.Test(t, func(t *testing.T) {
 		c := &campus{world: &world{T: t, client: clientAt("192.168.1.50"), network: simnet.NewNetwork(t)}, size: size}
 		c.link = c.network.DualStackLink(mdns.Limits{})

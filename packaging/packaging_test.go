@@ -3,6 +3,7 @@
 package packaging
 
 import (
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
@@ -16,6 +17,15 @@ import (
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/internal/rig/testnet"
 )
+
+func TestMain(m *testing.M) {
+	flag.Parse()
+	if testing.Short() {
+		fmt.Println("skipped: too long for -short")
+		return
+	}
+	m.Run()
+}
 
 func run(t *testing.T, env []string, program string, args ...string) string {
 	t.Helper()

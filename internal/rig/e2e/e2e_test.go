@@ -31,6 +31,11 @@ var (
 
 func TestMain(m *testing.M) {
 	_ = flag.Set("test.parallel", "6") // they mostly wait
+	flag.Parse()
+	if testing.Short() {
+		fmt.Println("skipped: too long for -short")
+		return
+	}
 	var err error
 	buildDir, err = os.MkdirTemp("", "sdproxy-e2e")
 	if err != nil {

@@ -39,6 +39,11 @@ func forEachRelease(t *testing.T, test func(*testing.T, release)) {
 }
 
 func TestMain(m *testing.M) {
+	flag.Parse()
+	if testing.Short() {
+		fmt.Println("skipped: too long for -short")
+		return
+	}
 	dir, err := os.MkdirTemp("", "released")
 	if err != nil {
 		panic(err)

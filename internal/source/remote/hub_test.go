@@ -97,6 +97,7 @@ func TestTheStatusNeedsNoSubscriber(t *testing.T) {
 
 // A check, and a new subscription, can come just as the session closes for idleness.
 func TestAnIdleSessionsEndIsNoOutage(t *testing.T) {
+	simnet.SkipIfShort(t)
 	for name, use := range map[string]func(*testing.T, *simnet.Proxy){
 		"checks": func(_ *testing.T, hub *simnet.Proxy) {
 			sourceOf(hub).Monitor(wire.MustName("site.example"))
