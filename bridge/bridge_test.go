@@ -158,7 +158,9 @@ func TestACachedAnswerSendsNothing(t *testing.T) {
 		w.device(printer()...).Announce()
 		w.pass(second)
 		for _, q := range []string{"P._ipp._tcp.iot.example SRV", "P._ipp._tcp.iot.example TXT", "host.iot.example A"} {
-			w.dig(q).within(0)
+			if len(w.dig(q).within(0).Answer) == 0 {
+				w.Errorf("%s has no answer", q)
+			}
 		}
 		w.pass(time.Minute)
 		if len(w.network.Queries()) > 0 {

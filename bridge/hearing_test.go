@@ -30,6 +30,7 @@ func TestOneLostQueryShowsNoDeniedDevice(t *testing.T) {
 		w.network.SetLoss(0, 1)
 		w.pass(time.Minute)
 		speaker.saw(0)
+		w.expectShownWithoutRules(speaker)
 	})
 }
 

@@ -140,7 +140,9 @@ func TestTryingADeadServiceMakesItGo(t *testing.T) {
 func TestPollingADeadServiceMakesItGo(t *testing.T) {
 	simulate(t, func(w *world) {
 		device := w.device(simnet.Printer("P", "host", "10.0.0.9")...)
-		w.dig("P._ipp._tcp.iot.example SRV")
+		if len(w.dig("P._ipp._tcp.iot.example SRV").Answer) == 0 {
+			w.Fatal("it was never there")
+		}
 		w.pass(second)
 		device.Unplug()
 		for range 22 {
@@ -166,8 +168,10 @@ func BenchmarkPreparedMix(b *testing.B) {
 			for i := range services {
 				instance, host := fmt.Sprint("P", i), fmt.Sprint("h", i)
 				device.Announce(simnet.Printer(instance, host, fmt.Sprintf("10.0.%d.%d", i/250, 1+i%250))[1:]...)
-				for link.Stats().Records < 3*(i+1) {
-					time.Sleep(time.Microsecond)
+				for began := time.Now(); link.Stats().Records < 3*(i+1); time.Sleep(time.Microsecond) {
+					if time.Since(began) > time.Minute {
+						b.Fatalf("%s was not heard", instance)
+					}
 				}
 				for j, name := range []string{instance + "._ipp._tcp", instance + "._ipp._tcp", host} {
 					q := wire.Question{Name: wire.MustName(name + ".iot.example"), Type: types[j]}

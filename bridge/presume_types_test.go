@@ -87,6 +87,9 @@ func TestLiftingARuleShowsNoTypeThatItOnlyNamed(t *testing.T) {
 		w.configure(liftRules)
 		w.pass(time.Minute)
 		s.saw(0)
+		w.device(printer()...).Announce()
+		w.pass(time.Minute)
+		s.saw(1)
 	})
 }
 

@@ -3,6 +3,7 @@ package bridge_test
 import (
 	"net/netip"
 	"testing"
+	"time"
 
 	"github.com/sdproxy/sdproxy/bridge"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
@@ -89,7 +90,9 @@ func TestAStaleAnswerLetsGoOfTheLinkAtOnce(t *testing.T) {
 		device := w.device(records[0])
 		device.Announce()
 		w.pass(ms)
-		w.dig(printerText)
+		if len(w.dig(printerText).Answer) == 0 {
+			t.Fatal("there is no answer to go stale")
+		}
 		device.Set(records[1])
 		device.Announce()
 		w.pass(2 * second)
@@ -109,7 +112,10 @@ func TestAVouchedHostsAnswerEndsWithItsPoll(t *testing.T) {
 		})
 		w.device(simnet.Printer("P", "host", "10.0.0.9")...)
 		w.dig(host)
-		for w.link.Stats().Questions > 0 {
+		for began := time.Now(); w.link.Stats().Questions > 0; {
+			if time.Since(began) > time.Minute {
+				t.Fatal("the poll does not end")
+			}
 			w.pass(10 * ms)
 		}
 		if w.prepared(host) != nil {

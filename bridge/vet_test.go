@@ -88,6 +88,16 @@ func TestEveryKindOfPatternNamesAWholeDevice(t *testing.T) {
 	}
 }
 
+// expectShownWithoutRules proves that it was a rule that kept the subscribers empty.
+func (w *world) expectShownWithoutRules(subscribers ...*subscriber) {
+	w.Helper()
+	w.configure(liftRules)
+	w.pass(time.Minute)
+	for _, s := range subscribers {
+		s.saw(1)
+	}
+}
+
 func TestADeniedDeviceIsNotShownForAMoment(t *testing.T) {
 	for name, quirks := range map[string]simnet.Quirks{"plain": {}, "terse": {NoAdditionals: true}, "slow": {Delay: 450 * ms}} {
 		for _, pattern := range []string{"Bedroom*", "10.0.0.2", "02:00:00:00:00:02"} {
@@ -104,6 +114,7 @@ func TestADeniedDeviceIsNotShownForAMoment(t *testing.T) {
 					w.pass(time.Minute)
 					speaker.saw(0)
 					host.saw(0)
+					w.expectShownWithoutRules(speaker, host)
 				})
 			})
 		}
@@ -141,6 +152,7 @@ func TestADeviceWithoutAKnownMACIsHiddenByAnyDeniedOne(t *testing.T) {
 		cast := w.subscribe(casts)
 		w.pass(time.Minute)
 		cast.saw(0)
+		w.expectShownWithoutRules(cast)
 	})
 }
 
@@ -168,6 +180,7 @@ func TestClaimingAnAllowedAddressGivesNoMAC(t *testing.T) {
 		cast := w.subscribe(casts)
 		w.pass(time.Minute)
 		cast.saw(0)
+		w.expectShownWithoutRules(cast)
 	})
 }
 

@@ -39,7 +39,9 @@ func TestLastChancesWaitForTheBudget(t *testing.T) {
 					link.Watch(other.Question(), mdns.WatchOptions{Effort: mdns.Maintain})
 				}
 				pass(9 * second)
-				watch.Take()
+				if changes, _ := watch.Take(); len(changes) != 1 {
+					t.Fatalf("the record is not there to lose: %v", changes)
+				}
 				condemn(network)
 				device.Set(record)
 				for range 600 {

@@ -34,8 +34,10 @@ func BenchmarkHeapOfAService(b *testing.B) {
 			records := simnet.Printer(fmt.Sprint("Printer-", i), fmt.Sprint("host-", i), "10.0.0.9")
 			srv, txt, a := records[1], records[2], records[4]
 			device.Announce(records...)
-			for len(link.Lookup(a.Question())) == 0 {
-				time.Sleep(time.Microsecond)
+			for began := time.Now(); len(link.Lookup(a.Question())) == 0; time.Sleep(time.Microsecond) {
+				if time.Since(began) > time.Minute {
+					b.Fatalf("%s was not heard", a.Name)
+				}
 			}
 			for _, q := range []wire.Question{srv.Question(), txt.Question(), a.Question(), {Name: a.Name, Type: dns.TypeAAAA}} {
 				link.Watch(q, mdns.WatchOptions{Effort: mdns.Maintain}).Take()

@@ -297,6 +297,10 @@ func TestAnotherHostsQueryStandsForOurs(t *testing.T) {
 		if len(network.Queries()) > 0 {
 			t.Error("repeated the question at 31 s")
 		}
+		pass(time.Minute)
+		if len(network.Queries()) == 0 {
+			t.Error("never asked again")
+		}
 	})
 }
 

@@ -148,6 +148,11 @@ func TestPendingAnswersAreSuppressed(t *testing.T) {
 		if len(ours(network)) > 0 {
 			t.Error("did not wait for the rest of the known answers")
 		}
+		inject(network, stranger, query("_ipp._tcp.local.", dns.TypePTR))
+		pass(5 * second)
+		if len(ours(network)) == 0 {
+			t.Error("did not answer when nobody else had")
+		}
 	})
 }
 

@@ -67,8 +67,14 @@ func TestAnotherReaderHelpsWithABurst(t *testing.T) {
 	for id := range uint16(burst) {
 		binary.BigEndian.PutUint16(query, id)
 		_, _ = conn.Write(query)
-		if id == 0 {
-			<-b.entered
+		if id > 0 {
+			continue
+		}
+		select {
+		case <-b.entered:
+		case <-time.After(time.Minute):
+			close(b.queued)
+			t.Fatal("the first query did not reach the backend")
 		}
 	}
 	close(b.queued)

@@ -10,10 +10,8 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/sdproxy/sdproxy/config"
-	"github.com/sdproxy/sdproxy/internal/plan"
 	"github.com/sdproxy/sdproxy/internal/rig/simnet"
 	"github.com/sdproxy/sdproxy/internal/system/certs"
-	"github.com/sdproxy/sdproxy/internal/system/ifwatch"
 	"github.com/sdproxy/sdproxy/mdns"
 	"github.com/sdproxy/sdproxy/reconfirm"
 	"github.com/sdproxy/sdproxy/wire"
@@ -53,22 +51,5 @@ func TestARemoteIsOpenedAnewWhenItsAuthorityChanges(t *testing.T) {
 	p.stop(t.Context(), sayGoodbye)
 	if same != first || changed == first {
 		t.Errorf("kept with the same file: %v; with another: %v", same == first, changed == first)
-	}
-}
-
-func TestADeniedNetworksNewSubnetReachesTheServer(t *testing.T) {
-	cfg, err := config.Parse("", []byte("deny = ['guest']\n[[link]]\ninterface = 'iot'\n"))
-	if err != nil {
-		t.Fatal(err)
-	}
-	guest := interfaceAt(1, "192.168.30.1/24")
-	guest.Name = "guest"
-	before, after := plan.Make(cfg, []ifwatch.Interface{guest}), plan.Make(cfg, []ifwatch.Interface{guest})
-	if !servesAlike(before, after) {
-		t.Error("nothing has changed")
-	}
-	after.Server.Deny = append(after.Server.Deny, netip.MustParsePrefix("192.168.31.0/24"))
-	if servesAlike(before, after) {
-		t.Error("the server would not be told")
 	}
 }

@@ -117,7 +117,11 @@ func TestStatusAnswersDuringAReload(t *testing.T) {
 		return nil
 	})
 	go func() { reloaded <- p.reloadWith(p.config) }()
-	<-begun
+	select {
+	case <-begun:
+	case err := <-reloaded:
+		t.Fatalf("the reload did not reach the last part: %v", err)
+	}
 	for _, route := range []string{"status", "links", "remotes", "declared", "mirrors", "sessions", "services"} {
 		p.get("/api/v1/" + route)
 	}

@@ -26,6 +26,9 @@ import (
 
 func TestMain(m *testing.M) { simnet.Main(m) }
 
+// patience ends a wait that has failed.
+const patience = time.Minute
+
 func loopback(t *testing.T) ifwatch.Interface {
 	ifaces, err := ifwatch.List()
 	i := slices.IndexFunc(ifaces, func(i ifwatch.Interface) bool { return i.Flags&net.FlagLoopback != 0 && i.IsUp() })
@@ -61,6 +64,7 @@ func liveHeap() uint64 {
 // TestSoak churns devices, clients and the configuration over real sockets, so
 // it is also where the race detector sees the parts together.
 func TestSoak(t *testing.T) {
+	simnet.SkipIfShort(t)
 	lo, stateDir := loopback(t), t.TempDir()
 	load := func() (*config.Config, error) {
 		return config.Parse("soak", fmt.Appendf(nil, `
@@ -76,17 +80,25 @@ func TestSoak(t *testing.T) {
 	device := simnet.NewDevice(sockets[0], simnet.Quirks{})
 	defer device.Unplug()
 
-	for d.State().Links[0].Stats().Received == 0 { // until all of the daemon is running
+	for began := time.Now(); d.State().Links[0].Stats().Received == 0; { // until all of the daemon is running
+		if time.Since(began) > patience {
+			t.Fatalf("the daemon hears nothing on %s; the link's problem: %q", lo.Name, d.State().Links[0].Problem)
+		}
 		device.Announce(simnet.Record("soak.local. 1 A 192.0.2.1"))
 		time.Sleep(50 * time.Millisecond)
 	}
 	goroutines, heap := runtime.NumGoroutine(), liveHeap()
 	const workers, rounds = 8, 150
+	ctx, cancel := context.WithTimeout(t.Context(), 5*patience)
+	defer cancel()
 	var churn sync.WaitGroup
 	for worker := range workers {
 		churn.Go(func() {
 			for round := range rounds {
-				visit(t, d, device, worker*rounds+round)
+				if err := visit(ctx, d, device, worker*rounds+round); err != nil {
+					t.Error(err)
+					return
+				}
 				if round%50 == 0 && d.Reload(load) != nil {
 					t.Error("a reload failed")
 				}
@@ -104,13 +116,13 @@ func TestSoak(t *testing.T) {
 		const spareCapacity = 2 << 20 // maps do not shrink
 		if left == 0 && runtime.NumGoroutine() <= goroutines && liveHeap() < heap+spareCapacity {
 			return
-		} else if time.Since(began) > time.Minute {
+		} else if time.Since(began) > patience {
 			t.Fatalf("%d goroutines after %d, %d bytes after %d, %+v %+v %+v", runtime.NumGoroutine(), goroutines, liveHeap(), heap, state.Server(), state.Bridge(), state.Links[0].Stats())
 		}
 	}
 }
 
-func visit(t *testing.T, d *daemon.Daemon, device *simnet.Device, n int) {
+func visit(ctx context.Context, d *daemon.Daemon, device *simnet.Device, n int) error {
 	records := simnet.Service(fmt.Sprint("S", n), "_soak._tcp", fmt.Sprint("soak", n), "192.0.2.1")
 	device.Announce(records...)
 	defer device.Goodbye(records...)
@@ -119,8 +131,8 @@ func visit(t *testing.T, d *daemon.Daemon, device *simnet.Device, n int) {
 	for _, name := range []string{"_soak._tcp", fmt.Sprint("soak", n), fmt.Sprint("absent", n)} {
 		client.Subscribe(wire.Question{Name: wire.MustName(name + ".soak.example"), Type: dns.TypeANY}, func(pushclient.Event) {})
 	}
-	if err := client.Reconfirm(t.Context(), simnet.Record(fmt.Sprintf("soak%d.soak.example. 0 A 192.0.2.1", n))); err != nil {
-		t.Error(err)
+	if err := client.Reconfirm(ctx, simnet.Record(fmt.Sprintf("soak%d.soak.example. 0 A 192.0.2.1", n))); err != nil {
+		return err
 	}
 	// Nobody waits for the answer.
 	query, _ := new(dns.Msg).SetQuestion(fmt.Sprintf("soak%d.soak.example.", n), dns.TypeA).Pack()
@@ -128,4 +140,5 @@ func visit(t *testing.T, d *daemon.Daemon, device *simnet.Device, n int) {
 		_, _ = conn.Write(query)
 		_ = conn.Close()
 	}
+	return nil
 }

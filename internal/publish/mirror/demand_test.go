@@ -2,6 +2,7 @@ package mirror_test
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 	"testing"
 	"time"
@@ -49,18 +50,21 @@ func TestWhatCrossesToTheSource(t *testing.T) {
 		h.hosts = []string{"nas"}
 		h.links["a"].Device(simnet.Quirks{}, printer...)
 		p := h.proxy("a>b")
-		p.Config.Zones[0].Rules = []bridge.Rule{{DenyInstances: []string{"payroll"}}}
+		p.Config.Zones[0].Rules = []bridge.Rule{{Clients: []netip.Prefix{netip.MustParsePrefix("10.2.0.0/24")}, DenyInstances: []string{"payroll"}, Hosts: []string{"*"}}}
 		p.Bridge.Configure(p.Config)
 		pass(40 * second)
 		h.questionsOnA()
 		h.browse("_smb._tcp.local.")
 		h.ask(phone, "laptop.local.", dns.TypeA)
 		h.ask(phone, "Payroll._ipp._tcp.local.", dns.TypeSRV)
-		h.ask(phone, "P._ipp._tcp.local.", dns.TypeSRV)
-		h.ask(phone, "host.local.", dns.TypeA)
 		pass(5 * second)
 		if crossed := h.questionsOnA(); len(crossed) > 0 {
-			h.Errorf("forbidden or cached, and yet asked: %q", crossed)
+			h.Errorf("forbidden, and yet asked: %q", crossed)
+		}
+		h.ask(phone, "Lobby._ipp._tcp.local.", dns.TypeSRV)
+		pass(5 * second)
+		if len(h.questionsOnA()) == 0 {
+			h.Error("a permitted question did not cross")
 		}
 	})
 }

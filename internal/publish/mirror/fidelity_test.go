@@ -33,7 +33,10 @@ func TestAnAnnouncementIsRepeatedAndARefreshIsNot(t *testing.T) {
 		if said := h.said("b", dns.TypeSRV); len(said) > 0 {
 			h.Errorf("an idle hour brought %q", said)
 		}
-		for len(h.questionsOnA()) > 0 { // what follows a question passes for its answer
+		for began := time.Now(); len(h.questionsOnA()) > 0; { // what follows a question passes for its answer
+			if time.Since(began) > time.Minute {
+				h.Fatal("the questions never pause")
+			}
 			pass(2 * second)
 		}
 		device.Announce()

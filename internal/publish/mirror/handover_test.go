@@ -98,6 +98,7 @@ func manyPrinters(n int) (records []wire.Record) {
 }
 
 func TestOneOfAPairLeavesUnnoticed(t *testing.T) {
+	simnet.SkipIfShort(t)
 	for title, leave := range map[string]func(*proxy){
 		"it stops":       (*proxy).stop,
 		"it is reloaded": func(p *proxy) { p.mirrors["b"].Update(mirror.Config{}) },
@@ -140,6 +141,7 @@ func TestAPairThatStopsTogetherSaysGoodbye(t *testing.T) {
 }
 
 func TestAStopThatRunsOutOfTimeEmptiesTheListsFirst(t *testing.T) {
+	simnet.SkipIfShort(t)
 	simulate(t, func(h *house) {
 		h.links["a"].Device(simnet.Quirks{}, manyPrinters(2000)...)
 		p := h.proxy("a>b")
@@ -312,8 +314,8 @@ func TestATakeoverSparesWhatAPeerKeeps(t *testing.T) {
 		h.types = []string{"_smb._tcp"}
 		h.proxy("a>b")
 		pass(20 * second)
-		if gone := h.goodbyes(); len(gone) > 0 {
-			h.Errorf("%d goodbyes", len(gone))
+		if gone := h.goodbyes(); len(gone) > 0 || len(h.cache("b", dns.TypeSRV)) == 0 {
+			h.Errorf("%d goodbyes; %d listed", len(gone), len(h.cache("b", dns.TypeSRV)))
 		}
 	})
 }
@@ -405,7 +407,7 @@ func TestATakeoverWaitsForABusySource(t *testing.T) {
 			h.listen("b")
 			h.proxy("a>b")
 			pass(40 * second)
-			if gone := h.goodbyes(); len(gone) > 0 {
+			if gone := h.goodbyes(); len(gone) > 0 || len(h.cache("b", dns.TypeSRV)) == 0 {
 				h.Errorf("%d types: %d goodbyes; %d listed", n, len(gone), len(h.cache("b", dns.TypeSRV)))
 			}
 		})

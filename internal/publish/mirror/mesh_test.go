@@ -107,8 +107,9 @@ func (m *mesh) start() (mirrors []*mirror.Mirror) {
 }
 
 // awaitSilence returns when the links have announced everything.
-func (m *mesh) awaitSilence() {
-	for before := uint64(0); ; {
+func (m *mesh) awaitSilence(b *testing.B) {
+	var before uint64
+	for began := time.Now(); time.Since(began) < 10*time.Minute; {
 		time.Sleep(2 * second)
 		var sent uint64
 		for _, link := range m.links {
@@ -119,6 +120,7 @@ func (m *mesh) awaitSilence() {
 		}
 		before = sent
 	}
+	b.Fatalf("the links have not fallen silent, after %d responses", before)
 }
 
 func settledMemory() (stats runtime.MemStats) {
@@ -139,7 +141,7 @@ func BenchmarkMesh(b *testing.B) {
 				m := newMesh(b, links, printers)
 				before, began := settledMemory(), processorTime()
 				mirrors := m.start()
-				m.awaitSilence()
+				m.awaitSilence(b)
 				took, after := processorTime()-began, settledMemory()
 				b.ReportMetric(float64(took.Microseconds())/float64(copies), "cpu-µs/copy")
 				b.ReportMetric(float64(after.HeapAlloc-before.HeapAlloc)/float64(copies), "live-B/copy")
