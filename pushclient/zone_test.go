@@ -174,7 +174,8 @@ func TestAQuestionThatFoundNoRoomWaitsOutTheRetryDelay(t *testing.T) {
 		pass(second)
 		refused := proxy.Server.Stats().OverLimit.Subscriptions
 		pass(55 * second)
-		if now := proxy.Server.Stats().OverLimit.Subscriptions; refused == 0 || now > refused+5 {
+		// Each of the five may still have a try or two to come. Every 2 s would make over a hundred.
+		if now := proxy.Server.Stats().OverLimit.Subscriptions; refused == 0 || now > refused+10 {
 			t.Errorf("%d refusals became %d", refused, now)
 		}
 	})
