@@ -95,9 +95,7 @@ func (w *world) shareWithGuest(rules ...bridge.Rule) {
 }
 
 func (w *world) deviceAt(addr string, records ...wire.Record) *simnet.Device {
-	socket := w.network.Socket(false)
-	socket.Addr = netip.AddrPortFrom(netip.MustParseAddr(addr), socket.Addr.Port())
-	d := simnet.NewDevice(socket, simnet.Quirks{}, records...)
+	d := simnet.NewDevice(w.network.SocketAt(netip.MustParseAddr(addr)), simnet.Quirks{}, records...)
 	w.Cleanup(d.Unplug)
 	return d
 }

@@ -63,6 +63,17 @@ func (n *Network) Socket(ipv6 bool) *Socket {
 	if ipv6 {
 		addr = netip.AddrFrom16([16]byte{0xFE, 0x80, 15: n.hosts})
 	}
+	return n.attachLocked(addr)
+}
+
+// SocketAt attaches a host at an address of the caller's choice.
+func (n *Network) SocketAt(addr netip.Addr) *Socket {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.attachLocked(addr)
+}
+
+func (n *Network) attachLocked(addr netip.Addr) *Socket {
 	s := &Socket{network: n, Addr: netip.AddrPortFrom(addr, 5353), inbox: make(chan mdns.Packet, 4096), closed: make(chan struct{})}
 	n.sockets = append(n.sockets, s)
 	return s
