@@ -74,19 +74,6 @@ func answerSearches(conn *ssdp.Conn) {
 	}
 }
 
-func listenUDP(t *testing.T, host *testnet.Host, port int) (conn *net.UDPConn) {
-	t.Helper()
-	err := host.Inside(func() (err error) {
-		conn, err = net.ListenUDP("udp4", &net.UDPAddr{Port: port})
-		return err
-	})
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = conn.Close() })
-	return conn
-}
-
 // expectDatagram repeats a request until receiver gets a datagram with want from sender.
 func expectDatagram(t *testing.T, request func(), receiver *net.UDPConn, want, sender string) {
 	t.Helper()
@@ -101,7 +88,7 @@ func expectDatagram(t *testing.T, request func(), receiver *net.UDPConn, want, s
 
 func expectTVAnswersFrom(t *testing.T, client *testnet.Host, sender string) {
 	t.Helper()
-	conn := listenUDP(t, client, 0)
+	conn := client.ListenUDP(0)
 	search := func() { _, _ = conn.WriteToUDPAddrPort(ssdp.NewClientSearch(tvType), ssdp.Group) }
 	expectDatagram(t, search, conn, "http://"+tvAddress+":8200/", sender)
 }
@@ -117,9 +104,9 @@ func (o *openwrt) shareTV() {
 	expectTVAnswersFrom(o.T, o.laptop, tvAddress)
 
 	magic := strings.Repeat("\xff", 6) + strings.Repeat("\x02\x00\x00\x00\x00\x07", 16)
-	app := listenUDP(o.T, o.laptop, 0)
+	app := o.laptop.ListenUDP(0)
 	wake := func() { _, _ = app.WriteToUDPAddrPort([]byte(magic), netip.MustParseAddrPort("192.168.1.255:9")) }
-	expectDatagram(o.T, wake, listenUDP(o.T, tv, 9), magic, "192.168.20.1")
+	expectDatagram(o.T, wake, tv.ListenUDP(9), magic, "192.168.20.1")
 }
 
 // The script must know the sets as the proxy does, in every spelling.

@@ -20,20 +20,6 @@ func magicPacket(mac string) string {
 	return strings.Repeat("\xff", 6) + strings.Repeat(string(bytes), 16)
 }
 
-// wakeSocket binds a port, or any with 0.
-func wakeSocket(t *testing.T, host *testnet.Host, port int) (conn *net.UDPConn) {
-	t.Helper()
-	err := host.Inside(func() (err error) {
-		conn, err = net.ListenUDP("udp4", &net.UDPAddr{Port: port})
-		return err
-	})
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = conn.Close() })
-	return conn
-}
-
 func sendWake(t *testing.T, from *net.UDPConn, to, payload string) {
 	t.Helper()
 	addr, err := net.ResolveUDPAddr("udp4", to)
@@ -63,22 +49,22 @@ func TestWakeOnLANIsRelayedHoweverItIsAddressed(t *testing.T) {
 	h.tunnel("/32")
 	const share = "[[share]]\nfrom = \"iot\"\nto = [\"lan\", \"wg0\"]\n"
 	p := startProxy(h.router, share)
-	inetd := wakeSocket(t, h.router, 7) // which shows that the port is free
-	_ = wakeSocket(t, h.router, 9).Close()
+	inetd := h.router.ListenUDP(7) // which shows that the port is free
+	_ = h.router.ListenUDP(9).Close()
 	p.reload(share + "wake = true\n")
 	expectContains(t, p.get("/api/v1/problems"), "Wake-on-LAN to UDP port 7 is not relayed", "address already in use", "stop the program")
 	_ = inetd.Close()
 	testnet.Eventually(t, "port 7 is bound", func() bool { return !strings.Contains(p.get("/api/v1/problems"), "Wake-on-LAN") })
 
-	app, magic := wakeSocket(t, h.laptop, 0), magicPacket("02:00:00:00:00:07")
+	app, magic := h.laptop.ListenUDP(0), magicPacket("02:00:00:00:00:07")
 	for _, port := range []int{7, 9} {
-		card := wakeSocket(t, h.printer, port)
+		card := h.printer.ListenUDP(port)
 		for _, addr := range []string{"255.255.255.255", "192.168.1.255", gateway, "192.168.20.255"} {
 			sendWake(t, app, fmt.Sprint(addr, ":", port), "before"+magic+"secret, and after")
 			expectWake(t, card, magic+"secret")
 		}
-		sendWake(t, wakeSocket(t, h.lab, 0), fmt.Sprint(labGateway, ":", port), magicPacket("02:00:00:00:00:08")) // from no target
-		sendWake(t, wakeSocket(t, h.lab, 0), fmt.Sprint(tunnelGateway, ":", port), magic)
+		sendWake(t, h.lab.ListenUDP(0), fmt.Sprint(labGateway, ":", port), magicPacket("02:00:00:00:00:08")) // from no target
+		sendWake(t, h.lab.ListenUDP(0), fmt.Sprint(tunnelGateway, ":", port), magic)
 		expectWake(t, card, magic)
 	}
 	if lan, tunnel := p.wakePackets("lan", "relayed"), p.wakePackets("wg0", "relayed"); lan != 8 || tunnel != 2 {
@@ -86,8 +72,8 @@ func TestWakeOnLANIsRelayedHoweverItIsAddressed(t *testing.T) {
 	}
 
 	p.reload(share)
-	wakeSocket(t, h.router, 7)
-	wakeSocket(t, h.router, 9)
+	h.router.ListenUDP(7)
+	h.router.ListenUDP(9)
 }
 
 func TestTwoProxiesThatWakeBothWaysMakeNoLoop(t *testing.T) {
@@ -95,7 +81,7 @@ func TestTwoProxiesThatWakeBothWaysMakeNoLoop(t *testing.T) {
 	config := fmt.Sprintf(wakingShare, "iot", "lan") + fmt.Sprintf(wakingShare, "lan", "iot")
 	second := h.Host("second").Plug("iot", "192.168.20.2/24").Plug("lan", "192.168.1.2/24")
 	proxies := []*proxy{startProxy(h.router, config), startProxy(second, config)}
-	app, card := wakeSocket(t, h.laptop, 0), wakeSocket(t, h.printer, 9)
+	app, card := h.laptop.ListenUDP(0), h.printer.ListenUDP(9)
 	for _, mac := range []string{"02:00:00:00:00:07", "02:00:00:00:00:08"} {
 		sendWake(t, app, "255.255.255.255:9", magicPacket(mac))
 		expectWake(t, card, magicPacket(mac))
@@ -114,7 +100,7 @@ func TestAFilteredShareWakesItsSleeperAfterARestart(t *testing.T) {
 	h.printer.Run("ip", "link", "set", "iot", "address", mac)
 	printer, config := h.device(), fmt.Sprintf(wakingShare, "iot", "lan")
 	p := startProxy(h.router, config+`services = ["printers"]`)
-	app := wakeSocket(t, h.laptop, 0)
+	app := h.laptop.ListenUDP(0)
 	testnet.Eventually(t, "the printer may be woken", func() bool {
 		sendWake(t, app, gateway+":7", magicPacket(mac))
 		return p.wakePackets("lan", "relayed") > 0
@@ -124,7 +110,7 @@ func TestAFilteredShareWakesItsSleeperAfterARestart(t *testing.T) {
 	p.Stop(syscall.SIGTERM)
 
 	p = startProxy(h.router, config+`devices = ["Office"]`)
-	card := wakeSocket(t, h.printer, 9)
+	card := h.printer.ListenUDP(9)
 	sendWake(t, app, gateway+":9", magicPacket("02:00:00:00:00:08"))
 	sendWake(t, app, gateway+":9", magicPacket(mac))
 	expectWake(t, card, magicPacket(mac))

@@ -3,6 +3,7 @@
 package testnet
 
 import (
+	"net"
 	"strings"
 	"sync"
 
@@ -65,4 +66,18 @@ func (l *Listener) Goodbyes() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.goodbyes
+}
+
+// ListenUDP binds an IPv4 port, or any with 0, until the test ends.
+func (h *Host) ListenUDP(port int) (conn *net.UDPConn) {
+	h.T.Helper()
+	err := h.Inside(func() (err error) {
+		conn, err = net.ListenUDP("udp4", &net.UDPAddr{Port: port})
+		return err
+	})
+	if err != nil {
+		h.T.Fatalf("%v", err)
+	}
+	h.T.Cleanup(func() { _ = conn.Close() })
+	return conn
 }
