@@ -58,17 +58,11 @@ func (l *layout) openingsOf(o *origin) func(*inventory.Device) []opening.Opening
 			gateways = append(gateways, gateway{iface, r.Open, l.detachedScope(o, whole.Opening(r.Open), client)})
 		}
 	}
-	ours := map[netip.Addr]bool{}
-	for _, iface := range l.Interfaces {
-		for _, prefix := range iface.Addrs {
-			ours[prefix.Addr()] = true
-		}
-	}
 	return func(d *inventory.Device) (all []opening.Opening) {
 		for _, g := range gateways {
 			all = append(all, g.openings(d)...)
 		}
-		return slices.DeleteFunc(all, func(o opening.Opening) bool { return ours[o.Addr] })
+		return slices.DeleteFunc(all, func(o opening.Opening) bool { return l.classes.Machine.Has(o.Addr) })
 	}
 }
 

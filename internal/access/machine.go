@@ -180,3 +180,6 @@ func (m *Machine) PartyOf(client lookup.Client) fair.Party {
 	arrived, _ := m.linksOf(client)
 	return fair.Party{Network: arrived, Addr: cmp.Or(client.Asker, client.Subnet.Addr())}
 }
+
+// Has reports whether addr is one of the machine's own, other than a link-local one.
+func (m *Machine) Has(addr netip.Addr) bool { return m != nil && m.own[addr] }

@@ -16,7 +16,7 @@ import (
 // followOffers follows those of each join, and of each remote that a feed takes from.
 func (p *remotes) followOffers(next *plan.Plan) {
 	for _, u := range p.upstreams {
-		isJoin := slices.ContainsFunc(next.Joins, func(j plan.Join) bool { return j.Domain().Equal(u.domain) })
+		isJoin := next.IsJoin(u.domain)
 		switch isWanted := isJoin || next.TakesFrom(u.domain); {
 		case isWanted == (u.offers != nil):
 		case isJoin:

@@ -156,6 +156,7 @@ func (j Join) Describe() string {
 	return who + " " + describeShare(ruleOf(s)) + " from what the proxy at " + wire.Printable(j.Invitation.Server) + " offers, " + names
 }
 
-func (p *Plan) isJoin(domain wire.Name) bool {
+// IsJoin reports whether domain is that of a join.
+func (p *Plan) IsJoin(domain wire.Name) bool {
 	return slices.ContainsFunc(p.Joins, func(j Join) bool { return j.Domain().Equal(domain) })
 }

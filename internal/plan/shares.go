@@ -138,7 +138,7 @@ func (p *planner) warnIfTunnel(source wire.Name) {
 
 func (p *planner) targetsOf(s config.Share) (targets []ifwatch.Interface) {
 	for _, pattern := range s.To {
-		isMadeAtStart := p.isJoin(s.FromDomain) && isPrivate(pattern)
+		isMadeAtStart := p.IsJoin(s.FromDomain) && isPrivate(pattern)
 		if len(p.ifaces.matching(pattern)) == 0 && !isMadeAtStart {
 			p.warnOfAbsent(pattern)
 		}
@@ -170,7 +170,7 @@ func (p *planner) sourcesOf(s config.Share, sources *byInterface[wire.Name]) []w
 		return sources.matching(s.From)
 	}
 	isServed := slices.ContainsFunc(p.members(s.FromDomain), func(domain wire.Name) bool { return p.zone(domain) != nil })
-	if !isServed && !p.isJoin(s.FromDomain) {
+	if !isServed && !p.IsJoin(s.FromDomain) {
 		p.warn("no interface has the domain %s now; it will be shared when one appears", catalog.Display(s.FromDomain))
 	}
 	return p.withOutlying(s.FromDomain)

@@ -42,7 +42,7 @@ func (p *Plan) suffixAdvice() (advice []string) {
 			zone, used := p.zone(domain), suffixes[crossing{domain.Fold(), f.Target}]
 			switch {
 			case zone == nil || getsNoCopies[f.Target]:
-			case used == "" && f.Shared && zone.Remote && !p.isJoin(f.From): // a join has none only if that is meant
+			case used == "" && f.Shared && zone.Remote && !p.IsJoin(f.From): // a join has none only if that is meant
 				bare = append(bare, p.nameOf(domain))
 			case f.Suffix != "" && f.Suffix != used:
 				advice = append(advice, fmt.Sprintf("%s has the suffixes %q and %q on %s, and only the first is used; make them the same",

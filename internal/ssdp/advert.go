@@ -138,3 +138,9 @@ func isOneOf(folded string, kinds ...string) bool {
 	rest, isStandard := strings.CutPrefix(kind, "urn:schemas-upnp-org:")
 	return isStandard && slices.Contains(kinds, rest)
 }
+
+// UUIDIn returns the part of a USN that all of a device's adverts share.
+func UUIDIn(usn string) string {
+	uuid, _, _ := strings.Cut(usn, "::")
+	return uuid
+}

@@ -4,7 +4,6 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/sdproxy/sdproxy/internal/catalog"
@@ -40,10 +39,7 @@ type advertKey struct{ ssdpType, usn string }
 
 func keyOf(a ssdp.Advert) advertKey { return advertKey{a.Type, a.USN} }
 
-func (a *advert) uuid() string {
-	uuid, _, _ := strings.Cut(a.USN, "::")
-	return uuid
-}
+func (a *advert) uuid() string { return ssdp.UUIDIn(a.USN) }
 
 func (d *device) sharesUUID(other *device) bool {
 	return slices.ContainsFunc(d.adverts, func(a *advert) bool {

@@ -68,11 +68,6 @@ func (a *advert) saysWhatItIs() bool {
 	return t != "upnp:rootdevice" && !strings.HasPrefix(t, "uuid:")
 }
 
-func uuidIn(usn string) string {
-	uuid, _, _ := strings.Cut(usn, "::")
-	return uuid
-}
-
 func typeIn(usn string) string {
 	if _, ssdpType, _ := strings.Cut(usn, "::"); ssdpType != "" {
 		return ssdpType

@@ -63,7 +63,7 @@ func (d *device) isShown() bool { return len(d.services) > 0 }
 func (d *device) isGone() bool { return d.present.Err() != nil }
 
 func (d *device) hasUUIDOf(usn string) bool {
-	return slices.ContainsFunc(d.adverts, func(a *advert) bool { return strings.EqualFold(uuidIn(a.USN), uuidIn(usn)) })
+	return slices.ContainsFunc(d.adverts, func(a *advert) bool { return strings.EqualFold(ssdp.UUIDIn(a.USN), ssdp.UUIDIn(usn)) })
 }
 
 // hear reports whether there was room for the advert.
@@ -110,7 +110,7 @@ func (d *device) advertFor(kind ssdp.Kind, heard ssdp.Advert) *advert {
 
 func (d *device) find(wanted ssdp.Advert) *advert {
 	for _, a := range d.adverts {
-		if strings.EqualFold(a.Type, wanted.Type) && strings.EqualFold(uuidIn(a.USN), uuidIn(wanted.USN)) {
+		if strings.EqualFold(a.Type, wanted.Type) && strings.EqualFold(ssdp.UUIDIn(a.USN), ssdp.UUIDIn(wanted.USN)) {
 			return a
 		}
 	}
